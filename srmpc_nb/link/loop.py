@@ -1,0 +1,180 @@
+"""The real-time loop: measure, answer, prepare, wait."""
+
+import itertools
+import math
+import time
+from collections import Counter
+from collections.abc import Callable
+from enum import Enum
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from srmpc_nb.link.interface import (
+    Link,
+    LinkError,
+    Reading,
+    StepController,
+    Vector,
+    check_safe_input,
+    check_seconds,
+)
+from srmpc_nb.link.signals import SignalGuard
+from srmpc_nb.status import Status
+
+
+class Outcome(Enum):
+    """How a sample ended."""
+
+    APPLIED = "applied"
+    """The device confirmed the new input."""
+    UNCONFIRMED = "unconfirmed"
+    """The input was sent, but it or its confirmation was lost."""
+    LOST = "lost"
+    """No good measurement came by the deadline, so no input was sent."""
+    OVERRUN = "overrun"
+    """This computer missed the deadline, so no input was sent."""
+
+
+class Sample(NamedTuple):
+    """What happened in one period."""
+
+    number: int
+    outcome: Outcome
+    u: Vector
+    """The input that the device last reported."""
+    reading: Reading | None = None
+    status: Status | None = None
+    """The controller's flags, if it was given the reading."""
+    latency_us: float = math.nan
+    """From the time the sample was due until its input was handed to the link."""
+
+
+class RealTimeLoop:
+    """Runs `controller` against the device behind `link`. All times are in seconds.
+
+    Sample k is due k periods after the first, and its input must leave within `deadline` of that
+    (half a period unless given). `period=0` starts each sample as soon as the last has ended, for a
+    simulated plant. `max_lost` samples in a row without a confirmed input end the run. The device has
+    `safe_timeout` to confirm `safe_input`, both at the start, when it may be booting, and at the end.
+    """
+
+    def __init__(
+        self,
+        controller: StepController,
+        link: Link,
+        *,
+        period: float,
+        safe_input: ArrayLike,
+        deadline: float | None = None,
+        max_lost: int = 5,
+        safe_timeout: float = 5.0,
+    ) -> None:
+        self._period = check_seconds("period", period, zero_allowed=True)
+        if deadline is None and period == 0:
+            raise ValueError("deadline must be given when period is 0")
+        self._deadline = check_seconds("deadline", period / 2 if deadline is None else deadline)
+        if 0 < self._period <= self._deadline:
+            raise ValueError(f"deadline must be less than the period of {period} s, got {deadline}")
+        if not isinstance(max_lost, int | np.integer) or max_lost < 1:
+            raise ValueError(f"max_lost must be a positive integer, got {max_lost!r}")
+        self._max_lost = max_lost
+        self._safe_timeout = check_seconds("safe_timeout", safe_timeout)
+        self._safe_input = check_safe_input(safe_input, link.nu)
+        self._controller, self._link = controller, link
+        self._u = np.empty(link.nu)
+        self._reported_u = self._safe_input
+        self.outcomes: Counter[Outcome] = Counter()
+        """How many samples of the latest run ended in each way."""
+
+    def run(self, samples: int | None = None, *, on_sample: Callable[[Sample], object] | None = None) -> None:
+        """Run for `samples` periods, or until stopped. However it ends, the safe input is sent.
+
+        `on_sample` is called after each sample and before the next `prepare()`: log or use setters there.
+        """
+        if samples is not None and (not isinstance(samples, int | np.integer) or samples < 0):
+            raise ValueError(f"samples must be None or an integer, 0 or more, got {samples!r}")
+        self.outcomes.clear()
+        self._make_safe()
+        with SignalGuard() as signals:
+            try:
+                try:
+                    self._run_samples(samples, on_sample)
+                    time.sleep(max(0.0, self._next_due - time.perf_counter()))  # the last input's period
+                finally:
+                    signals.hold()
+            except BaseException as cause:
+                signals.hold()  # again, in case a signal cut the first call short
+                try:
+                    self._make_safe()
+                except LinkError as failure:
+                    cause.add_note(f"The safe input was not confirmed. {failure}")
+                raise
+            try:
+                self._make_safe()
+            except LinkError as failure:
+                raise LinkError(f"The safe input was not confirmed. {failure}") from failure
+
+    def _make_safe(self) -> None:
+        until = time.perf_counter() + self._safe_timeout
+        self._reported_u = self._link.make_safe(self._safe_input, until)
+
+    def _run_samples(self, samples: int | None, on_sample: Callable[[Sample], object] | None) -> None:
+        first_due = self._next_due = -math.inf
+        failures: Counter[Outcome] = Counter()
+        input_is_known = True
+        for number in itertools.count() if samples is None else range(samples):
+            if input_is_known:
+                self._controller.prepare(self._reported_u)
+            if number == 0 or self._period == 0:
+                first_due = time.perf_counter()
+            due = first_due + number * self._period
+            self._next_due = due + self._period
+            time.sleep(max(0.0, due - time.perf_counter()))
+
+            sample = self._run_sample(number, due, is_prepared=input_is_known)
+            input_is_known = sample.reading is not None and sample.outcome is not Outcome.UNCONFIRMED
+            self.outcomes[sample.outcome] += 1
+            if on_sample is not None:
+                on_sample(sample)
+            if sample.outcome is Outcome.APPLIED:
+                failures.clear()
+            else:
+                failures[sample.outcome] += 1
+                if failures.total() >= self._max_lost:
+                    raise LinkError(_explain(failures))
+
+    def _run_sample(self, number: int, due: float, is_prepared: bool) -> Sample:
+        cutoff = due + self._deadline
+        woke_in_time = time.perf_counter() < cutoff
+        reading = self._link.measure(number, cutoff) if woke_in_time else None
+        if time.perf_counter() >= cutoff:
+            reading = None
+        if reading is not None:
+            self._reported_u = reading.u_applied
+        if not is_prepared:  # put off so that the reading could say what the device had applied
+            self._controller.prepare(self._reported_u)
+        if reading is None:
+            return Sample(number, Outcome.LOST if woke_in_time else Outcome.OVERRUN, self._reported_u)
+
+        self._controller.feedback(reading.y, out=self._u)
+        status = Status(self._controller.status)
+        now = time.perf_counter()
+        if now >= cutoff:
+            return Sample(number, Outcome.OVERRUN, self._reported_u, reading, status)
+        until = self._next_due if self._period else now + self._deadline
+        applied = self._link.apply(number, self._u, status, until)
+        if applied is not None:
+            self._reported_u = applied.copy()  # a link may hand back the buffer it was given
+        outcome = Outcome.UNCONFIRMED if applied is None else Outcome.APPLIED
+        return Sample(number, outcome, self._reported_u, reading, status, 1e6 * (now - due))
+
+
+def _explain(failures: Counter[Outcome]) -> str:
+    counts = ", ".join(f"{count} {outcome.value}" for outcome, count in failures.items())
+    if failures.most_common(1)[0][0] is Outcome.OVERRUN:
+        advice = "This computer is not keeping up: lengthen the period, or do less in each."
+    else:
+        advice = "Check the device and its cable, and that the deadline allows for the baud rate."
+    return f"No input was confirmed for {failures.total()} samples in a row ({counts}). {advice}"
