@@ -1,0 +1,76 @@
+"""The subset of Python in which kernels are written.
+
+Kernels run as they stand, slowly, on NumPy arrays. For speed `srmpc_nb.jit` specialises their source to
+one problem's sizes and compiles it with `@njit`; `srmpc_nb.export` prints the same specialisation as C.
+
+A kernel may use `for`, `if`, `break`, `continue`, `return`, scalar arithmetic, `math`, the fields of the
+workspace, the functions below, and views of arrays (an index, a slice of fixed length, `.T`). It does no
+arithmetic on whole arrays. `and` and `or` skip calls as Python does, but `a if c else b` may read both sides.
+"""
+
+import ctypes
+import time
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+
+Array = Any
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def kernel(function: Function) -> Function:
+    """Compile as a function of its own. It takes the workspace and at most one integer."""
+    function.is_kernel = True  # type: ignore[attr-defined]
+    return function
+
+
+def inline(function: Function) -> Function:
+    """Expand at every call, so that shapes stay constant. It may return a view, but not early."""
+    return function
+
+
+def empty(*shape: int) -> Array:
+    """A local array. Its memory is reserved when compiling, or it lives in registers."""
+    return np.full(shape, np.nan)
+
+
+def zeros(*shape: int) -> Array:
+    """A local array, cleared."""
+    return np.zeros(shape)
+
+
+def lanes(start: int, stop: int) -> range:
+    """A loop whose rounds are independent, so that several run at once as SIMD lanes.
+
+    The index may address only the stage axis of a field or the last axis of a buffer. The range is widened
+    to whole blocks of lanes, so entries beside it are overwritten. Data may select but not branch.
+    """
+    return range(start, stop)
+
+
+def rolled(count: int) -> range:
+    """A `range` that is not unrolled, because its body is long."""
+    return range(count)
+
+
+def any_lane(condition: bool) -> bool:
+    """Whether the condition holds in any of the lanes that run at once."""
+    return condition
+
+
+def clock_us(ws: Any) -> float:
+    """A monotonic clock in microseconds. It may wrap at 2³²."""
+    return time.perf_counter_ns() / 1e3
+
+
+def buffer(address: int, *shape: int) -> Array:
+    """A view of doubles outside the workspace, whose shape is known only at run time."""
+    return np.ctypeslib.as_array(ctypes.cast(int(address), ctypes.POINTER(ctypes.c_double)), shape)
+
+
+def call(address: int, *arguments: Any) -> int:
+    """Call a C function that returns `int`. Contiguous arrays go as pointers, integers as `int`."""
+    kinds = [ctypes.c_void_p if np.ndim(argument) else ctypes.c_int for argument in arguments]
+    values = [argument.ctypes.data if np.ndim(argument) else int(argument) for argument in arguments]
+    return int(ctypes.CFUNCTYPE(ctypes.c_int, *kinds)(int(address))(*values))

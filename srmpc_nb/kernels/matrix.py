@@ -1,0 +1,223 @@
+"""Small dense matrices. Every shape is a constant, so the loops unroll and the locals become registers."""
+
+import math
+
+from .language import Array, empty, inline, zeros
+
+
+@inline
+def is_finite(value: float) -> bool:
+    return abs(value) < math.inf
+
+
+@inline
+def clip(value: float, low: float, high: float) -> float:
+    return min(max(value, low), high)
+
+
+@inline
+def fill(out: Array, value: float) -> None:
+    for i in range(len(out)):
+        if out.ndim == 1:
+            out[i] = value
+        else:
+            fill(out[i], value)
+
+
+@inline
+def copy(out: Array, A: Array) -> None:
+    for i in range(len(out)):
+        if out.ndim == 1:
+            out[i] = A[i]
+        else:
+            copy(out[i], A[i])
+
+
+@inline
+def add(out: Array, scale: float, A: Array) -> None:
+    """out += scale · A."""
+    for i in range(len(out)):
+        if out.ndim == 1:
+            out[i] += scale * A[i]
+        else:
+            add(out[i], scale, A[i])
+
+
+@inline
+def scaled(scale: float, A: Array) -> Array:
+    """A local copy of scale · A."""
+    out = zeros(len(A)) if A.ndim == 1 else zeros(len(A), A.shape[1])
+    add(out, scale, A)
+    return out
+
+
+@inline
+def loaded(A: Array) -> Array:
+    """A local copy."""
+    out = empty(len(A)) if A.ndim == 1 else empty(len(A), A.shape[1])
+    copy(out, A)
+    return out
+
+
+@inline
+def difference(a: Array, b: Array) -> Array:
+    out = loaded(a)
+    add(out, -1.0, b)
+    return out
+
+
+@inline
+def identity(rows: int, columns: int) -> Array:
+    out = zeros(rows, columns)
+    for i in range(rows):
+        out[i, i] = 1.0
+    return out
+
+
+@inline
+def entry_sum(A: Array) -> float:
+    total = 0.0
+    for i in range(len(A)):
+        total += A[i] if A.ndim == 1 else entry_sum(A[i])
+    return total
+
+
+@inline
+def dot(a: Array, b: Array) -> float:
+    total = 0.0
+    for i in range(len(a)):
+        total += a[i] * b[i]
+    return total
+
+
+@inline
+def product(A: Array, B: Array) -> Array:
+    """A B, for a matrix or a vector B."""
+    out = empty(len(A)) if B.ndim == 1 else empty(len(A), B.shape[1])
+    for i in range(len(A)):
+        if B.ndim == 1:
+            out[i] = dot(A[i], B)
+        else:
+            for j in range(B.shape[1]):
+                out[i, j] = dot(A[i], B[:, j])
+    return out
+
+
+@inline
+def add_product(out: Array, scale: float, A: Array, B: Array) -> None:
+    """out += scale · A B, for a matrix or a vector B."""
+    for i in range(len(A)):
+        if B.ndim == 1:
+            out[i] += scale * dot(A[i], B)
+        else:
+            for j in range(B.shape[1]):
+                out[i, j] += scale * dot(A[i], B[:, j])
+
+
+@inline
+def quadratic(A: Array, v: Array) -> float:
+    """vᵀ A v."""
+    return dot(v, product(A, v))
+
+
+@inline
+def add_lower_product(out: Array, scale: float, A: Array, B: Array) -> None:
+    """The lower triangle of out += scale · A B."""
+    for i in range(len(out)):
+        for j in range(i + 1):
+            out[i, j] += scale * dot(A[i], B[:, j])
+
+
+@inline
+def add_lower(out: Array, A: Array) -> None:
+    for i in range(len(out)):
+        for j in range(i + 1):
+            out[i, j] += A[i, j]
+
+
+@inline
+def copy_lower(out: Array, A: Array) -> None:
+    for i in range(len(out)):
+        for j in range(i + 1):
+            out[i, j] = A[i, j]
+
+
+@inline
+def copy_symmetric(out: Array, A: Array) -> None:
+    """Fill both triangles from the lower one of A. Rounding then cannot make a recursion lose symmetry."""
+    for i in range(len(out)):
+        for j in range(i + 1):
+            out[i, j] = A[i, j]
+            out[j, i] = out[i, j]
+
+
+@inline
+def symmetric(A: Array) -> Array:
+    """A local symmetric matrix from the lower triangle of A."""
+    out = empty(len(A), len(A))
+    copy_symmetric(out, A)
+    return out
+
+
+@inline
+def lower_sandwich(A: Array, S: Array) -> Array:
+    """The lower triangle of A S Aᵀ."""
+    out = zeros(len(A), len(A))
+    add_lower_product(out, 1.0, product(A, S), A.T)
+    return out
+
+
+@inline
+def factorise(Y: Array) -> bool:
+    """Overwrite the lower triangle of Y = L D Lᵀ with L, and D⁻¹ on the diagonal. Whether Y is definite."""
+    definite = True
+    for j in range(len(Y)):
+        definite = definite and Y[j, j] > 0.0
+        Y[j, j] = 1.0 / Y[j, j]
+        for i in reversed(range(j + 1, len(Y))):
+            ratio = Y[i, j] * Y[j, j]
+            for m in range(j + 1, i + 1):
+                Y[i, m] -= ratio * Y[m, j]
+            Y[i, j] = ratio
+    return definite
+
+
+@inline
+def solve_lower(factor: Array, b: Array) -> None:
+    """b ← L⁻¹ b."""
+    for i in range(len(b)):
+        for j in range(i):
+            b[i] -= factor[i, j] * b[j]
+
+
+@inline
+def solve_upper(factor: Array, b: Array) -> None:
+    """b ← L⁻ᵀ b."""
+    for i in reversed(range(len(b))):
+        for j in range(i + 1, len(b)):
+            b[i] -= factor[j, i] * b[j]
+
+
+@inline
+def solved(factor: Array, B: Array) -> Array:
+    """Y⁻¹ B for a matrix B, from `factorise`."""
+    out = loaded(B)
+    for j in range(B.shape[1]):
+        solve_lower(factor, out[:, j])
+        for i in range(len(B)):
+            out[i, j] *= factor[i, i]
+        solve_upper(factor, out[:, j])
+    return out
+
+
+@inline
+def is_covariance(A: Array) -> bool:
+    """Whether A is symmetric and positive semi-definite, up to rounding."""
+    shifted = loaded(A)
+    alike = True
+    for i in range(len(A)):
+        shifted[i, i] += 1e-9 * A[i, i] + 1e-300
+        for j in range(i):
+            alike = alike and abs(A[i, j] - A[j, i]) <= 1e-9 * math.sqrt(abs(A[i, i] * A[j, j]))
+    definite = factorise(shifted)
+    return alike and definite
