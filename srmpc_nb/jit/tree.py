@@ -1,0 +1,254 @@
+"""Specialised kernels as a small tree of scalar statements, from which both Python and C are printed."""
+
+import math
+import operator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+# The kinds of value. LANES and MASK are a real and a truth value in every lane; LANE is the lanes' index.
+INT, REAL, BOOL, LANES, MASK, LANE = "int", "real", "bool", "lanes", "mask", "lane"
+
+
+@dataclass(eq=False)
+class Variable:
+    name: str
+    kind: str
+
+
+@dataclass(eq=False)
+class Storage:
+    """An array, or with no axes a scalar field. `home` is "field", "local", "table" or "buffer"."""
+
+    name: str
+    shape: tuple[Any, ...]
+    kind: str
+    home: str
+    staged: bool = False  # the first axis counts stages
+    content: Any = None  # a table's values, or a buffer's address
+
+
+@dataclass(frozen=True)
+class Cell:
+    storage: Storage
+    indices: tuple[Any, ...]
+
+    @property
+    def kind(self) -> str:
+        return LANES if any(kind_of(index) == LANE for index in self.indices) else self.storage.kind
+
+
+@dataclass(frozen=True)
+class Operation:
+    name: str
+    arguments: tuple[Any, ...]
+    kind: str
+
+
+Expression = Variable | Cell | Operation | bool | int | float
+
+
+@dataclass
+class Assign:
+    target: Variable | Cell
+    value: Expression
+
+
+@dataclass
+class If:
+    condition: Expression
+    then: list["Statement"]
+    otherwise: list["Statement"]
+
+
+@dataclass
+class Loop:
+    index: Variable
+    start: Expression
+    stop: Expression
+    step: int
+    body: list["Statement"]
+
+
+@dataclass
+class Jump:
+    keyword: str  # break, continue or return
+    value: Expression | None = None
+
+
+@dataclass
+class Call:
+    """A call to a kernel by name, or to a C function by address, where a Cell argument is its own address."""
+
+    result: Variable | None
+    function: str | Expression
+    arguments: tuple[Expression, ...]
+
+
+@dataclass
+class Comment:
+    text: str
+
+
+Statement = Assign | If | Loop | Jump | Call | Comment
+
+
+@dataclass
+class Kernel:
+    name: str
+    summary: str
+    argument: Variable | None
+    returns: str | None
+    body: list[Statement] = field(default_factory=list)
+
+
+def is_constant(value: object) -> bool:
+    return isinstance(value, bool | int | float)
+
+
+def kind_of(value: Any) -> str:
+    if is_constant(value):
+        return BOOL if isinstance(value, bool) else INT if isinstance(value, int) else REAL
+    return str(value.kind)
+
+
+COMPARISONS: dict[str, Callable[..., Any]] = {
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+    "==": operator.eq,
+    "!=": operator.ne,
+}
+_LOGICAL: dict[str, Callable[..., Any]] = {"and": operator.and_, "or": operator.or_, "not": operator.not_}
+_ARITHMETIC: dict[str, Callable[..., Any]] = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "//": operator.floordiv,
+    "%": operator.mod,
+    "&": operator.and_,
+    "|": operator.or_,
+    "~": operator.invert,
+    "neg": operator.neg,
+    "abs": abs,
+    "min": min,
+    "max": max,
+}
+
+
+def operate(name: str, *arguments: Any) -> Any:
+    """An operation, folded as far as its constants allow. A constant zero factor is a structural zero."""
+    exact = COMPARISONS.get(name) or _LOGICAL.get(name) or _ARITHMETIC.get(name)
+    if exact and all(map(is_constant, arguments)):
+        return exact(*arguments)
+    shortcut = _shortcut(name, *arguments)
+    if shortcut is not None:
+        return shortcut
+    kinds = {kind_of(argument) for argument in (arguments[1:] if name == "select" else arguments)}
+    wide = any(kind_of(argument) in (LANES, MASK) for argument in arguments)
+    if name in ("any", "isnan"):
+        kind = BOOL
+    elif name == "int":
+        kind = INT
+    elif name in COMPARISONS or name in _LOGICAL:
+        kind = MASK if wide else BOOL
+    elif wide:
+        kind = LANES
+    elif REAL in kinds or (name not in _ARITHMETIC and name != "select"):
+        kind = REAL
+    else:
+        kind = LANE if LANE in kinds else INT
+    return Operation(name, arguments, kind)
+
+
+def _shortcut(name: str, *arguments: Any) -> Any:
+    if name == "select":
+        return arguments[1 if arguments[0] else 2] if is_constant(arguments[0]) else None
+    if name == "any":
+        return None if kind_of(arguments[0]) == MASK else arguments[0]
+    if len(arguments) != 2:
+        return None
+    a, b = arguments
+    if name == "/" and is_constant(b) and b != 0:
+        return a / b if is_constant(a) else a if b == 1 else None
+    if name in ("+", "*", "and", "or") and is_constant(a):
+        a, b = b, a
+    if name in ("and", "or") and is_constant(b):
+        return a if b == (name == "and") else b
+    if name == "*" and is_constant(b):
+        if b == 0:
+            return 0 if {kind_of(a), kind_of(b)} == {INT} else 0.0
+        if abs(b) == 1 and (kind_of(a) != INT or kind_of(b) == INT):
+            return a if b == 1 else operate("neg", a)
+    if name in ("+", "-"):
+        if is_constant(b) and b == 0:
+            return a
+        if is_constant(a) and a == 0:
+            return operate("neg", b)
+        if isinstance(b, Operation) and b.name == "neg":
+            return operate("-" if name == "+" else "+", a, b.arguments[0])
+    return None
+
+
+def walk(block: list[Statement]) -> Iterator[Statement]:
+    for statement in block:
+        yield statement
+        if isinstance(statement, If):
+            yield from walk(statement.then)
+            yield from walk(statement.otherwise)
+        elif isinstance(statement, Loop):
+            yield from walk(statement.body)
+
+
+def parts(value: Any) -> Iterator[Any]:
+    """An expression and all those inside it."""
+    yield value
+    if isinstance(value, Operation):
+        for argument in value.arguments:
+            yield from parts(argument)
+    elif isinstance(value, Cell):
+        yield from _address_parts(value)
+
+
+def _address_parts(cell: Cell) -> Iterator[Any]:
+    outside = (cell.storage.content, *cell.storage.shape[1:]) if cell.storage.home == "buffer" else ()
+    for index in (*cell.indices, *outside):
+        yield from parts(index)
+
+
+def read_by(statement: Statement) -> Iterator[Any]:
+    """The expressions that one statement evaluates, without those of its nested blocks."""
+    match statement:
+        case Assign(target, value):
+            yield from parts(value)
+            if isinstance(target, Cell):
+                yield from _address_parts(target)
+        case If(condition):
+            yield from parts(condition)
+        case Loop(_, start, stop):
+            yield from (*parts(start), *parts(stop))
+        case Jump(_, value):
+            yield from parts(value)
+        case Call(_, function, arguments):
+            for argument in (function, *arguments):
+                yield from parts(argument)
+
+
+def mentioned(block: list[Statement]) -> Iterator[Any]:
+    """Every expression that a block reads or writes."""
+    for statement in walk(block):
+        yield from read_by(statement)
+        if isinstance(statement, Assign):
+            yield statement.target
+        elif isinstance(statement, Call):
+            yield statement.result
+
+
+def storages(block: list[Statement], home: str) -> list[Storage]:
+    found = (part.storage for part in mentioned(block) if isinstance(part, Cell))
+    return [storage for storage in dict.fromkeys(found) if storage.home == home]
+
+
+def size_of(storage: Storage) -> int:
+    return int(math.prod(storage.shape))
