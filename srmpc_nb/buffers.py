@@ -1,0 +1,68 @@
+"""Copy between users' buffers and the workspace without making an array."""
+
+from array import array
+from typing import Any
+
+import numpy as np
+
+from . import checks
+from .checks import Floats
+
+DOUBLE = np.dtype(np.float64)
+
+
+class Inlet:
+    """A vector that a step reads. Kernels never see the user's buffer, which may be short or strided."""
+
+    def __init__(self, name: str, target: Floats) -> None:
+        self.name, self.target, self.shape = name, target, target.shape
+        self._items: Any = memoryview(target.data)
+        self._indices = tuple(range(len(target)))
+
+    def take(self, value: Any) -> None:
+        kind = type(value)
+        if kind is np.ndarray and value.dtype is DOUBLE and value.shape == self.shape:
+            self.target[...] = value
+            return
+        try:
+            if kind in (array, memoryview, list, tuple) and len(value) == len(self._indices):
+                for i in self._indices:
+                    self._items[i] = value[i]
+                return
+        except (TypeError, NotImplementedError):
+            pass  # nested, or not numbers
+        self.target[...] = checks.vector(self.name, value, len(self._indices), infinite=True, nan=True)
+
+
+class Outlet:
+    """The input that a step returns. A buffer is checked once, before the step, and then remembered."""
+
+    def __init__(self, source: Floats) -> None:
+        self.source, self.buffer = source, None
+        self.direct = False  # whether the buffer is an array just like the source
+        self._items = memoryview(source.data)
+        self._indices = tuple(range(len(source)))
+
+    def accept(self, out: Any) -> None:
+        size = len(self._indices)
+        if not isinstance(out, list):
+            try:
+                view = memoryview(out)
+            except TypeError:
+                raise TypeError(
+                    f"out must be an array, an array.array or a memoryview, got {out!r}"
+                ) from None
+            if view.readonly or view.format not in ("d", "f"):
+                found = "read-only" if view.readonly else f"of type {view.format!r}"
+                raise TypeError(f"out must be a writable buffer of floats, got one that is {found}")
+        shape = (len(out),) if isinstance(out, list) else view.shape
+        if shape != (size,) and not (shape == (size, 1) and isinstance(out, np.ndarray)):
+            raise ValueError(f"out must have shape ({size},), got shape {shape}")
+        self.buffer, self.direct = out, isinstance(out, np.ndarray) and shape == (size,)
+
+    def fill(self, out: Any) -> Any:
+        if out is None:
+            return self.source.copy()
+        for i in self._indices:
+            out[i] = self._items[i]
+        return out

@@ -1,0 +1,118 @@
+"""Turn users' arguments into arrays of the right shape, or say what is wrong with them."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+
+# Compile time grows quickly beyond these.
+MAX_STATES, MAX_INPUTS, MAX_READINGS = 64, 32, 64
+MAX_BYTES = 2**31 - 1  # the largest NumPy record
+
+
+def whole_number(name: str, value: Any, least: int, most: int | None = None) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, got {value!r}")
+    if int(value) < least:
+        raise ValueError(f"{name} must be at least {least}, got {value}")
+    if most is not None and int(value) > most:
+        raise ValueError(f"{name} is past the limit of {most}: got {value}")
+    return int(value)
+
+
+def real_number(name: str, value: Any, *, positive: bool = False, infinite: bool = False) -> float:
+    """A number that is not negative."""
+    array = floats(name, value, infinite=infinite)
+    if array.ndim:
+        raise ValueError(f"{name} must be one number, got shape {array.shape}")
+    if array < 0 or (positive and array == 0):
+        raise ValueError(f"{name} must be {'positive' if positive else 'at least 0'}, got {value}")
+    return float(array)
+
+
+def floats(name: str, value: Any, *, infinite: bool = False, nan: bool = False) -> Floats:
+    """A copy as doubles."""
+    try:
+        given = np.asarray(value)
+        if given.dtype.kind not in "biufO" or (given.dtype.kind == "O" and None in given.ravel().tolist()):
+            raise TypeError
+        array = np.array(given, dtype=float)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be a real number or a regular array of them, got {value!r}") from None
+    if not nan and np.isnan(array).any():
+        raise ValueError(f"{name} must not contain NaN, got {value!r}")
+    if not infinite and np.isinf(array).any():
+        raise ValueError(f"{name} must be finite, got {value!r}")
+    return array
+
+
+def vector(name: str, value: Any, size: int, *, spread: bool = False, **allowed: bool) -> Floats:
+    """`size` numbers, from a row or a column. With `spread`, one number stands for all."""
+    array = floats(name, value, **allowed)
+    if spread and array.ndim == 0:
+        return np.full(size, array)
+    if array.shape not in ((size,), (size, 1), (1, size)) and not (array.ndim == 0 and size == 1):
+        raise ValueError(f"{name} must have shape ({size},), got shape {array.shape}")
+    return array.reshape(size)
+
+
+def rows(name: str, value: Any, count: int, size: int) -> Floats:
+    """An array of shape (count, size)."""
+    array = floats(name, value)
+    if array.shape != (count, size) and not (size == 1 and array.shape == (count,)):
+        raise ValueError(f"{name} must have shape ({count}, {size}), got shape {array.shape}")
+    return array.reshape(count, size)
+
+
+def square(name: str, array: Floats, size: int) -> Floats:
+    """A full matrix from a scalar, a diagonal or a full one."""
+    if array.shape in ((), (size,), (size, 1)):
+        return np.diag(np.broadcast_to(array.ravel(), size))
+    if array.shape != (size, size):
+        raise ValueError(
+            f"{name} must be a scalar, a diagonal of shape ({size},) or a matrix of shape ({size}, {size}), "
+            f"got shape {array.shape}"
+        )
+    return array
+
+
+def semidefinite(name: str, value: Any, size: int, *, definite: bool = False) -> Floats:
+    """A weight or a covariance. It is judged with a unit diagonal, so that units do not matter."""
+    matrix = square(name, floats(name, value), size)
+    diagonal = np.abs(np.diag(matrix))
+    scale = np.sqrt(np.where(diagonal > 0, diagonal, 1e-6 * diagonal.max() or 1e-30))
+    scaled = matrix / np.outer(scale, scale)
+    if np.abs(scaled - scaled.T).max() > 1e-6:
+        raise ValueError(f"{name} must be symmetric, got {matrix.tolist()}")
+    smallest = np.linalg.eigvalsh(scaled).min()
+    if smallest < (1e-12 if definite else -1e-7):
+        raise ValueError(
+            f"{name} must be positive {'definite' if definite else 'semi-definite'}, but it is "
+            f"{'singular' if smallest > -1e-7 else 'indefinite'}: its smallest eigenvalue is "
+            f"{np.linalg.eigvalsh(matrix).min():.3g}"
+        )
+    return (matrix + matrix.T) / 2
+
+
+def bounds(prefix: str, low: Any, high: Any, names: tuple[str, ...]) -> tuple[Floats, Floats]:
+    """The pair `prefix`_min and `prefix`_max, where None is no bound."""
+    lower = vector(f"{prefix}_min", -np.inf if low is None else low, len(names), spread=True, infinite=True)
+    upper = vector(f"{prefix}_max", np.inf if high is None else high, len(names), spread=True, infinite=True)
+    for name, least, most in zip(names, lower, upper, strict=True):
+        if least > most or least == np.inf or most == -np.inf:
+            raise ValueError(
+                f"{prefix}_min and {prefix}_max leave no room for {name}: got {least} and {most}"
+            )
+    return lower, upper
+
+
+def labels(name: str, value: Any, size: int, letter: str) -> tuple[str, ...]:
+    if value is None:
+        return tuple(f"{letter}[{i}]" for i in range(size))
+    names = (value,) if isinstance(value, str) else tuple(value)
+    if len(names) != size or not all(isinstance(item, str) for item in names) or len(set(names)) != size:
+        raise ValueError(f"{name} must be {size} different strings, got {value!r}")
+    return names

@@ -1,0 +1,1 @@
+"""Bridges to the dense QP solvers: quadprog, and whatever `qpsolvers` finds."""

@@ -1,0 +1,1 @@
+"""Closed-loop simulation, and what is built on it."""

@@ -1,0 +1,25 @@
+import os
+
+import pytest
+
+from srmpc_nb import plants
+
+
+@pytest.fixture(scope="session")
+def reactor():
+    return plants.reactor()
+
+
+@pytest.fixture(scope="session")
+def lamp():
+    return plants.lamp()
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    """CI installs every tool, so there a skip means that something went untested."""
+    report = yield
+    if report.skipped and os.environ.get("CI"):
+        report.outcome = "failed"
+        report.longrepr = f"a skip is a failure in CI: {report.longrepr}"
+    return report
