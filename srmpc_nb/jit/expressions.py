@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ..kernels import language
+from .layout import WIDTH
 from .tree import (
     BOOL,
     INT,
@@ -78,8 +79,8 @@ class Expressions:
 
     frame: Frame
 
-    def __init__(self, workspace: dict[str, Any]) -> None:
-        self.workspace = workspace
+    def __init__(self, workspace: dict[str, Any], simd: bool, unroll: int) -> None:
+        self.workspace, self.simd, self.unroll = workspace, simd, unroll
         self.block: list[Statement] = []
         self.in_lanes = False
 
@@ -180,6 +181,9 @@ class Expressions:
                 return view
             case language.lanes:
                 return Span(arguments[0], arguments[1], style="lanes")
+            case language.row_lanes:
+                pays = self.simd and not self.in_lanes and not self.unroll and arguments[0] > WIDTH // 2
+                return -(-arguments[0] // WIDTH) * WIDTH if pays else 0
             case language.rolled:
                 return Span(0, arguments[0], style="rolled")
             case language.any_lane:

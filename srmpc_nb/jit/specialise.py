@@ -56,8 +56,7 @@ class Specialiser(Expressions):
     """
 
     def __init__(self, workspace: dict[str, Any], *, simd: bool, unroll: int) -> None:
-        super().__init__(workspace)
-        self.simd, self.unroll = simd, unroll
+        super().__init__(workspace, simd, unroll)
         self.kernels: dict[str, Kernel] = {}  # callees come before their callers
         self._depth = 0
 

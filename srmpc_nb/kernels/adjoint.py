@@ -25,12 +25,18 @@ from .workspace import SELF_REFLECTIVE, Workspace
 
 
 @inline
-def stage_adjoint(ws: Workspace, k: int, P_bar: Array) -> Array:
-    """M_k = [[P̄_k, Φ̄ Kᵀ], [K Φ̄, −K Φ̄ Kᵀ]] with Φ̄ = ½ Σ_k − P̄_k."""
+def loss_adjoint(ws: Workspace, k: int, P_bar: Array) -> Array:
+    """Φ̄ = ½ Σ_k − P̄_k."""
     Phi_bar = scaled(-1.0, P_bar)
     add(Phi_bar[ws.nv :, ws.nv :], 0.5, symmetric(ws.Sigma[k]))
+    return Phi_bar
+
+
+@inline
+def stage_adjoint(ws: Workspace, k: int, P_bar: Array) -> Array:
+    """M_k = [[P̄_k, Φ̄ Kᵀ], [K Φ̄, −K Φ̄ Kᵀ]]."""
     K = loaded(ws.K[k])
-    K_Phi = product(K, Phi_bar)
+    K_Phi = product(K, loss_adjoint(ws, k, P_bar))
     M = zeros(ws.nw, ws.nw)
     copy(M[: ws.nc, : ws.nc], P_bar)
     copy(M[ws.nc :, : ws.nc], K_Phi)
@@ -46,16 +52,13 @@ def adjoint_forward_sweep(ws: Workspace) -> None:
         copy_lower(ws.P_bar[k], P_bar)
         J = controlled_jacobian(ws, k)
         A, B = J[:, : ws.nc], J[:, ws.nc :]
-        # J M Jᵀ multiplied out, since the recursion itself needs less than the whole of M.
-        Phi_bar = scaled(-1.0, P_bar)
-        add(Phi_bar[ws.nv :, ws.nv :], 0.5, symmetric(ws.Sigma[k]))
-        BK = product(B, ws.K[k])
+        # J M Jᵀ = A P̄ Aᵀ + B Uᵀ + U Bᵀ with U = (A − ½ B K) Φ̄ Kᵀ, which takes fewer products.
+        half_closed = loaded(A)
+        add_product(half_closed, -0.5, B, ws.K[k])
+        U = product(half_closed, product(ws.K[k], loss_adjoint(ws, k, P_bar)).T)
         following = lower_sandwich(A, P_bar)
-        BK_Phi = product(BK, Phi_bar)
-        closed = loaded(A)
-        add(closed, -1.0, BK)
-        add_lower_product(following, 1.0, BK_Phi, closed.T)
-        add_lower_product(following, 1.0, A, BK_Phi.T)
+        add_lower_product(following, 1.0, B, U.T)
+        add_lower_product(following, 1.0, U, B.T)
         copy_symmetric(P_bar, following)
     for stage in lanes(0, ws.T):
         M = stage_adjoint(ws, stage, symmetric(ws.P_bar[stage]))

@@ -6,8 +6,8 @@ G = Σ_k Cᵀ (C Σ_k Cᵀ + V)⁻¹      Σ⁺ = Σ_k − G C Σ_k      Σ_{k+1
 from .integrator import estimated_transition
 from .language import Array, empty, inline, kernel, lanes
 from .matrix import (
+    add,
     add_lower_product,
-    add_product,
     copy,
     copy_lower,
     copy_symmetric,
@@ -73,7 +73,7 @@ def covariance_sweep(ws: Workspace) -> None:
         copy_lower(ws.Sigma[k + 1], following)
 
         AG = product(A, G)
-        add_product(A, -1.0, AG, C)
+        add(A, -1.0, product(AG, C))
         copy(ws.A_filter[k], A)
         copy(ws.A_Sigma[k], A_Sigma)
         if ws.nonlinear_sensor:

@@ -49,6 +49,14 @@ def lanes(start: int, stop: int) -> range:
     return range(start, stop)
 
 
+def row_lanes(columns: int) -> int:
+    """So many columns rounded up to whole blocks of lanes, where a row of them should run as lanes. Else 0.
+
+    That pays for a large matrix outside a `lanes` loop. The last axis of a local can then take a lane index.
+    """
+    return 0
+
+
 def rolled(count: int) -> range:
     """A `range` that is not unrolled, because its body is long."""
     return range(count)

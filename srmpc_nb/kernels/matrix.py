@@ -2,7 +2,7 @@
 
 import math
 
-from .language import Array, empty, inline, zeros
+from .language import Array, empty, inline, lanes, row_lanes, zeros
 
 
 @inline
@@ -91,8 +91,22 @@ def dot(a: Array, b: Array) -> float:
 
 
 @inline
+def product_by_rows(A: Array, B: Array) -> Array:
+    """A B for large matrices, with the columns as lanes."""
+    columns = B.shape[1]
+    padded, out = empty(len(B), row_lanes(columns)), empty(len(A), row_lanes(columns))
+    copy(padded[:, :columns], B)
+    for j in lanes(0, columns):
+        for i in range(len(A)):
+            out[i, j] = dot(A[i], padded[:, j])
+    return out[:, :columns]
+
+
+@inline
 def product(A: Array, B: Array) -> Array:
     """A B, for a matrix or a vector B."""
+    if B.ndim == 2 and row_lanes(B.shape[1]):
+        return product_by_rows(A, B)
     out = empty(len(A)) if B.ndim == 1 else empty(len(A), B.shape[1])
     for i in range(len(A)):
         if B.ndim == 1:
@@ -123,9 +137,11 @@ def quadratic(A: Array, v: Array) -> float:
 @inline
 def add_lower_product(out: Array, scale: float, A: Array, B: Array) -> None:
     """The lower triangle of out += scale · A B."""
+    if row_lanes(len(out)):
+        whole = product_by_rows(A, B)
     for i in range(len(out)):
         for j in range(i + 1):
-            out[i, j] += scale * dot(A[i], B[:, j])
+            out[i, j] += scale * (whole[i, j] if row_lanes(len(out)) else dot(A[i], B[:, j]))
 
 
 @inline
@@ -201,13 +217,15 @@ def solve_upper(factor: Array, b: Array) -> None:
 @inline
 def solved(factor: Array, B: Array) -> Array:
     """Y⁻¹ B for a matrix B, from `factorise`."""
-    out = loaded(B)
-    for j in range(B.shape[1]):
+    columns = B.shape[1]
+    out = empty(len(B), max(row_lanes(columns), columns))
+    copy(out[:, :columns], B)
+    for j in lanes(0, columns) if row_lanes(columns) else range(columns):
         solve_lower(factor, out[:, j])
         for i in range(len(B)):
             out[i, j] *= factor[i, i]
         solve_upper(factor, out[:, j])
-    return out
+    return out[:, :columns]
 
 
 @inline

@@ -216,7 +216,8 @@ class Model:
         return {**vars(self), "_made": {}}
 
     def __repr__(self) -> str:
-        return f"Model(nx={self.nx}, nu={self.nu}, dt={self.dt}, integrator={self.integrator!r}, params={self._params})"
+        shown = ("nx", "nu", "dt", "integrator", "params")
+        return f"Model({', '.join(f'{name}={getattr(self, name)!r}' for name in shown)})"
 
     @property
     def params(self) -> dict[str, float]:
