@@ -9,12 +9,17 @@ from .model import Model, check_derivatives
 from .objective import ExperimentDesign
 from .offline import Plan, expected_loss, solve, steady_state
 from .problem import Estimate, Problem
+from .sim.campaign import compare
 from .sim.closed_loop import simulate
+from .sim.comparison import Comparison
+from .sim.diagnosis import Diagnosis, diagnose
 from .sim.run import Run
 from .status import Status
 
 __all__ = [
+    "Comparison",
     "Controller",
+    "Diagnosis",
     "Estimate",
     "ExperimentDesign",
     "Model",
@@ -24,6 +29,8 @@ __all__ = [
     "Status",
     "Timing",
     "check_derivatives",
+    "compare",
+    "diagnose",
     "expected_loss",
     "plants",
     "simulate",

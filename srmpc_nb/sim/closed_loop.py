@@ -108,10 +108,11 @@ def simulate(
         terms.append((acting - before, problem.R_du))
     if problem.x_penalty is not None:
         terms.append((x - x.clip(x_min, x_max), np.diag(problem.x_penalty)))
+    std = np.sqrt(variance[:count].clip(0))
     return Run(
         x=x,
         x_hat=estimate[:count, :nx],
-        x_std=np.sqrt(variance[:count, :nx].clip(0)),
+        x_std=std[:, :nx],
         y=y[:count],
         u=u,
         status=status[:count],
@@ -120,6 +121,7 @@ def simulate(
         x_ref=x_ref,
         u_ref=u_ref,
         params={name: estimate[:count, nx + i] for i, name in enumerate(problem.estimate)},
+        params_std={name: std[:, nx + i] for i, name in enumerate(problem.estimate)},
         u_min=problem.u_min,
         u_max=problem.u_max,
         x_min=x_min,

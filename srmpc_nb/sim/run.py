@@ -1,12 +1,19 @@
 """The record of one closed-loop simulation."""
 
 import math
+import os
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..checks import Floats
+from ..status import Status
+from . import plots, run_files
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +31,7 @@ class Run:
     x_ref: Floats
     u_ref: Floats
     params: dict[str, Floats]  # the estimates of the learnt parameters
+    params_std: dict[str, Floats]
     u_min: Floats
     u_max: Floats
     x_min: Floats  # ±inf where there is no bound
@@ -37,3 +45,31 @@ class Run:
     def mean_cost(self) -> float:
         """Infinite for a run that diverged."""
         return math.inf if self.diverged else float(self.cost.mean())
+
+    @property
+    def time(self) -> Floats:
+        """In the units of `dt`, or in samples for a discrete map."""
+        return np.arange(len(self.x), dtype=float) * (self.dt or 1.0)
+
+    @property
+    def flags(self) -> dict[Status, int]:
+        """How many steps raised each flag, for the flags that were raised."""
+        counts = {flag: int(np.count_nonzero(self.status & flag)) for flag in Status}
+        return {flag: count for flag, count in counts.items() if count}
+
+    def plot(self) -> "Figure":
+        """States, estimates with their 95% bands, inputs, bounds and flagged steps. Needs the plot extra."""
+        return plots.plot_run(self)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write every field, exactly. A crash meanwhile leaves the earlier file whole."""
+        run_files.save(path, self)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Run":
+        """Read what `save` wrote. Raises `ValueError`, naming the file, unless it is a whole run."""
+        return cls(**run_files.load_fields(path))
+
+    def to_csv(self, path: str | os.PathLike[str]) -> None:
+        """A row for each sample, for a spreadsheet. docs/evidence.md lists the columns."""
+        run_files.write_csv(path, self)

@@ -1,0 +1,149 @@
+"""Several controllers over many seeds, with common noise."""
+
+import contextlib
+import copy
+import functools
+import numbers
+import pickle
+import warnings
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from concurrent.futures import Executor
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import checks
+from ..controller import Controller
+from ..model import Model
+from ..problem import Problem
+from ..status import Status
+from .closed_loop import simulate, true_plant
+from .comparison import Comparison, StepTimes
+from .workers import results_in_order
+
+_COST_TERMS = ("Q", "R", "R_du", "x_ref", "u_ref", "x_min", "x_max", "x_penalty")
+
+
+class _Summary(NamedTuple):
+    """All that a worker sends back of a run."""
+
+    cost: float
+    flags: dict[Status, int]
+    step_us: list[float]  # median, 99th percentile, worst
+
+
+def compare(
+    controllers: Mapping[str, Controller],
+    steps: int,
+    *,
+    seeds: int | Iterable[int] = 20,
+    noise: str = "gaussian",
+    true_x0: ArrayLike | None = None,
+    plant: Model | Problem | None = None,
+    workers: int | None = None,
+    executor: Executor | None = None,
+    progress: bool = True,
+) -> Comparison:
+    """`simulate` a copy of each controller, from its present state, on each seed.
+
+    `seeds` is a count or the seeds themselves. The runs go to `workers` new processes, by default one for
+    each core; with 1 they stay in this process. They go to `executor` instead if one is given, and `workers`
+    then says how many it has. The first controller is the baseline of the paired differences.
+    """
+    import cloudpickle  # it also carries functions that the user's script defines
+    from tqdm.auto import tqdm
+
+    _check_controllers(controllers)
+    steps, chosen = checks.whole_number("steps", steps, 1), _seeds(seeds)
+    workers = None if workers is None else checks.whole_number("workers", workers, 1)
+    if executor is not None and not callable(getattr(executor, "submit", None)):
+        raise TypeError(f"executor must be a concurrent.futures.Executor, got {executor!r}")
+    options = {"noise": noise, "true_x0": true_x0, "plant": plant}
+    _try_one_step(controllers, options)
+
+    jobs = [cloudpickle.dumps((controller, steps, options)) for controller in controllers.values()]
+    calls, count = ((job, seed) for seed in chosen for job in jobs), len(jobs) * len(chosen)
+    costs, step_us = np.empty((len(jobs), len(chosen))), np.empty((len(jobs), len(chosen), 3))
+    flags: list[Counter[Status]] = [Counter() for _ in jobs]
+    with (
+        contextlib.closing(results_in_order(_summarise, calls, count, workers, executor)) as summaries,
+        tqdm(total=count, unit="run", disable=not progress) as bar,
+    ):
+        for index, summary in enumerate(summaries):
+            column, row = divmod(index, len(jobs))
+            costs[row, column], step_us[row, column] = summary.cost, summary.step_us
+            flags[row].update(summary.flags)
+            bar.update()
+    times = [StepTimes._make([*np.median(runs, axis=0)[:2].tolist(), float(runs.max())]) for runs in step_us]
+    return Comparison(
+        steps=steps,
+        seeds=chosen,
+        costs=dict(zip(controllers, costs, strict=True)),
+        flags={name: dict(sorted(raised.items())) for name, raised in zip(controllers, flags, strict=True)},
+        step_times=dict(zip(controllers, times, strict=True)),
+    )
+
+
+@functools.lru_cache(maxsize=16)
+def _unpacked(job: bytes) -> Any:
+    """Kept, so that a worker differentiates a model once and not for each seed."""
+    return pickle.loads(job)
+
+
+def _summarise(job: bytes, seed: int) -> _Summary:
+    controller, steps, options = _unpacked(job)
+    # A shallow copy has its own workspace, and shares only the immutable problem.
+    run = simulate(copy.copy(controller), steps, seed=seed, **options)
+    return _Summary(run.mean_cost, run.flags, np.percentile(run.step_us, [50, 99, 100]).tolist())
+
+
+def _check_controllers(controllers: Any) -> None:
+    if not isinstance(controllers, Mapping):
+        raise TypeError(f"controllers must map names to Controller objects, got {controllers!r}")
+    if not controllers:
+        raise ValueError("controllers must hold at least one Controller")
+    for name, controller in controllers.items():
+        if not isinstance(name, str) or not isinstance(controller, Controller):
+            raise TypeError(f"controllers must map names to Controller objects, got {name!r}: {controller!r}")
+
+
+def _seeds(seeds: Any) -> tuple[int, ...]:
+    if isinstance(seeds, numbers.Number) or not isinstance(seeds, Iterable):
+        return tuple(range(checks.whole_number("seeds", seeds, 1)))
+    chosen = tuple(checks.whole_number("each of seeds", seed, 0) for seed in seeds)
+    if not chosen:
+        raise ValueError("seeds must hold at least one seed")
+    seed, times = Counter(chosen).most_common(1)[0]
+    if times > 1:
+        raise ValueError(f"seeds must differ, or the intervals are too narrow: {seed} comes {times} times")
+    return chosen
+
+
+def _try_one_step(controllers: Mapping[str, Controller], options: dict[str, Any]) -> None:
+    """Refuse bad options and fill the compile cache before a worker starts, and warn of an unfair contest."""
+    conditions = {}
+    for name, controller in controllers.items():
+        try:
+            start = simulate(copy.copy(controller), 1, **options).x[0]
+        except (TypeError, ValueError) as error:
+            error.add_note(f"while simulating the controller {name!r}")
+            raise
+        truth = true_plant(controller.problem, options["plant"])
+        conditions[name] = {
+            "the starting state": start,
+            "the true params": truth.model._values(),
+            "the true W": truth.W,
+            "the true V": truth.V,
+            **{term: getattr(controller.problem, term) for term in _COST_TERMS},
+        }
+    (baseline, expected), *others = conditions.items()
+    for name, found in others:
+        different = [what for what in expected if not np.array_equal(found[what], expected[what])]
+        if different:
+            warnings.warn(
+                f"{name!r} and {baseline!r} differ in {', '.join(different)}, so their costs may not be "
+                "comparable. Each is scored by its own problem; plant= and true_x0= give them one plant.",
+                stacklevel=3,
+            )

@@ -1,0 +1,102 @@
+"""`diagnose`: its verdicts, and its figures against closed forms."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy.linalg import solve_discrete_are
+
+import srmpc_nb as sr
+
+A, W, V, HORIZON = 0.9, 0.1, 0.01, 20
+
+
+@pytest.fixture(scope="module")
+def linear():
+    model = sr.Model.from_map(lambda x, u, p: [p[0] * x[0] + u[0]], nx=1, nu=1, params={"a": 0.9})
+    return sr.Problem(model, horizon=HORIZON, Q=1, R=1, W=W, V=V, P_N="lqr")
+
+
+def test_a_linear_plant_gets_a_no_with_the_figures_of_lqg(linear):
+    P, prior = (solve_discrete_are([[A]], [[1]], [[q]], [[r]]).item() for q, r in ((1, 1), (W, V)))
+    diagnosis = sr.diagnose(linear, [3], prior)
+    assert not diagnosis.worthwhile
+    assert diagnosis.poorly_observable == ()
+    assert str(diagnosis).startswith("No")
+    loss = HORIZON * (A * P) ** 2 / (1 + P) * prior / 2
+    for outlook in (diagnosis.from_start, diagnosis.at_reference):
+        np.testing.assert_allclose(outlook[:4], [loss, loss, 0, 0], atol=1e-9)
+    decay, corrected = A ** (2 * HORIZON), prior * V / (prior + V)
+    blind = decay * prior + W * (1 - decay) / (1 - A**2)
+    np.testing.assert_allclose(diagnosis.uncertainty["x[0]"], np.sqrt([blind, corrected, corrected]))
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"u_min": 0, "barrier": 0.1},
+        {"u_min": -0.1, "u_max": 0.1},
+        {"measure_every": 3, "input_delay": 2},
+        {"x_ref": np.linspace(0, 1, HORIZON + 1)},
+        {"W": 0},
+    ],
+    ids=str,
+)
+def test_no_option_makes_a_linear_plant_worth_probing(linear, changes):
+    diagnosis = sr.diagnose(linear.replace(**changes), [3], 0)
+    assert abs(diagnosis.from_start.saving) < 1e-9
+    assert abs(diagnosis.at_reference.saving) < 1e-9
+    assert diagnosis.poorly_observable == ()
+
+
+def test_a_hidden_state_that_no_input_reveals_is_named_but_gets_a_no(linear):
+    diagnosis = sr.diagnose(linear.replace(C=[[0]]), [0], 1)
+    assert diagnosis.poorly_observable == ("x[0]",)
+    assert not diagnosis.worthwhile
+
+
+def test_the_reactor_gets_a_yes_for_its_second_substance(reactor):
+    diagnosis = sr.diagnose(reactor, [1, 5, 0], 0)
+    assert diagnosis.worthwhile
+    assert diagnosis.poorly_observable == ("z2",)
+    assert str(diagnosis).startswith("Yes")
+    # Unseen, z2 is a first-order lag of white noise.
+    decay = math.exp(-2 * 0.1 * 0.5)
+    std = diagnosis.uncertainty["z2"]
+    assert std.no_probing == pytest.approx(math.sqrt(0.64 * (1 - decay**20) / (1 - decay)), rel=1e-6)
+    assert std.probing < std.no_probing / 2
+    outlook = diagnosis.at_reference
+    # At rest on the reference, the nominal plan has no tracking cost.
+    remaining = (outlook.loss_with_probing + outlook.probing_cost) / outlook.loss_without_probing
+    assert outlook.probing_cost > 0
+    assert outlook.saving == pytest.approx(1 - remaining)
+
+
+def test_a_large_transient_does_not_hide_what_probing_saves_later(reactor):
+    diagnosis = sr.diagnose(reactor, [4, 15, 1], 1)
+    assert diagnosis.from_start.saving < 0.05
+    assert diagnosis.worthwhile
+
+
+def test_the_lamp_gets_a_yes_until_its_level_can_be_seen_anyway(lamp):
+    dark = sr.diagnose(lamp, [0, 0], [0, 0.1])
+    assert dark.worthwhile
+    assert dark.poorly_observable == ("level",)
+    seen = sr.diagnose(lamp.replace(C=[[0, 1]]), [0, 0], [0, 0.1])
+    assert not seen.worthwhile
+    assert "level" not in seen.poorly_observable
+
+
+def test_a_start_where_the_loss_means_nothing_is_said_to_be_one(lamp):
+    # So large a costate times the model's curvature outweighs R, and Y is indefinite.
+    diagnosis = sr.diagnose(lamp, [-500, 0], [0, 0.1])
+    assert math.isnan(diagnosis.from_start.saving)
+    assert "no meaning from the start" in str(diagnosis)
+    assert diagnosis.worthwhile
+
+
+def test_bad_arguments_are_named(lamp):
+    with pytest.raises(ValueError, match="x0 must have shape"):
+        sr.diagnose(lamp, [0, 0, 0], 1)
+    with pytest.raises(TypeError, match="problem must be a Problem"):
+        sr.diagnose(lamp.model, [0, 0], 1)
