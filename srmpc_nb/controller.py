@@ -13,7 +13,7 @@ from .buffers import DOUBLE, Inlet, Outlet
 from .checks import Floats
 from .kernels.step import NOT_PREPARED
 from .objective import Objective
-from .offline.preconditioner import optimise
+from .offline.start import start_controller
 from .problem import Problem
 from .qp.dense import DenseSolver
 from .stability import check_step
@@ -114,8 +114,7 @@ class Controller:
     def _start(self, estimate: Floats, cov: Floats) -> None:
         ws = self._ws
         workspace.start_workspace(ws, self._problem, estimate, cov)
-        optimise(ws, workspace.default_qp_iterations(self._problem))
-        ws.set(status=0)
+        start_controller(ws, workspace.default_qp_iterations(self._problem))
         # One step that is thrown away, so that the first real one finds its code and memory warm.
         fresh = saving.lasting_state(ws)
         self._prepare()

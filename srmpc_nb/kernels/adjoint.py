@@ -46,7 +46,7 @@ def stage_adjoint(ws: Workspace, k: int, P_bar: Array) -> Array:
 
 @kernel
 def adjoint_forward_sweep(ws: Workspace) -> None:
-    """P̄_{k+1} = J M_k Jᵀ, and the first term of J̄, 2 P_{k+1} J M_k."""
+    """P̄_{k+1} = J M_k Jᵀ, then every M_k and the first term of J̄, 2 P_{k+1} J M_k."""
     P_bar = zeros(ws.nc, ws.nc)
     for k in range(ws.T):
         copy_lower(ws.P_bar[k], P_bar)
@@ -114,8 +114,9 @@ def adjoint_backward_sweep(ws: Workspace) -> None:
 
 @kernel
 def gradient_sweep(ws: Workspace) -> float:
-    """(x̄_k, σ_k) = Jᵀ x̄_{k+1} + g_k from x̄_N = g_N. Returns a sum that is finite if they all are."""
-    x_bar = loaded(ws.g[ws.T, : ws.nx])
+    """(x̄_k, σ_k) = Jᵀ x̄_{k+1} + g_k from x̄_N = P_N λ̄_N. Returns a sum that is finite if they all are."""
+    x_bar = product(ws.P_N, ws.lam_bar[ws.T])
+    copy(ws.g[ws.T, : ws.nx], x_bar)
     total = 0.0
     for k in reversed(range(ws.T)):
         z_bar = loaded(ws.g[k])

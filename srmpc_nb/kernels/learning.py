@@ -5,7 +5,7 @@ from .covariance import covariance_sweep
 from .curvature import hessian_pass, reverse_pass, trace_pass
 from .design import linear_criterion, nonlinear_criterion
 from .language import kernel
-from .matrix import copy, is_finite, product
+from .matrix import is_finite
 from .omega import costate_sweep, omega_sweep
 from .workspace import D_CRITERION, E_CRITERION, SELF_REFLECTIVE, Workspace
 
@@ -30,5 +30,4 @@ def run_sweeps(ws: Workspace) -> bool:
         ws.E = linear_criterion(ws)
     adjoint_backward_sweep(ws)
     reverse_pass(ws)
-    copy(ws.g[ws.T, : ws.nx], product(ws.P_N, ws.lam_bar[ws.T]))
     return is_finite(ws.E + gradient_sweep(ws)) and definite

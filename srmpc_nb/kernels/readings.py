@@ -7,6 +7,7 @@ from .estimator import CALM_SAMPLES, return_to_trusted, update_gain
 from .integrator import integrate, load_point
 from .language import empty, inline, kernel, rolled
 from .matrix import (
+    add,
     add_product,
     clip,
     copy,
@@ -28,6 +29,7 @@ SUSPECT = 30.0  # beyond this, the model must survive a few steps from the corre
 NEVER_REAL = 1e12
 SUSPECT_STEPS = 3
 AGREEING_READINGS = 5  # the gate lets go at this many
+DOUBT = 25.0  # and multiplies the covariance by this, since hidden states may have jumped too
 
 # The running mean of the normalised squared innovation, which is 1 for a filter that is right.
 MISFIT_WEIGHT = 0.1
@@ -116,7 +118,8 @@ def correct(ws: Workspace) -> int:
             ws.status |= MEASUREMENT_MISSING
         elif abs(ws.innovation[i]) <= ws.outlier_gate * ws.spread[i]:
             ws.streak[i] = 0
-            ws.tolerated[i] = 0.0
+            if ws.calm == CALM_SAMPLES:
+                ws.tolerated[i] = 0.0
         else:
             outcome = max(outcome, judge_outlier(ws, i))
         suspect = suspect or (ws.used[i] > 0.0 and abs(ws.innovation[i]) > SUSPECT * ws.spread[i])
@@ -145,6 +148,7 @@ def correct(ws: Workspace) -> int:
         track_misfit(ws, count)
     if outcome == JUMPED:
         ws.calm = 0
+        add(ws.cov, DOUBT - 1.0, ws.cov)
         for i in range(ws.ny):
             if ws.streak[i] == AGREEING_READINGS:
                 ws.streak[i] = 0

@@ -1,6 +1,6 @@
 """The stage-wise QP that every back end starts from, solved for a fixed working set in O(N).
 
-    minimise  L's Gauss-Newton model + ½ Σ_k Δu_kᵀ blocks_k Δu_k + e + ½ ρ e²,      e = Σ_k g_kᵀ Δz_k
+    minimise  L's Gauss-Newton model + ½ Σ_k ‖(Δξ_k, Δu_k)‖²_blocks + e + ½ ρ e²,      e = Σ_k g_kᵀ Δz_k
 
 e is the change of E to first order. It equals σᵀΔu for a plan with no gaps that starts at the estimate, and
 unlike σ it stays well scaled on an unstable plant. The rank-one term only rescales g, by γ = 1 + ρ e. So the
@@ -19,6 +19,7 @@ from .matrix import (
     copy,
     copy_lower,
     copy_symmetric,
+    difference,
     dot,
     entry_sum,
     factorise,
@@ -55,7 +56,7 @@ def stage_gradients(ws: Workspace, k: int) -> Array:
     copy(q[ws.nv : ws.nv + ws.nx, 0], ws.l_x[k])
     copy(q[ws.nc :, 0], ws.l_u[k])
     if ws.hold_gradient:
-        add(q[ws.nc :, 0], 1.0, ws.drag[k])
+        add(q[:, 0], 1.0, ws.drag[k])
     copy(q[ws.nv :, 1], ws.g[k])
     return q
 
@@ -100,7 +101,8 @@ def factorise_qp(ws: Workspace) -> bool:
         J = controlled_jacobian(ws, k)
         H = lower_sandwich(J.T, P)
         add_cost_hessian(ws, k, H)
-        add_lower(H[ws.nc :, ws.nc :], ws.blocks[k])
+        if ws.learning:
+            add_lower(H, ws.blocks[k])
         q = stage_gradients(ws, k)
         add_soft_bounds(ws, k, H, q[:, 0])
         add_product(p[:, 0], 1.0, P[:, ws.nv : ws.nv + ws.nx], ws.defect[k])
@@ -164,6 +166,15 @@ def state_step(ws: Workspace, k: int, x: Array, u: Array) -> Array:
     step[ws.nc] = 1.0
     step[ws.nc + 1] = ws.gamma
     return step
+
+
+@inline
+def stage_step(ws: Workspace, k: int, x: Array, u: Array) -> Array:
+    """(Δξ_k, Δu_k) likewise."""
+    dw = empty(ws.nw)
+    copy(dw[: ws.nc], state_step(ws, k, x, u)[: ws.nc])
+    copy(dw[ws.nc :], difference(u[k], ws.u[k]))
+    return dw
 
 
 @inline

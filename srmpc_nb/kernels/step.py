@@ -7,7 +7,7 @@ from .matrix import add_product, clip, copy, copy_lower, difference, dot, is_fin
 from .plan import build_qp, load_plan, relinearise, restart_plan, shift_plan
 from .qp import solve_qp
 from .readings import CORRECTED, RETURNED, correct, given_cov_is_wrong, take_state
-from .riccati import state_step
+from .riccati import stage_step
 from .settings import adopt_settings
 from .working_set import soft_cost
 from .workspace import (
@@ -102,15 +102,12 @@ def record_step(ws: Workspace) -> bool:
     moved = False
     e = dot(ws.g[ws.T, : ws.nx], difference(ws.best_x[ws.T], ws.x[ws.T]))
     for k in range(ws.T):
-        du = difference(ws.best_u[k], ws.u[k])
-        for i in range(ws.nu):
-            moved = moved or abs(du[i]) > CONVERGED * abs(ws.u[k, i])
-        for j in range(ws.nx):
-            moved = moved or abs(ws.best_x[k + 1, j] - ws.x[k + 1, j]) > CONVERGED * abs(ws.x[k + 1, j])
-        if ws.hold_gradient:
-            add_product(ws.drag[k], 1.0, ws.blocks[k], du)
-            dxi = state_step(ws, k, ws.best_x, ws.best_u)
-            e += dot(ws.g[k, : ws.ne], dxi[ws.nv : ws.nc]) + dot(ws.g[k, ws.ne :], du)
+        dw = stage_step(ws, k, ws.best_x, ws.best_u)
+        for i in range(ws.nz):
+            moved = moved or abs(dw[ws.nv + i]) > CONVERGED * abs(ws.z[k, i])
+        if ws.hold_gradient and ws.learning:
+            add_product(ws.drag[k], 1.0, ws.blocks[k], dw)
+            e += dot(ws.g[k], dw[ws.nv :])
     if ws.hold_gradient:
         ws.gamma_start += ws.rho * e
     return moved

@@ -1,8 +1,8 @@
 """The working set: the bounds and rate limits that hold inputs, and the soft bounds that states exceed."""
 
-from .language import Array, empty, inline, kernel, lanes, zeros
+from .language import Array, inline, kernel, lanes, zeros
 from .matrix import add, copy, difference, dot, product, quadratic
-from .riccati import rounding, stage_gradients, state_step
+from .riccati import rounding, stage_gradients, stage_step, state_step
 from .workspace import RICCATI, Workspace
 
 BOUND, RATE, SOFT = range(3)
@@ -108,12 +108,12 @@ def trial_cost(ws: Workspace) -> float:
     """The QP's objective at the trial plan."""
     total, e = 0.0, 0.0
     for k in range(ws.T):
-        dw = empty(ws.nw)
-        copy(dw[: ws.nc], state_step(ws, k, ws.trial_x, ws.trial_u)[: ws.nc])
-        copy(dw[ws.nc :], difference(ws.trial_u[k], ws.u[k]))
+        dw = stage_step(ws, k, ws.trial_x, ws.trial_u)
         dx, du = dw[ws.nv : ws.nv + ws.nx], dw[ws.nc :]
         linear = product(stage_gradients(ws, k).T, dw)
-        curved = quadratic(ws.Q, dx) + quadratic(ws.R, du) + quadratic(ws.blocks[k], du)
+        curved = quadratic(ws.Q, dx) + quadratic(ws.R, du)
+        if ws.learning:
+            curved += quadratic(ws.blocks[k], dw)
         for i in range(ws.nu):
             curved += ws.barrier_uu[k, i] * du[i] * du[i]
         if ws.nv > 0:

@@ -167,7 +167,7 @@ class Workspace:
     x: Array = lasting("stage", "nx")
     u: Array = lasting("stage", "nu")
     theta: Array = lasting("nt")
-    blocks: Array = lasting("stage", "nu", "nu")  # the preconditioner
+    blocks: Array = lasting("stage", "nw", "nw")  # the preconditioner
     answer: Array = lasting("nu")  # the last input sent
     u_held: Array = lasting("nu")  # the input that acted up to this sample
     failures: int = lasting(whole=True)  # fallbacks in a row
@@ -264,7 +264,7 @@ class Workspace:
     rho: float = scratch()  # 1/2E, the rank-one term's weight
     gamma: float = scratch()  # the weight that g ends up with, once the rank-one term has acted
     gamma_start: float = scratch()
-    drag: Array = scratch("stage", "nu")  # the preconditioner's pull, with hold_gradient
+    drag: Array = scratch("stage", "nw")  # the preconditioner's pull, with hold_gradient
     lower: Array = scratch("stage", "nu")
     upper: Array = scratch("stage", "nu")
     at_bound: Array = scratch("stage", "nu", whole=True)  # the working set: −1, 0 or 1

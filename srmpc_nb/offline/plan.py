@@ -13,7 +13,7 @@ from ..objective import Objective
 from ..problem import Problem
 from ..workspace import default_qp_iterations, initial_belief, new_workspace, start_workspace
 from .descent import Descent
-from .preconditioner import optimise
+from .start import optimise
 
 
 @dataclass(frozen=True, eq=False)
