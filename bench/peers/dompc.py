@@ -19,7 +19,7 @@ with warnings.catch_warnings():
     import do_mpc
 
 
-def _controller(case, x_scale, u_scale):
+def _controller(case, x_scale, u_scale, tolerance):
     # MX keeps the RK4 map as one function called N times, which gcc builds in seconds.
     model = do_mpc.model.Model("discrete", "MX")
     x, u = model.set_variable("_x", "x", case.nx), model.set_variable("_u", "u", case.nu)
@@ -54,7 +54,7 @@ def _controller(case, x_scale, u_scale):
         # do-mpc calls NumPy on CasADi values, which CasADi warns of.
         warnings.simplefilter("ignore", FutureWarning)
         mpc.setup()
-    mpc.S = compiled_solver(mpc.S, OPTIONS)
+    mpc.S = compiled_solver(mpc.S, OPTIONS | {"ipopt.tol": tolerance})
     return mpc
 
 
@@ -62,12 +62,13 @@ class DoMpc:
     """Ordinary MPC for a case, given the true state: hard input bounds and no barrier.
 
     `x_scale` and `u_scale` are typical magnitudes, for IPOPT's sake. They do not change the problem.
+    `tolerance` is IPOPT's, and its default is IPOPT's own.
     """
 
-    def __init__(self, case=REACTOR, *, x_scale=1.0, u_scale=1.0):
+    def __init__(self, case=REACTOR, *, x_scale=1.0, u_scale=1.0, tolerance=1e-8):
         self._case = case
         self._u_scale = np.full(case.nu, u_scale, dtype=float)
-        self._mpc = _controller(case, np.full(case.nx, x_scale, dtype=float), self._u_scale)
+        self._mpc = _controller(case, np.full(case.nx, x_scale, dtype=float), self._u_scale, tolerance)
         self.reset()
 
     def reset(self):
@@ -101,5 +102,5 @@ class DoMpc:
 class JacketedDoMpc(DoMpc):
     """The jacketed reactor, with its cost on input changes and its soft bound on T_R."""
 
-    def __init__(self, case=JACKETED_REACTOR):
-        super().__init__(case, x_scale=[1.0, 1.0, 130.0, 130.0], u_scale=[20.0, 1000.0])
+    def __init__(self, case=JACKETED_REACTOR, **options):
+        super().__init__(case, x_scale=[1.0, 1.0, 130.0, 130.0], u_scale=[20.0, 1000.0], **options)

@@ -1,0 +1,47 @@
+"""Memory and construction time against their targets, and the count of operations."""
+
+import pytest
+
+from bench import resources
+from bench.catalogue import SLOW_TO_BUILD
+from bench.flops import count_operations
+from bench.phases import ALGORITHM_1, SWEEP_PHASES, workspace_at_yardstick
+from bench.problems import SOLVERS
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize(("name", "target"), resources.MEMORY_TARGETS.items())
+def test_memory(name, target, solver):
+    assert resources.controller_bytes(name, solver) <= target
+
+
+def test_memory_grows_in_proportion_to_the_horizon():
+    assert resources.memory_growth() <= resources.MEMORY_GROWTH_TARGET
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.slow_to_build] * (name in SLOW_TO_BUILD))
+        for name in resources.COLD_TARGETS_S
+    ],
+)
+def test_constructor(name, pytestconfig):
+    cold, warm = resources.constructor_seconds(name)
+    if not pytestconfig.getoption("quick"):
+        assert cold <= resources.COLD_TARGETS_S[name]
+        assert warm <= resources.WARM_TARGETS_S.get(name, cold)
+
+
+def test_the_count_of_a_sweep_matches_its_formula():
+    """λ_k = Aᵀ λ_{k+1} + ∇l is nx² multiply-adds, for each stage but the first."""
+    ws = workspace_at_yardstick("reactor")
+    products = (ws.T - 1) * ws.layout.model.nx**2
+    assert count_operations(ws, ["costate_sweep"]) == {"additions": products, "multiplications": products}
+
+
+def test_the_timed_phases_make_up_algorithm_1():
+    """Beyond its phases, Algorithm 1 has only the product P_N λ̄ and one sum."""
+    ws = workspace_at_yardstick("reactor")
+    rest = count_operations(ws, ALGORITHM_1).total() - count_operations(ws, SWEEP_PHASES).total()
+    assert 0 <= rest <= 2 * ws.layout.model.nx**2
