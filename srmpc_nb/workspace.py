@@ -45,9 +45,9 @@ def layout_of(problem: Problem, extra_bytes: int = 0) -> Layout:
 
 
 def default_qp_iterations(problem: Problem) -> int:
-    """Enough for every limit in the plan to enter the working set and leave it again."""
+    """Enough for every limit in the plan to enter the working set and leave it again, twice."""
     limits = problem.model.nu * (1 if problem.R_du is None else 2)
-    return 20 + 2 * problem.horizon * (limits + (0 if problem.x_penalty is None else problem.model.nx))
+    return 20 + 4 * problem.horizon * (limits + (0 if problem.x_penalty is None else problem.model.nx))
 
 
 def new_workspace(problem: Problem, objective: Objective) -> Record:

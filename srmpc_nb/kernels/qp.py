@@ -9,7 +9,8 @@ this loop the soft bounds; they need no slack variables.
 
 import math
 
-from .condense import condense, solve_dense
+from .condense import condense
+from .dense import solve_dense
 from .language import kernel, lanes
 from .matrix import clip, copy, entry_sum, is_finite
 from .riccati import factorise_qp, follow_gains
@@ -56,7 +57,7 @@ def prepare_qp(ws: Workspace) -> bool:
 @kernel
 def solve_qp(ws: Workspace) -> int:
     """Leave the solution for the current estimate in the best plan. Returns status bits."""
-    best_cost, last_released = math.inf, 0.0
+    best_cost, remembered, minima = math.inf, 0.0, 0
     careful = False
     for rounds in range(ws.qp_iterations):
         ws.qp_rounds = rounds + 1
@@ -80,10 +81,12 @@ def solve_qp(ws: Workspace) -> int:
                 released = release_limits(ws)
             # The very same sum means the same working set. If single steps lead back to it too,
             # the multipliers are only rounding.
-            if released == 0.0 or (careful and released == last_released):
+            if released == 0.0 or (careful and released == remembered):
                 return 0
-            careful = careful or released == last_released
-            last_released = released
+            careful = careful or released == remembered
+            minima += 1
+            if minima & (minima - 1) == 0:  # Brent's rule, which finds a cycle of any length
+                remembered = released
             best_cost = trial_cost(ws)
             continue
 

@@ -62,13 +62,12 @@ def stage_gradients(ws: Workspace, k: int) -> Array:
 
 
 @inline
-def held_inputs(ws: Workspace, k: int, held: Array, anchor: Array, anchored: Array) -> Array:
-    """The rows of the gain that the working set dictates. Sets `held` to 1 for them.
+def hold_inputs(ws: Workspace, k: int, held: Array, given: Array, anchor: Array, anchored: Array) -> None:
+    """Set `held` to 1 for the inputs that the working set dictates, and `given` to their rows of the gain.
 
     An input on a rate limit follows the one before it. If such a ramp ends on a bound, that bound fixes all
     of it: `anchor` carries the value backwards from stage to stage.
     """
-    given = zeros(ws.nu, ws.nc + 2)
     for i in range(ws.nu):
         if ws.at_bound[k, i] != 0:
             anchor[i] = ws.upper[k, i] if ws.at_bound[k, i] > 0 else ws.lower[k, i]
@@ -85,7 +84,6 @@ def held_inputs(ws: Workspace, k: int, held: Array, anchor: Array, anchored: Arr
                 given[i, ws.nc] = ws.u_before[k, i] + change - ws.u[k, i]
         else:
             anchored[i] = 0.0
-    return given
 
 
 @kernel
@@ -115,19 +113,18 @@ def factorise_qp(ws: Workspace) -> bool:
         copy(slope[:, : ws.nc], X)
         copy(slope[:, ws.nc :], q[ws.nc :])
         target, factor = scaled(-1.0, slope), loaded(Y)
-        held = zeros(ws.nu)
-        holds = False
+        held, given = zeros(ws.nu), zeros(ws.nu, ws.nc + 2)
         if ws.n_held > 0:
-            given = held_inputs(ws, k, held, anchor, anchored)
-            holds = dot(held, held) > 0.0
-            if holds:
-                add_product(target, -1.0, Y, given)
-                for i in range(ws.nu):
-                    if held[i] > 0.0:
-                        copy(target[i], given[i])
-                        fill(factor[i], 0.0)
-                        fill(factor[:, i], 0.0)
-                        factor[i, i] = 1.0
+            hold_inputs(ws, k, held, given, anchor, anchored)
+        holds = entry_sum(held) > 0.0
+        if holds:
+            add_product(target, -1.0, Y, given)
+            for i in range(ws.nu):
+                if held[i] > 0.0:
+                    copy(target[i], given[i])
+                    fill(factor[i], 0.0)
+                    fill(factor[:, i], 0.0)
+                    factor[i, i] = 1.0
         if not factorise(factor):
             return False
         gain = solved(factor, target)

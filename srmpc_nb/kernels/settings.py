@@ -3,7 +3,7 @@
 import math
 
 from .language import Array, inline, kernel
-from .matrix import clip, copy, fill
+from .matrix import add, clip, copy, entry_sum, factorise, fill, is_covariance, is_finite, loaded
 from .workspace import Workspace
 
 
@@ -12,6 +12,36 @@ def load_reference(ws: Workspace, out: Array, table: Array, rows: int, cursor: i
     """Stage k gets row `cursor` + k of the table, whose first and last rows are held."""
     for k in range(ws.T + 1):
         copy(out[k], table[min(max(cursor + k, 0), rows - 1)])
+
+
+@inline
+def is_weight(A: Array) -> bool:
+    return is_finite(entry_sum(A)) and is_covariance(A)
+
+
+@inline
+def leave_room(low: Array, high: Array) -> bool:
+    room = True
+    for i in range(len(low)):
+        room = room and low[i] <= high[i] and low[i] < math.inf and high[i] > -math.inf
+    return room
+
+
+@kernel
+def settings_are_valid(ws: Workspace) -> bool:
+    """The check of the setters in C. Python checks before it copies, so that it can say what is wrong."""
+    input_weight = loaded(ws.new_R)
+    add(input_weight[: ws.nv, : ws.nv], 1.0, ws.new_R_du)
+    valid = is_weight(ws.new_Q) and is_weight(ws.new_P_N) and is_weight(ws.new_W) and is_weight(ws.new_V)
+    valid = valid and is_weight(ws.new_R) and is_weight(ws.new_R_du)
+    valid = valid and factorise(input_weight) and factorise(loaded(ws.new_V))
+    valid = valid and leave_room(ws.new_u_min, ws.new_u_max) and leave_room(ws.new_x_min, ws.new_x_max)
+    valid = valid and is_finite(entry_sum(ws.new_params) + ws.new_barrier) and ws.new_barrier >= 0.0
+    for i in range(ws.nv):
+        valid = valid and ws.new_du_max[i] > 0.0
+    for j in range(ws.nx):
+        valid = valid and ws.new_x_penalty[j] >= 0.0 and is_finite(ws.new_x_penalty[j])
+    return valid
 
 
 @kernel

@@ -77,17 +77,18 @@ def release_limits(ws: Workspace) -> float:
         for i in range(ws.nu):
             # `pull` is stale for a free input. Such an input starts no ramp that ends on a bound.
             pull = dot(ws.pull[k, i], step)
+            noise = rounding(ws.pull[k, i, ws.nc], ws.l_u[k, i])
             if ws.nv > 0 and ws.at_rate[k, i] != 0:
                 follows = ws.gain[k, i, i] == 1.0
                 on_rate = ws.at_rate[k, i] * (pull if follows else -ramp[i])
                 ramp[i] += pull
-                if on_rate > 0.0:
+                if on_rate > noise:
                     ws.at_rate[k, i] = 0
                     released += on_rate
             else:
                 ramp[i] = pull
             on_bound = ws.at_bound[k, i] * ramp[i]
-            if on_bound > 0.0 and ws.lower[k, i] < ws.upper[k, i]:
+            if on_bound > noise and ws.lower[k, i] < ws.upper[k, i]:
                 ws.at_bound[k, i] = 0
                 released += on_bound
     return released

@@ -286,4 +286,5 @@ class Workspace:
     dense_scale: float = scratch()  # what the largest violation is scaled to
     dense_size: int = scratch(whole=True)
     dense_rows: int = scratch(whole=True)
-    dense_at: Array = scratch(13, whole=True)
+    dense_rank: int = scratch(whole=True)
+    dense_at: Array = scratch(19, whole=True)

@@ -1,16 +1,14 @@
-"""The memory of the condensed QP, and the function that `kernels.condense` calls to solve it."""
+"""The memory of the condensed QP, and the function that `kernels.dense` calls to solve it."""
 
 import ctypes
 import warnings
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from ..checks import Floats
 from ..jit.layout import WIDTH
 from ..jit.record import Record, aligned_zeros
-from ..kernels import condense
+from ..kernels import condense as at
 from ..kernels.workspace import CALLBACK, QUADPROG
 from . import qpsolvers_bridge, quadprog_bridge
 
@@ -21,14 +19,15 @@ class DenseSolver:
     def __init__(self, name: str, inputs: int, rate_limits: bool) -> None:
         self.size = n = -(-inputs // WIDTH) * WIDTH
         rows = n * (4 if rate_limits else 2)  # one for every limit, so that a setter can add one
+        vectors = (at.DIRECTION, at.COLUMNS, at.FREE, at.STEP, at.APPLIED, at.LINEAR, at.SOLUTION)
         self.words = {
-            **dict.fromkeys((condense.D, condense.HESSIAN), n * n),
-            **dict.fromkeys((condense.DIRECTION, condense.LINEAR, condense.SOLUTION), n),
-            **dict.fromkeys((condense.LIMITS, condense.MULTIPLIERS, condense.ACTIVE), rows),
-            **dict.fromkeys((condense.VALUE, condense.COUNTS), 2),
-            condense.ROWS: rows * n,
-            condense.ORIGINS: rows * 5,
-            condense.WORK: 2 * n + 2 * rows + n * (n + 5) // 2,
+            **dict.fromkeys((at.D, at.BASIS, at.HESSIAN), n * n),
+            **dict.fromkeys(vectors, n),
+            **dict.fromkeys((at.CHOSEN, at.LIMITS, at.MULTIPLIERS, at.ACTIVE), 4 * n),
+            **dict.fromkeys((at.VALUE, at.COUNTS), 2),
+            at.ROWS: rows * n,
+            at.ORIGINS: 16 * n,
+            at.WORK: 2 * n + 2 * rows + n * (n + 5) // 2,
         }
         self.arrays: dict[int, Floats] = {}
         self.address = quadprog_bridge.routine_address() if name == "quadprog" else None
@@ -53,6 +52,7 @@ class DenseSolver:
         for which, words in self.words.items():
             self.arrays[which] = aligned_zeros(words)
             ws.dense_at[which] = self.arrays[which].ctypes.data
+        self.arrays[at.COLUMNS][:] = range(self.size)
         if self.address is None:
             self._callback = quadprog_bridge.Routine(self._called_back)
         ws.set(
@@ -63,13 +63,13 @@ class DenseSolver:
         )
 
     def _called_back(self, *arguments: Any) -> int:
-        count = arguments[8]
-        rows, limits = self.arrays[condense.ROWS].reshape(-1, self.size), self.arrays[condense.LIMITS]
+        width, count = arguments[2], arguments[8]
         try:
-            solution = self._solve(rows[:count], limits[:count]) if count else np.zeros(self.size)
+            rows = self.arrays[at.ROWS][: count * width].reshape(count, width)
+            solution = self._solve(rows, self.arrays[at.LIMITS][:count])
             if solution is None:
                 return 1
-            self.arrays[condense.SOLUTION][:] = solution
+            self.arrays[at.SOLUTION][:width] = solution
         except BaseException as error:
             # A solver's error is a failed QP. Ctrl-C cannot pass through compiled code, so it waits.
             self._interruption = None if isinstance(error, Exception) else error
