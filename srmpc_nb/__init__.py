@@ -5,6 +5,7 @@ The public interface is the names below, `plants` and `link`. Every other module
 
 from . import plants
 from .controller import Controller, Timing
+from .export import export_c
 from .model import Model, check_derivatives
 from .objective import ExperimentDesign
 from .offline import Plan, expected_loss, solve, steady_state
@@ -32,6 +33,7 @@ __all__ = [
     "compare",
     "diagnose",
     "expected_loss",
+    "export_c",
     "plants",
     "simulate",
     "solve",

@@ -18,7 +18,9 @@ from .tree import (
     Assign,
     Call,
     Cell,
+    Declare,
     If,
+    Named,
     Statement,
     Storage,
     Variable,
@@ -87,9 +89,6 @@ class Expressions:
     def call_function(self, function: Any, arguments: list[Any]) -> Any:
         raise NotImplementedError
 
-    def clear(self, view: View) -> None:
-        raise NotImplementedError
-
     def settled(self, value: Any, name: str) -> Any:
         """The value as it is now, whatever is assigned later."""
         if is_constant(value) or not hasattr(value, "kind"):
@@ -111,7 +110,7 @@ class Expressions:
             case ast.Name(name):
                 for scope in (self.frame.names, self.frame.module, vars(builtins)):
                     if name in scope:
-                        return scope[name]
+                        return _named(name, scope[name]) if scope is self.frame.module else scope[name]
             case ast.Attribute(owner, name):
                 source = self.value(owner)
                 return self.workspace[name] if source is WORKSPACE else getattr(source, name)
@@ -175,10 +174,9 @@ class Expressions:
         match function:
             case language.empty | language.zeros:
                 kind = LANES if self.in_lanes else REAL
-                view = View.of(Storage("", tuple(arguments), kind, "local"))
-                if function is language.zeros:
-                    self.clear(view)
-                return view
+                storage = Storage("", tuple(arguments), kind, "local")
+                self.block.append(Declare(storage, cleared=function is language.zeros))
+                return View.of(storage)
             case language.lanes:
                 return Span(arguments[0], arguments[1], style="lanes")
             case language.row_lanes:
@@ -204,3 +202,10 @@ class Expressions:
                 self.block.append(Call(code, arguments[0], passed))
                 return code
         raise SyntaxError(f"a kernel cannot call {function.__name__}")
+
+
+def _named(name: str, value: Any) -> Any:
+    if type(value) is int:
+        value = Named(value)
+        value.name = name
+    return value

@@ -21,6 +21,7 @@ from .tree import (
     Call,
     Cell,
     Comment,
+    Declare,
     If,
     Jump,
     Kernel,
@@ -79,9 +80,17 @@ class PythonPrinter:
                 case Call(result, function, arguments):
                     target_text = f"{self._expression(result)} = " if result else ""
                     lines.append(pad + target_text + self._call(function, arguments))
+                case Declare(storage, cleared):
+                    start = self._locals[storage] = self.words
+                    self.words += (
+                        -(-size_of(storage) * (WIDTH if storage.kind == LANES else 1) // WIDTH) * WIDTH
+                    )
+                    if cleared:
+                        lines += [f"{pad}for i in range({start}, {self.words}, {WIDTH}):"]
+                        lines += [f"{pad}    store(w, i, splat(0.0))"]
                 case Comment(text):
                     lines.append(f"{pad}# {text}")
-        return lines if any(not isinstance(s, Comment) for s in block) else [*lines, pad + "pass"]
+        return lines if any(not line.lstrip().startswith("#") for line in lines) else [*lines, pad + "pass"]
 
     def _call(self, function: Any, arguments: tuple[Any, ...]) -> str:
         if isinstance(function, str):
@@ -110,9 +119,6 @@ class PythonPrinter:
         elif storage.home == "field":
             start = self.fields[storage.name]
         else:
-            if storage not in self._locals:
-                self._locals[storage] = self.words
-                self.words += -(-size_of(storage) * stride // WIDTH) * WIDTH
             start = self._locals[storage]
         varying: Any = 0
         for index, length in reversed(axes):

@@ -1,5 +1,6 @@
 """Tidy a specialised kernel. This is where structural zeros vanish, and it spares Numba most of its work."""
 
+from itertools import product
 from typing import Any
 
 from .tree import (
@@ -8,6 +9,7 @@ from .tree import (
     Call,
     Cell,
     Comment,
+    Declare,
     If,
     Jump,
     Loop,
@@ -29,7 +31,7 @@ from .views import cell
 def simplify(body: list[Statement]) -> list[Statement]:
     folded = _Folder(body).block(body, {})
     while True:
-        read = {_owner(part) for statement in walk(folded) for part in read_by(statement)}
+        read = {owner for statement in walk(folded) for owner in _needed_by(statement)}
         before = sum(1 for _ in walk(folded))
         folded = _without_dead(folded, read)
         if sum(1 for _ in walk(folded)) == before:
@@ -38,6 +40,12 @@ def simplify(body: list[Statement]) -> list[Statement]:
 
 def _owner(part: Any) -> Any:
     return part.storage if isinstance(part, Cell) else part if isinstance(part, Variable) else None
+
+
+def _needed_by(statement: Statement) -> set[Any]:
+    """What a statement reads, but for the sum that it adds to."""
+    owners = set(map(_owner, read_by(statement)))
+    return owners - {_owner(statement.target)} if isinstance(statement, Assign) else owners
 
 
 class _Folder:
@@ -101,6 +109,9 @@ class _Folder:
                 case Call(result, function, arguments):
                     passed = tuple(self.value(argument, known) for argument in arguments)
                     out.append(Call(result, self.value(function, known), passed))
+                case Declare(storage, cleared) if storage not in self.in_memory:
+                    for indices in product(*map(range, storage.shape)) if cleared else ():
+                        self.assign(out, self.place(Cell(storage, indices)), 0.0, known)
                 case _:
                     out.append(statement)
         return out
@@ -108,7 +119,7 @@ class _Folder:
     def assign(self, out: list[Statement], target: Any, value: Any, known: dict[Variable, Any]) -> None:
         if isinstance(target, Cell):
             target = self.value(target, known)
-        if type(value) is int and target.kind != INT:
+        if is_constant(value) and kind_of(value) == INT and target.kind != INT:
             value = float(value)
         if value == target:
             return
@@ -144,6 +155,8 @@ def _without_dead(block: list[Statement], read: set[Any]) -> list[Statement]:
                 lasts = isinstance(target, Cell) and target.storage.home != "local"
                 if not lasts and _owner(target) not in read:
                     continue
+            case Declare(storage) if storage not in read:
+                continue
             case Call(result, function, arguments) if result not in read:
                 statement = Call(None, function, arguments)
             case If(condition, then, otherwise):
@@ -159,4 +172,4 @@ def _without_dead(block: list[Statement], read: set[Any]) -> list[Statement]:
 
 
 def _is_empty(block: list[Statement]) -> bool:
-    return all(isinstance(statement, Comment) for statement in block)
+    return all(isinstance(statement, Comment | Declare) for statement in block)

@@ -9,7 +9,6 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from ..kernels.matrix import fill
 from .expressions import OPERATORS, WORKSPACE, Expressions, Frame, Span
 from .simplify import simplify
 from .tree import (
@@ -81,9 +80,6 @@ class Specialiser(Expressions):
         result = Variable(f"{callee.name}_result", callee.returns) if callee.returns else None
         self.block.append(Call(result, callee.name, tuple(arguments[1:])))
         return result
-
-    def clear(self, view: View) -> None:
-        self._expand(fill, [view, 0.0], top_level=False)
 
     @contextmanager
     def _collecting(self, run_time: bool = False) -> Iterator[list[Statement]]:
@@ -166,9 +162,13 @@ class Specialiser(Expressions):
         if not isinstance(target, ast.Name):
             self._store(self.value(target), value)
         elif isinstance(value, View):
-            if value.storage.home == "local" and (frame.top_level or not value.storage.name):
-                value.storage.name = value.storage.name if value.storage.content else target.id
-                value.storage.content = frame.top_level  # a kernel's own name for it is final
+            storage = value.storage
+            if (
+                storage.home == "local"
+                and not storage.name_is_final
+                and value.shape in (storage.shape, storage.shape[::-1])
+            ):
+                storage.name, storage.name_is_final = target.id, frame.top_level
             frame.names[target.id] = value
         elif frame.assignments[target.id] == 1:
             frame.names[target.id] = self.settled(value, target.id)

@@ -10,6 +10,12 @@ from typing import Any
 INT, REAL, BOOL, LANES, MASK, LANE = "int", "real", "bool", "lanes", "mask", "lane"
 
 
+class Named(int):
+    """An integer constant that remembers its name, for the reader of the C."""
+
+    name: str
+
+
 @dataclass(eq=False)
 class Variable:
     name: str
@@ -26,6 +32,7 @@ class Storage:
     home: str
     staged: bool = False  # the first axis counts stages
     content: Any = None  # a table's values, or a buffer's address
+    name_is_final: bool = False  # a kernel's own name for a local beats those that its helpers used
 
 
 @dataclass(frozen=True)
@@ -86,11 +93,19 @@ class Call:
 
 
 @dataclass
+class Declare:
+    """Where a local array comes into being."""
+
+    storage: Storage
+    cleared: bool
+
+
+@dataclass
 class Comment:
     text: str
 
 
-Statement = Assign | If | Loop | Jump | Call | Comment
+Statement = Assign | If | Loop | Jump | Call | Declare | Comment
 
 
 @dataclass

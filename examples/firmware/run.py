@@ -1,0 +1,120 @@
+"""Export the reactor's controller, build it for a Cortex-M7, and close the loop with it under QEMU.
+
+Needs Debian's gcc-arm-none-eabi, libnewlib-arm-none-eabi and qemu-system-arm, and the "serial" extra.
+"""
+
+import argparse
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+
+import srmpc_nb as sr
+from srmpc_nb.link import Frame, FrameKind, SerialLink, SerialPort
+
+HERE = Path(__file__).parent
+TOOLS = ("arm-none-eabi-gcc", "arm-none-eabi-size", "qemu-system-arm")
+FLAGS = "-std=c99 -Wall -Wextra -Werror -pedantic -O2 -fno-math-errno"
+FLAGS += " -mcpu=cortex-m7 -mfpu=fpv5-d16 -mfloat-abi=hard"
+X0 = np.array([1.0, 5.0, 0.0])
+
+
+def build(controller, folder):
+    """The firmware, and its bytes of flash and of RAM, the stack's included."""
+    sr.export_c(controller, folder, "reactor")
+    firmware, sources = folder / "reactor.elf", [HERE / "main.c", HERE / "board.c", folder / "reactor.c"]
+    linking = ["-nostartfiles", "--specs=nano.specs", "-T", HERE / "board.ld", "-lm", "-o", firmware]
+    subprocess.run(["arm-none-eabi-gcc", *FLAGS.split(), "-I", folder, *sources, *linking], check=True)
+    sizes = subprocess.check_output(["arm-none-eabi-size", firmware], text=True)
+    code, data, zeroed = map(int, sizes.splitlines()[1].split()[:3])
+    return firmware, code + data, data + zeroed
+
+
+@contextmanager
+def emulated(firmware):
+    """The board's serial port. With -icount shift=0 its clock moves a nanosecond for each instruction."""
+    options = "-M mps2-an500 -display none -monitor none -nic none -serial pty -icount shift=0"
+    command = ["qemu-system-arm", *options.split(), "-kernel", firmware]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True) as qemu:
+        try:
+            said = []
+            for line in qemu.stdout:
+                said.append(line)
+                if terminal := re.search(r"/dev/\S+", line):
+                    break
+            else:
+                sys.exit(f"QEMU did not start: {''.join(said)}")
+            with SerialPort(terminal[0]) as port:
+                yield port
+        finally:
+            qemu.kill()
+
+
+def ask(link, sample, y, u_held):
+    for _ in range(30):
+        link.send(Frame(FrameKind.MEASUREMENT, sample, tuple(y), tuple(u_held)))
+        if answer := link.receive(FrameKind.INPUT, sample, time.perf_counter() + 2):
+            return np.array(answer.u)
+    sys.exit(f"the firmware did not answer sample {sample}")
+
+
+def firmware_report(port, link):
+    link.send(Frame(FrameKind.SAFE, 0, (0.0,), (0.0,) * 3))
+    text, until = b"", time.perf_counter() + 30
+    while not (found := re.search(rb"busy_us=(\d+) worst_us=(\d+) stack=(\d+)\n", text)):
+        if time.perf_counter() > until:
+            sys.exit("the firmware did not report")
+        text += port.read(1)
+    return map(int, found.groups())
+
+
+def mean_cost(problem, steps, control):
+    """The same noise on every call."""
+    rng, x, u, total = np.random.default_rng(0), X0, problem.u_ref, 0.0
+    for sample in range(steps):
+        u = control(sample, problem.C @ x + rng.normal(0, np.diag(problem.V) ** 0.5), u)
+        total += problem.stage_cost(x, u)
+        x = problem.model.step(x, u) + rng.normal(0, np.diag(problem.W) ** 0.5)
+    return total / steps
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--steps", type=int, default=300)
+    steps = parser.parse_args().steps
+    if steps < 1:
+        parser.error("--steps must be at least 1")
+    if missing := [tool for tool in TOOLS if not shutil.which(tool)]:
+        sys.exit(f"Missing: {', '.join(missing)}. {__doc__.splitlines()[2]}")
+
+    problem = sr.plants.reactor()
+    controller = sr.Controller(problem, X0, 0, qp_solver="riccati")
+    with tempfile.TemporaryDirectory() as folder:
+        firmware, flash, ram = build(controller, Path(folder))
+        with emulated(firmware) as port:
+            link = SerialLink(port, ny=1, nu=3)
+            on_chip = mean_cost(problem, steps, lambda sample, y, u: ask(link, sample, y, u))
+            busy_us, worst_us, stack = firmware_report(port, link)
+
+    def in_python(sample, y, u):
+        controller.prepare()
+        return controller.feedback(y)
+
+    print(f"mean cost, firmware: {on_chip:.10f}")
+    print(f"mean cost, Python: {mean_cost(problem, steps, in_python):.10f}")
+    print(f"flash, bytes: {flash}")
+    print(f"RAM with the stack, bytes: {ram}")
+    print(f"stack used, bytes: {stack}")
+    print(f"instructions a step, mean: {1000 * busy_us / steps:.0f}")
+    print(f"instructions a step, worst: {1000 * worst_us}")
+    print("The instructions are an emulator's count, and not a time.")
+
+
+if __name__ == "__main__":
+    main()
