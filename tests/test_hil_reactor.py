@@ -3,14 +3,13 @@
 import importlib
 import os
 import re
-import shutil
 import subprocess
 import sys
 import time
-from pathlib import Path
 
 import numpy as np
 import pytest
+from compilers import ROOT, SANITIZERS, build
 
 import srmpc_nb as sr
 from srmpc_nb.link import SerialLink, SerialPort
@@ -19,7 +18,6 @@ pytest.importorskip("serial")
 if not hasattr(os, "openpty"):
     pytest.skip("needs pseudo-terminals", allow_module_level=True)
 
-ROOT = Path(__file__).parent.parent
 SAMPLES = 100
 LOCKSTEP = ["--period", "0", "--deadline", "60", "--samples", str(SAMPLES)]
 
@@ -32,11 +30,8 @@ def example(monkeypatch):
 
 @pytest.fixture
 def c_device_port(tmp_path):
-    if shutil.which("cc") is None:
-        pytest.skip("cc is not installed")
-    flags = ["-std=c99", "-Wall", "-Wextra", "-Werror", "-pedantic", "-fsanitize=address,undefined"]
     source, program = ROOT / "examples" / "hil_device.c", tmp_path / "hil_device"
-    subprocess.run(["cc", *flags, f"-I{ROOT / 'include'}", source, "-o", program], check=True)
+    build("cc", "-std=c99", *SANITIZERS, source, "-o", program)
     with subprocess.Popen([program], stdout=subprocess.PIPE, text=True) as device:
         yield device.stdout.readline().strip()
         device.terminate()

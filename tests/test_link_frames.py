@@ -3,28 +3,19 @@
 import math
 import random
 import re
-import shutil
 import struct
 import subprocess
 import zlib
-from pathlib import Path
 
 import numpy as np
 import pytest
+from compilers import ROOT, SANITIZERS, build
 
 from srmpc_nb.link import Device, Frame, FrameKind, FrameReader
 from srmpc_nb.status import Status
 
-ROOT = Path(__file__).parent.parent
 DRIVER = ROOT / "tests" / "c" / "link_driver.c"
-STRICT = ["-Wall", "-Wextra", "-Werror", "-pedantic", f"-I{ROOT / 'include'}"]
 REQUEST, MEASUREMENT, INPUT, APPLIED, SAFE = FrameKind
-
-
-def build(compiler, *arguments):
-    if shutil.which(compiler) is None:
-        pytest.skip(f"{compiler} is not installed")
-    subprocess.run([compiler, *STRICT, *arguments], check=True)
 
 
 def output_of(*command, stdin=b""):
@@ -34,8 +25,7 @@ def output_of(*command, stdin=b""):
 @pytest.fixture(scope="module")
 def driver(tmp_path_factory):
     program = tmp_path_factory.mktemp("link") / "driver"
-    sanitizers = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
-    build("cc", "-std=c99", "-O1", *sanitizers, DRIVER, "-o", program)
+    build("cc", "-std=c99", "-O1", *SANITIZERS, DRIVER, "-o", program)
     return program
 
 
