@@ -1,0 +1,61 @@
+"""The examples, and every Python block of the README and the manual."""
+
+import re
+import runpy
+import sys
+
+import matplotlib
+import pytest
+from cases import BACK_ENDS, OBJECTIVES
+from compilers import ROOT
+
+matplotlib.use("Agg")
+
+EXPECTED = {
+    "fixed_buffers": {"level, root mean square": (0.2, 0.45)},  # it is 0.72 with the lamp off
+    "cart_pole": {"mean cost": (0, 17), "last angle, rad": (-0.05, 0.05)},
+    "jacketed_reactor": {"c_B for a target of 0.6": (0.59, 0.61), "c_B for a target of 0.8": (0.79, 0.81)},
+    "tclab": {"T1, °C": (44.5, 45.5), "T2, °C": (34.5, 35.5), "learnt ambient, °C": (24, 26)},
+    "no_offset": {"offset without the recipe, %": (5, 25), "offset with the recipe, %": (0, 0.5)},
+}
+
+
+@pytest.mark.parametrize("name", EXPECTED)
+def test_example(name, capsys, monkeypatch):
+    monkeypatch.setattr(sys, "argv", [name])
+    runpy.run_path(ROOT / "examples" / f"{name}.py", run_name="__main__")
+    printed = dict(line.split(": ") for line in capsys.readouterr().out.splitlines())
+    for figure, (least, most) in EXPECTED[name].items():
+        assert least <= float(printed[figure]) <= most
+
+
+@pytest.mark.parametrize("objective", OBJECTIVES)
+@pytest.mark.parametrize("solver", BACK_ENDS)
+def test_the_recipe_leaves_no_offset(objective, solver):
+    example = runpy.run_path(ROOT / "examples" / "no_offset.py")
+    assert example["offset_percent"](example["RECIPE"], objective=objective, qp_solver=solver) < 0.5
+
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def runnable_blocks(page):
+    return re.findall(
+        r"(?<!<!-- needs hardware -->\n)^```python\n(.*?)^```", page.read_text("utf-8"), re.M | re.S
+    )
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if runnable_blocks(page)], ids=lambda page: page.name
+)
+def test_a_pages_code_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "page"}
+    exec(compile("\n".join(runnable_blocks(page)), page.name, "exec"), names)
+    assert "sr" in names
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_pages_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!https?:)([^)#]+)[^)]*\)", page.read_text("utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []

@@ -1,0 +1,82 @@
+"""The package as users install it, and the direction of its imports."""
+
+import ast
+import os
+import shutil
+import subprocess
+import sys
+from importlib.util import resolve_name
+
+import pytest
+from compilers import ROOT, require
+
+import srmpc_nb as sr
+from srmpc_nb.kernels import workspace
+
+# A module may import those on its own line and the lines below. docs/architecture.md shows the same order.
+LAYERS = [
+    "__main__ cli",
+    "sim link export",
+    "controller",
+    "offline saving stability",
+    "workspace plants qp",
+    "problem objective",
+    "model",
+    "jit",
+    "kernels archive buffers checks extras files status",
+]
+
+
+def test_imports_point_one_way():
+    depth = {name: level for level, layer in enumerate(LAYERS) for name in layer.split()}
+    for file in (ROOT / "srmpc_nb").rglob("*.py"):
+        parts = file.relative_to(ROOT).with_suffix("").parts
+        for node in ast.walk(ast.parse(file.read_text("utf-8"))):
+            if not isinstance(node, ast.ImportFrom) or parts[1] == "__init__":
+                continue
+            module = resolve_name("." * node.level + (node.module or ""), ".".join(parts[:-1])).split(".")
+            for target in (
+                (module[1:2] or [alias.name for alias in node.names]) if module[0] == "srmpc_nb" else ()
+            ):
+                assert depth[target] >= depth[parts[1]], f"{file.name} imports {target}"
+                assert parts[1] != "kernels" or target == "kernels"
+
+
+def test_the_kernels_use_the_bits_of_status():
+    assert {name: getattr(workspace, name) for name in sr.Status.__members__} == dict(sr.Status.__members__)
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_installed_outside_the_checkout(source, tmp_path):
+    copy, target = tmp_path / "project", tmp_path / "installed"
+    for folder in ("srmpc_nb", "include"):
+        shutil.copytree(ROOT / folder, copy / folder, ignore=shutil.ignore_patterns("__pycache__"))
+    for file in ("pyproject.toml", "README.md"):
+        shutil.copy(ROOT / file, copy)
+    pip, offline = [sys.executable, "-m", "pip", "-q"], ["--no-deps", "--no-index", "--no-build-isolation"]
+    if source == "wheel":
+        subprocess.run([*pip, "wheel", *offline, "--wheel-dir", tmp_path, copy], check=True)
+        (package,) = tmp_path.glob("*.whl")
+    else:
+        require("git")
+        for command in (
+            "init",
+            "add .",
+            "-c user.name=test -c user.email=test@example.invalid commit -m test",
+        ):
+            subprocess.run(["git", *command.split()], cwd=copy, check=True, capture_output=True)
+        package = f"git+{copy.as_uri()}"
+    subprocess.run([*pip, "install", *offline, "--target", target, package], check=True)
+    shutil.rmtree(copy)
+
+    def run(*arguments):
+        environment = os.environ | {"PYTHONPATH": str(target)}
+        return subprocess.check_output([sys.executable, *arguments], cwd=tmp_path, env=environment, text=True)
+
+    assert "self-reflective" in run(target / "bin" / "srmpc-nb", "demo")
+    export = (
+        "sr.export_c(sr.Controller(sr.plants.reactor(), [1, 5, 0], 0, qp_solver='riccati'), 'c', 'reactor')"
+    )
+    assert run("-c", f"import srmpc_nb as sr; {export}; print(sr.__file__)").startswith(str(target))
+    assert {"reactor.c", "reactor.h", "srmpc_status.h"} <= {file.name for file in (tmp_path / "c").iterdir()}
+    assert (target / "srmpc_nb" / "py.typed").exists()
