@@ -73,4 +73,5 @@ if __name__ == "__main__":
     results = {flags: timed(flags) for flags in FLAGS}
     for flags, result in results.items():
         print(f"gcc {flags}: {result.us:.1f} µs a step, G {result.baseline_us:.1f} µs, {result.ratio:.2f} G")
-    sys.exit(0 if results[FLAGS[-1]].ratio <= TARGET else f"the last row misses the target of {TARGET} G")
+    if any(result.ratio > TARGET for result in results.values()):
+        sys.exit(f"the target of {TARGET} G is missed")

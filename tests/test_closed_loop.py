@@ -176,9 +176,10 @@ def test_a_stiff_plant_needs_the_implicit_integrator():
 
 
 def tank():
-    model = sr.Model.from_ode(
-        lambda x, u, p: [u[0] - p[0] * np.sqrt(x[0])], nx=1, nu=1, dt=0.2, params={"drain": 0.5}
-    )
+    def rates(x, u, p):
+        return [u[0] - 0.5 * np.sqrt(x[0]) + np.log(p[0])]
+
+    model = sr.Model.from_ode(rates, nx=1, nu=1, dt=0.2, params={"poison": 1})
     return sr.Problem(model, horizon=15, Q=1, R=0, R_du=0.1, W=0, V=1e-4, x_ref=1, u_min=0, u_max=2)
 
 
@@ -195,11 +196,11 @@ def test_a_tank_fills_from_exactly_empty(objective, cov0):
 def test_a_model_that_returns_nan_flags_and_recovers(solver):
     controller = sr.Controller(tank().replace(W=1e-4), [1], 0.01, qp_solver=solver)
     close_loop(controller, np.ones(1), 30)
-    controller.set_params(drain=1e3)  # the integrator's stages go below empty
+    controller.set_params(poison=-1)
     _, u, status = close_loop(controller, np.ones(1), 5, corrupt=lambda k, y: [1.0])
     assert (status & sr.Status.MODEL_NOT_FINITE).all()
     assert ((u >= 0) & (u <= 2)).all()
-    controller.set_params(drain=0.5)
+    controller.set_params(poison=1)
     x, _, status = close_loop(controller, np.ones(1), 40)
     assert not status.any()
     assert x[-1, 0] == pytest.approx(1, abs=0.01)
@@ -216,3 +217,28 @@ def test_one_state_one_input_one_sensor_one_stage(solver):
     assert controller.feedback(1.0) == pytest.approx([-0.45])
     controller.prepare()
     assert controller.feedback_state([10]) == [-1]
+
+
+@pytest.mark.parametrize("objective", OBJECTIVES)
+@pytest.mark.parametrize("u_ref", [0, 0.05])
+@pytest.mark.parametrize("noisy", [False, True])
+def test_two_tanks_fill_from_empty(objective, u_ref, noisy):
+    """The integrator dips below empty here, and only the second level is weighed or measured."""
+
+    def rates(x, u, p):
+        return [u[0] - 0.5 * np.sqrt(x[0]), 0.5 * np.sqrt(x[0]) - 0.4 * np.sqrt(x[1])]
+
+    class Real:
+        def step(self, x, u):
+            for _ in range(50):
+                x = (x + 0.01 * np.array(rates(x.clip(0), u, ()))).clip(0)
+            return x
+
+    settings = {"Q": [0, 1], "R": 1e-3, "C": [[0, 1]], "W": 1e-6, "V": 1e-4, "u_min": 0, "u_max": 1}
+    model = sr.Model.from_ode(rates, nx=2, nu=1, dt=0.5)
+    problem = sr.Problem(model, horizon=20, x_ref=[0, 1], u_ref=u_ref, **settings)
+    controller = sr.Controller(problem, [0, 0], 1e-4, objective=objective)
+    rng = np.random.default_rng(0) if noisy else None
+    x, _, status = close_loop(controller, np.zeros(2), 150, rng=rng, plant=Real())
+    assert x[-1, 1] == pytest.approx(1, abs=0.03)
+    assert not status[75:].any()

@@ -60,6 +60,8 @@ STYLES = {
         np.linalg.solve(np.array([[2 + x[0], u[0]], [0.1, 3]]), x) + np.linalg.inv(MIX) @ x
     ),
     "a table": lambda x, u, p: [np.interp(x[0], [0, 0.2, 1], [1, 2, 0]), np.polyval([1, 2, 3], x[1])],
+    "two axes": lambda x, u, p: [np.sum(np.outer(x, x)) + np.amax(x), np.linalg.norm(np.outer(x, u))],
+    "choosing": lambda x, u, p: x.clip(0, 1) + np.select([x < 0, x < 1], [x**2, 3 * x]) + abs(x) ** p[0],
     "constants": lambda x, u, p: [1, np.float64(2) * u[0] * math.sqrt(2)],
 }
 
@@ -134,6 +136,8 @@ def counting(x, u, p):
         (lambda x, u: x, r"rhs\(x, u, p\)"),
         (lambda x, u, p: x + np.random.normal(size=2), "random"),
         (lambda x, u, p: x * random.random(), "random"),
+        (lambda x, u, p: x.astype(int), "faithfully"),
+        (lambda x, u, p: [np.sum(x, where=x > 0), np.max(x, initial=5.0)], "faithfully"),
         (counting, "remembers"),
         (mutating, "changes its argument x"),
         (lambda x, u, p: x * np.nan, "NaN"),

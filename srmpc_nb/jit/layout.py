@@ -93,6 +93,7 @@ class Layout:
             "n_params": model.n_params,
             "rk_band": self.rk_stages if self.implicit else 1,
             "points": points,
+            "has_roots": any("ws.lenient" in source for _, source in model.sources),
             "nonlinear_sensor": model.ny > 0,
             "n_jacobian": len(model.jacobian_at),
             "n_curved": len(model.curved),

@@ -26,6 +26,15 @@ def add_sensitivity(ws: Workspace, out: Array, scale: float, S: Array, variable:
 
 
 @inline
+def evaluate_slope(ws: Workspace, zeta: Array, slope: Array, phi_z: Array) -> None:
+    ws.model_slope(ws, zeta, slope, phi_z)
+    if ws.has_roots and ws.lenient:
+        for e in range(ws.n_jacobian):
+            sign = 1.0 if phi_z[e] > 0.0 else (-1.0 if phi_z[e] < 0.0 else 0.0)
+            phi_z[e] = phi_z[e] if is_finite(phi_z[e]) else sign
+
+
+@inline
 def inverse(A: Array) -> Array:
     """Gauss-Jordan elimination. Rows are swapped by selection, since each lane has its own pivots."""
     n = len(A)
@@ -61,7 +70,7 @@ def solve_implicit_stage(
     copy(zeta[: ws.nx], guess)
     error = math.inf
     for _ in rolled(NEWTON_STEPS):
-        ws.model_slope(ws, zeta, slope, phi_z)
+        evaluate_slope(ws, zeta, slope, phi_z)
         matrix = identity(ws.nx, ws.nx)
         for e in range(ws.n_jacobian):
             if ws.jacobian_at[e, 1] < ws.nx:
@@ -75,13 +84,15 @@ def solve_implicit_stage(
         floor = 1e-300
         for i in range(ws.nx):
             floor = max(floor, 1e-3 * abs(zeta[i]))
+        before = error
         error = 0.0 if is_finite(entry_sum(step)) else math.nan
         for i in range(ws.nx):
             error = max(error, abs(step[i]) / (abs(zeta[i]) + abs(base[i]) + floor))
         if not any_lane(error > NEWTON_TOLERANCE):
             break
         # Lanes that have converged stand still, so that a result does not depend on its neighbours.
-        add(zeta[: ws.nx], 1.0 if error > NEWTON_TOLERANCE else 0.0, step)
+        length = 1.0 if error < 0.9 * before or error < 0.1 else 0.5  # half steps break a cycle at a kink
+        add(zeta[: ws.nx], length if error > NEWTON_TOLERANCE else 0.0, step)
     for i in range(ws.nx):
         # φ(ζ) itself would multiply the remaining error by the stiffness.
         slope[i] = (zeta[i] - base[i]) / a if error < NEWTON_FAILURE else math.nan
@@ -109,7 +120,7 @@ def integrate(ws: Workspace, first: int) -> None:
                     newton_inverse = ws.newton_inverse[k, point]
                     solve_implicit_stage(ws, ws.rk_a[s, s], guess, zeta, slopes[s], phi_z, newton_inverse)
                 else:
-                    ws.model_slope(ws, zeta, slopes[s], phi_z)
+                    evaluate_slope(ws, zeta, slopes[s], phi_z)
                 K_s = zeros(ws.nx, ws.nz)
                 for e in range(ws.n_jacobian):
                     add_sensitivity(ws, K_s[ws.jacobian_at[e, 0]], phi_z[e], S, ws.jacobian_at[e, 1])

@@ -60,7 +60,6 @@ def solve_qp(ws: Workspace) -> int:
     best_cost, remembered, minima = math.inf, 0.0, 0
     careful = False
     for rounds in range(ws.qp_iterations):
-        ws.qp_rounds = rounds + 1
         if rounds > 0 and not refactorise(ws):
             return QP_FAILED
         if ws.back_end != RICCATI and not solve_dense(ws):

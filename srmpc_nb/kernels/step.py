@@ -3,7 +3,7 @@
 from .estimator import expect_readings, predict
 from .integrator import integrate, load_point
 from .language import clock_us, inline, kernel, lanes
-from .matrix import add_product, clip, copy, copy_lower, difference, dot, is_finite
+from .matrix import add_product, clip, copy, copy_lower, difference, dot, entry_sum, is_finite
 from .plan import build_qp, load_plan, relinearise, restart_plan, shift_plan
 from .qp import solve_qp
 from .readings import CORRECTED, RETURNED, correct, given_cov_is_wrong, take_state
@@ -41,6 +41,20 @@ def start_inputs(ws: Workspace) -> None:
     copy(ws.u_held, ws.answer)
     for k in range(ws.delay):
         copy(ws.u[k], ws.answer)
+
+
+@inline
+def integrate_plan(ws: Workspace) -> None:
+    """Near an empty tank the integrator's points dip below 0, and holding the input would never lead out."""
+    ws.lenient = 0
+    integrate(ws, 0)
+    if ws.has_roots:
+        total = 0.0
+        for k in range(ws.T + 1):
+            total += entry_sum(ws.f[k]) + entry_sum(ws.J[k])
+        if not is_finite(total):
+            ws.lenient = 1
+            integrate(ws, 0)
 
 
 @kernel
@@ -85,7 +99,7 @@ def prepare(ws: Workspace, applied: int) -> None:
     copy(ws.theta, ws.estimate[ws.nx :])
     load_plan(ws)
     load_point(ws, ws.T, ws.estimate, ws.u_held)
-    integrate(ws, 0)
+    integrate_plan(ws)
     if ws.phase != FRESH and not predict(ws):
         ws.status |= MODEL_NOT_FINITE
     await_measurement(ws)
@@ -144,6 +158,8 @@ def answer(ws: Workspace) -> None:
         restart_plan(ws, 1 if ws.failures == FAILURES_BEFORE_REST else 0)
     else:
         ws.failures = 0
+    if ws.has_roots and ws.lenient:
+        ws.status |= MODEL_NOT_FINITE
     for i in range(ws.nu):
         value = ws.u[ws.delay, i]
         if ws.nv > 0:

@@ -75,6 +75,7 @@ class Workspace:
     rk_band: int  # how many earlier slopes a Runge-Kutta stage uses
     points: int  # substeps · rk_stages
     nonlinear_sensor: bool
+    has_roots: bool
 
     # The model's sparsity. "Curved" variables are those in a second derivative of φ.
     n_jacobian: int
@@ -171,6 +172,7 @@ class Workspace:
     answer: Array = lasting("nu")  # the last input sent
     u_held: Array = lasting("nu")  # the input that acted up to this sample
     failures: int = lasting(whole=True)  # fallbacks in a row
+    lenient: int = lasting(whole=True)  # for this step, the root of a negative number is 0
     E: float = lasting()
     sigma: Array = lasting("stage", "nu")
 
@@ -279,7 +281,6 @@ class Workspace:
     trial_u: Array = scratch("stage", "nu")
     best_x: Array = scratch("stage", "nx")
     best_u: Array = scratch("stage", "nu")
-    qp_rounds: int = scratch(whole=True)
 
     # The dense back ends' arrays have run-time sizes, and so live outside the record.
     dense_solver: int = scratch(whole=True)

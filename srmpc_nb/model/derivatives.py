@@ -9,7 +9,9 @@ from ..jit.layout import ModelCode
 from .printing import function_source, named
 from .tracing import Entries, Traced, symbolic_point
 
-_ROOTS = {ca.OP_SQRT, ca.OP_POW, ca.OP_CONSTPOW}
+_BASE = "max({0}, 0.0) if ws.lenient else {0}"
+_LENIENT = {ca.OP_SQRT: f"math.sqrt({_BASE})"}
+_LENIENT |= dict.fromkeys((ca.OP_POW, ca.OP_CONSTPOW), f"math.pow({_BASE}, {{1}})")
 
 
 class Derivatives:
@@ -40,10 +42,11 @@ class Derivatives:
     def given(self, name: str) -> Entries:
         function = self.traced[name]
         entries = function.at(self.point)
-        if len(function.shape) > 1 and function.operations() & _ROOTS:
-            # As in a traced root, an infinite slope at exactly 0 is taken to be 0.
+        if len(function.shape) > 1 and function.operations() & _LENIENT.keys():
+            # As in a traced root, an infinite slope at exactly 0 is taken to be ±1.
             return {
-                index: ca.if_else(ca.fabs(value) == math.inf, 0, value) for index, value in entries.items()
+                index: ca.if_else(ca.fabs(value) == math.inf, ca.sign(value), value)
+                for index, value in entries.items()
             }
         return entries
 
@@ -99,7 +102,10 @@ class Derivatives:
             pair_at=tuple((curved.index(a), curved.index(b)) for a, b in pairs),
             hessian_at=tuple((index[0], pair_number[index[1:]]) for index in hessian),
             sources=tuple(
-                (name, function_source(f"def {name}(ws, z, {arguments}):", reads | symbols, results))
+                (
+                    name,
+                    function_source(f"def {name}(ws, z, {arguments}):", reads | symbols, results, _LENIENT),
+                )
                 for name, (arguments, symbols, results) in functions.items()
             ),
         )

@@ -45,8 +45,14 @@ def _number(value: float) -> str:
     return f"({text})" if text.startswith("-") else text
 
 
-def function_source(header: str, symbols: dict[str, Any], results: list[tuple[str, Any]]) -> str:
+def function_source(
+    header: str,
+    symbols: dict[str, Any],
+    results: list[tuple[str, Any]],
+    own_forms: dict[int, str] | None = None,
+) -> str:
     """`symbols` has each symbol under the text that reads it. A result is a statement's start and value."""
+    forms = _FORMS | (own_forms or {})
     values = ca.vertcat(ca.SX(0, 1), *(value for _, value in results))
     function = ca.Function("printed", [ca.vertcat(*symbols.values())], [ca.cse(ca.densify(values))])
     reads = list(symbols)
@@ -58,13 +64,13 @@ def function_source(header: str, symbols: dict[str, Any], results: list[tuple[st
     for k in range(function.n_instructions()):
         operation = function.instruction_id(k)
         operands = [] if operation in (ca.OP_INPUT, ca.OP_CONST) else function.instruction_input(k)
-        if operands and operation != ca.OP_OUTPUT and operation not in _FORMS:
+        if operands and operation != ca.OP_OUTPUT and operation not in forms:
             raise ValueError(
                 f"the model uses an operation that cannot be compiled (CasADi's number {operation})"
             )
         operands = [made_by[register] for register in operands]
         for position, operand in enumerate(operands):
-            uses[operand] += _FORMS.get(operation, "{0}").count(f"{{{position}}}")
+            uses[operand] += forms.get(operation, "{0}").count(f"{{{position}}}")
         steps.append((operation, operands))
         if operation != ca.OP_OUTPUT:
             made_by[function.instruction_output(k)[0]] = k
@@ -80,7 +86,7 @@ def function_source(header: str, symbols: dict[str, Any], results: list[tuple[st
             if operation == ca.OP_INPUT:
                 texts[k] = reads[function.instruction_input(k)[1]]
             else:
-                texts[k] = _FORMS[operation].format(*(texts[operand] for operand in operands))
+                texts[k] = forms[operation].format(*(texts[operand] for operand in operands))
             if uses[k] > 1 or len(texts[k]) > _LONGEST_INLINE:
                 lines.append(f"t{len(lines)} = {texts[k]}")
                 texts[k] = f"t{len(lines) - 1}"

@@ -30,18 +30,19 @@ def expression(value: Any) -> Any:
     return value if isinstance(value, ca.SX) else ca.SX(float(value))
 
 
-def _flat_at_zero(function: Callable[[Any], Any], a: Any) -> Any:
-    """A root, whose infinite slope at exactly 0 is taken to be 0."""
-    return ca.if_else(a == 0, 0, function(ca.if_else(a == 0, 1, a)))
+def _root(function: Callable[[Any], Any], a: Any, at_zero: Any, slope: Any = 1) -> Any:
+    """A root's infinite slope at 0 is taken to be 1. With 0, nothing could flow out of an empty tank."""
+    return ca.if_else(at_zero, slope * a, function(ca.if_else(at_zero, 1, a)))
 
 
 def _power(a: Any, b: Any) -> Any:
-    fractional = b.is_constant() and float(b) > 0 and not float(b).is_integer()
-    return _flat_at_zero(lambda base: base**b, a) if fractional else a**b
+    if b.is_constant() and (float(b) < 0 or float(b).is_integer()):
+        return a**b
+    return _root(lambda base: base**b, a, ca.logic_and(a == 0, b > 0), b <= 1)
 
 
 def _sqrt(a: Any) -> Any:
-    return _flat_at_zero(ca.sqrt, a)
+    return _root(ca.sqrt, a, a == 0)
 
 
 _SAME_NAME = ("sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "log", "log10", "log1p", "expm1", "floor")
@@ -65,7 +66,8 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(("logical_not", "invert"), ca.logic_not),
     **dict.fromkeys(("deg2rad", "radians"), lambda a: a * (math.pi / 180)),
     **dict.fromkeys(("rad2deg", "degrees"), lambda a: a * (180 / math.pi)),
-    **dict.fromkeys(("expit",), lambda a: 0.5 + 0.5 * ca.tanh(a / 2)),
+    "expit": lambda a: 0.5 + 0.5 * ca.tanh(a / 2),
+    "clip": lambda a, low, high: ca.fmin(ca.fmax(a, low), high),
     "absolute": ca.fabs,
     "minimum": ca.fmin,
     "maximum": ca.fmax,
@@ -132,7 +134,8 @@ def _solve(A: Any, b: Any) -> Any:
     return symbol_array(ca.vec(solution.T)).reshape(right.shape)
 
 
-def _clip(a: Any, a_min: Any = None, a_max: Any = None) -> Any:
+def _clip(a: Any, a_min: Any = None, a_max: Any = None, **newer_names: Any) -> Any:
+    a_min, a_max = newer_names.get("min", a_min), newer_names.get("max", a_max)
     a = a if a_min is None else apply("maximum", a, a_min)
     return a if a_max is None else apply("minimum", a, a_max)
 
@@ -142,7 +145,15 @@ def _interpolate(x: Any, xp: Any, fp: Any) -> Any:
     return fp[0] + sum(slope * (_clip(x, xp[i], xp[i + 1]) - xp[i]) for i, slope in enumerate(slopes))
 
 
+def _select(conditions: Any, choices: Any, default: Any = 0) -> Any:
+    for condition, choice in zip(conditions[::-1], choices[::-1], strict=True):
+        default = apply("where", condition, choice, default)
+    return default
+
+
+_REDUCTIONS = {np.sum: "sum", np.prod: "prod", np.max: "max", np.amax: "max", np.min: "min", np.amin: "min"}
 _ARRAY_FUNCTIONS: dict[Any, Callable[..., Any]] = {
+    np.select: _select,
     np.where: functools.partial(apply, "where"),
     np.clip: _clip,
     np.interp: _interpolate,
@@ -163,6 +174,8 @@ class _Traceable:
         else:
             pairwise = np.frompyfunc(_scalar_function(ufunc.__name__), 2, 1)
             kept = {key: options[key] for key in ("axis", "keepdims") if key in options}
+            if kept.get("axis", 0) is None:
+                inputs, kept = (inputs[0].ravel(),), {}
             result = as_symbols(getattr(pairwise, method)(*map(_plain, inputs), **kept))
         if out is None:
             return result
@@ -172,8 +185,8 @@ class _Traceable:
     def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
         if function in _ARRAY_FUNCTIONS:
             return _ARRAY_FUNCTIONS[function](*arguments, **options)
-        if function in (np.sum, np.prod, np.max, np.min) and isinstance(arguments[0], SymbolArray):
-            return getattr(arguments[0], function.__name__)(*arguments[1:], **options)
+        if function in _REDUCTIONS and isinstance(arguments[0], SymbolArray):
+            return getattr(arguments[0], _REDUCTIONS[function])(*arguments[1:], **options)
         return as_symbols(
             function(*_plain(arguments), **{key: _plain(item) for key, item in options.items()})
         )
@@ -201,7 +214,8 @@ class Symbol(_Traceable):
         if chooser is None:
             raise TraceError(
                 "`if`, `and`, `or`, `min` and `max` cannot depend on a state, an input or a parameter. Write "
-                "np.where(x[0] > 0, a, b), (x[0] > 0) & (x[1] > 0), np.minimum(a, b) or np.maximum(a, b)"
+                "np.where(x[0] > 0, a, b), (x[0] > 0) & (x[1] > 0), np.minimum(a, b) or np.maximum(a, b). "
+                "The `if` may be inside a function that you call"
             )
         return chooser(self.sx)
 

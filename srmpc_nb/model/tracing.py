@@ -103,7 +103,29 @@ def trace_returned(name: str, function: Any, point: list[Any], size: int | None)
     )
     if any(math.isnan(first.function.instruction_constant(k)) for k in constants):
         raise ValueError(f"{name} contains a constant that is NaN")
+    _compare_with_numbers(name, getattr(function, "py_func", function), first)
     return first
+
+
+def _compare_with_numbers(name: str, function: Any, traced: Traced) -> None:
+    """Some code runs on symbols and means something else there. Numbers give that away."""
+    rng = np.random.default_rng(0)
+    for least in (0.2, -1.5):
+        point = [rng.uniform(least, 1.5, traced.function.size1_in(i)) for i in range(3)]
+        found = traced.function(*point).full().ravel()
+        try:
+            with np.errstate(all="ignore"):
+                expected = np.array([float(value) for value in _results(name, function(*point))])
+        except Exception:
+            continue  # the point is outside its domain
+        known = np.isfinite(expected)
+        size = np.abs(expected[known]).max(initial=1e-3)
+        if not np.allclose(found[known], expected[known], rtol=1e-6, atol=1e-9 * size):
+            raise TraceError(
+                f"{name} cannot be traced faithfully: at x={point[0]}, u={point[1]}, p={point[2]} it gives "
+                f"{expected}, but its trace gives {found}. Avoid try/except, casts to integers, sums of "
+                "truth values, and the `where` and `initial` options of reductions"
+            )
 
 
 def trace_filled(name: str, function: Any, point: list[Any], shape: Index) -> Traced:

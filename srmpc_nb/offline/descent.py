@@ -88,9 +88,14 @@ class Descent:
         sizes = [np.broadcast_to(np.abs(part).max(axis=0), part.shape).ravel() for part in (self.x, self.u)]
         return np.concatenate(sizes) + 1e-3
 
-    def descend(self, iterations: int) -> None:
-        """Steps with a line search on cost + penalty · gaps, until the decrease is lost in rounding."""
+    def descend(self, iterations: int, *, roll_out: bool = False) -> None:
+        """Steps with a line search on cost + penalty · gaps, until the decrease is lost in rounding.
+
+        With `roll_out`, every plan tried has no gaps.
+        """
         ws = self.ws
+        if roll_out:
+            ws.run("roll_out")
         cost, penalty, length = self.evaluate(), 0.0, 1.0
         for _ in range(iterations):
             step = self._step() if cost < math.inf else None
@@ -111,6 +116,8 @@ class Descent:
             length = min(1.0, 4 * length)
             while True:
                 self.move_to(start + length * step)
+                if roll_out:
+                    ws.run("roll_out")
                 cost = self.evaluate()
                 reached = cost + weight * np.abs(ws.defect[: ws.T] / state_scale).sum()
                 if reached <= merit + 0.1 * length * expected:
@@ -119,6 +126,22 @@ class Descent:
                 if length < 1e-7:
                     self.move_to(start)
                     return
+
+    def converge(self) -> bool:
+        """With gaps first, which suits an unstable plant. A plan with gaps can stray where no real one goes,
+        so if that fails, start again without them."""
+        start = self.point()
+        self.descend(300)
+        if self.polish():
+            return True
+        strayed = self.point()
+        self.move_to(start)
+        self.descend(300, roll_out=True)
+        if self.polish():
+            return True
+        if self.evaluate() == math.inf:
+            self.move_to(strayed)
+        return False
 
     def polish(self) -> bool:
         """Anderson acceleration of the undamped iteration. Whether it reached a fixed point."""

@@ -26,16 +26,14 @@ def optimise(ws: Record, qp_iterations: int, *, from_guess: bool = False) -> boo
             descent.clip_inputs()
             if kept["objective"] == NOMINAL or not from_guess or descent.evaluate() == math.inf:
                 ws.set(objective=NOMINAL, E=0, rho=0, g=0, learning=0)
-                descent.descend(300)
-                converged = descent.polish()
+                converged = descent.converge()
                 ws.set(objective=kept["objective"])
                 if kept["objective"] == NOMINAL:
                     return converged
             if descent.evaluate() == math.inf:
                 return False
             _learn_on_window(descent)
-            descent.descend(200)
-            return descent.polish()
+            return descent.converge()
     finally:
         ws.set(**kept)
 
