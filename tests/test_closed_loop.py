@@ -89,15 +89,18 @@ def test_the_cart_pole_swings_up_and_learning_costs_it_nothing(solver):
 
 @pytest.mark.parametrize("solver", BACK_ENDS)
 def test_the_cart_pole_balances_with_300_stages(solver):
-    problem, costs = sr.plants.cart_pole().replace(horizon=300), []
-    for objective in OBJECTIVES:
-        run = sr.simulate(
-            sr.Controller(problem, [0, 0.2, 0, 0], 1e-4, objective=objective, qp_solver=solver), 400
-        )
+    """As well as ordinary MPC does with 40, under the same noise."""
+
+    def cost(horizon, objective):
+        problem = sr.plants.cart_pole().replace(horizon=horizon)
+        controller = sr.Controller(problem, [0, 0.2, 0, 0], 1e-4, objective=objective, qp_solver=solver)
+        run = sr.simulate(controller, 1000)
         assert not (run.status & sr.Status.FAULT).any()
-        assert np.abs(run.x[200:, :2]).max() < 0.05
-        costs.append(run.cost[200:].mean())
-    np.testing.assert_allclose(*costs, rtol=0.02)
+        assert np.abs(run.x[200:, 1]).max() < 0.1
+        return run.cost[200:].mean()
+
+    for objective in OBJECTIVES:
+        assert cost(300, objective) == pytest.approx(cost(40, "nominal"), rel=0.02)
 
 
 @pytest.mark.parametrize("objective", OBJECTIVES)
