@@ -9,6 +9,7 @@ from . import checks
 from .checks import Floats
 
 DOUBLE = np.dtype(np.float64)
+SINGLE_ROUNDING = 2.0**-24
 
 
 class Inlet:
@@ -37,10 +38,12 @@ class Inlet:
 class Outlet:
     """The input that a step returns. A buffer is checked once, before the step, and then remembered."""
 
-    def __init__(self, source: Floats) -> None:
+    def __init__(self, source: Floats, low: Floats, high: Floats) -> None:
         self.source, self.buffer = source, None
         self.direct = False  # whether the buffer is an array just like the source
-        self._items = memoryview(source.data)
+        self._single = False  # whether it holds float32
+        self._items, self._low, self._high = (memoryview(vector.data) for vector in (source, low, high))
+        self._rounded = array("f", [0.0])
         self._indices = tuple(range(len(source)))
 
     def accept(self, out: Any) -> None:
@@ -58,11 +61,21 @@ class Outlet:
         shape = (len(out),) if isinstance(out, list) else view.shape
         if shape != (size,) and not (shape == (size, 1) and isinstance(out, np.ndarray)):
             raise ValueError(f"out must have shape ({size},), got shape {shape}")
-        self.buffer, self.direct = out, isinstance(out, np.ndarray) and shape == (size,)
+        self.buffer, self._single = out, not isinstance(out, list) and view.format == "f"
+        self.direct = isinstance(out, np.ndarray) and shape == (size,) and not self._single
 
     def fill(self, out: Any) -> Any:
         if out is None:
             return self.source.copy()
         for i in self._indices:
-            out[i] = self._items[i]
+            out[i] = self._single_within_bounds(i) if self._single else self._items[i]
         return out
+
+    def _single_within_bounds(self, i: int) -> float:
+        """The nearest float32 may lie past a bound that the input sits on."""
+        value = self._rounded[0] = self._items[i]
+        if self._rounded[0] > self._high[i]:
+            self._rounded[0] = value - abs(value) * SINGLE_ROUNDING
+        elif self._rounded[0] < self._low[i]:
+            self._rounded[0] = value + abs(value) * SINGLE_ROUNDING
+        return self._rounded[0] if self._low[i] <= self._rounded[0] <= self._high[i] else value

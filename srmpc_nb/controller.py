@@ -106,7 +106,7 @@ class Controller:
             Inlet("u_applied", ws.u_applied),
             Inlet("x", ws.given_x),
         )
-        self._outlet = Outlet(ws.answer)
+        self._outlet = Outlet(ws.answer, ws.new_u_min, ws.new_u_max)
         self._status = memoryview(ws.status.reshape(1))
         # A setter may need the model's own step, for P_N="lqr", and must not compile.
         problem.model.step(np.zeros(nx), np.zeros(problem.model.nu))

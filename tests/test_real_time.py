@@ -59,14 +59,34 @@ def peak_bytes(function):
     return peak
 
 
-@pytest.mark.parametrize("solver", BACK_ENDS)
-@pytest.mark.parametrize("kind", ["reactor", "every feature"])
-def test_python_allocates_nothing(kind, solver):
+def in_a_new_process(script, **environment):
+    command, folder = [sys.executable, "-c", script], Path(__file__).parent
+    return json.loads(subprocess.check_output(command, cwd=folder, env=os.environ | environment))
+
+
+def python_peaks(kind, solver):
     run, flags = stepper(kind, solver)
     assert Status.MEASUREMENT_MISSING | Status.MEASUREMENT_REJECTED | Status.MODEL_NOT_FINITE in flags
-    iterator_only = peak_bytes(lambda: [None for _ in []].clear())
-    assert peak_bytes(run) <= iterator_only
-    assert peak_bytes(lambda: run(leak=lambda: np.empty(30))) > iterator_only
+    pairs = [(None, None)] * 3000
+
+    def empty_loop():
+        for _, _ in pairs:
+            pass
+
+    return [peak_bytes(function) for function in (empty_loop, run, lambda: run(leak=lambda: np.empty(1)))]
+
+
+@pytest.mark.parametrize("kind", ["reactor", "every feature"])
+def test_python_allocates_nothing(kind):
+    """tracemalloc counts every thread, and the test runner has some of its own."""
+    script = f"""
+import json
+from test_real_time import BACK_ENDS, python_peaks
+print(json.dumps([python_peaks({kind!r}, solver) for solver in BACK_ENDS]))
+"""
+    quadprog, riccati = in_a_new_process(script)
+    for empty_loop, steps, leaking_steps in (quadprog, riccati):
+        assert steps <= empty_loop < leaking_steps
 
 
 def test_numba_allocates_nothing():
@@ -83,11 +103,7 @@ leak()
 runs = [stepper("reactor", solver)[0] for solver in ("quadprog", "riccati")]
 print(json.dumps([[count(run), count(lambda: run(leak))] for run in runs]))
 """
-    environment = os.environ | {"NUMBA_NRT_STATS": "1"}
-    output = subprocess.check_output(
-        [sys.executable, "-c", script], cwd=Path(__file__).parent, env=environment
-    )
-    assert json.loads(output) == [[0, 3000], [0, 3000]]
+    assert in_a_new_process(script, NUMBA_NRT_STATS="1") == [[0, 3000], [0, 3000]]
 
 
 def test_nothing_compiles_after_the_constructor(lamp, tmp_path):
@@ -137,6 +153,18 @@ def test_buffers(reactor, name):
         twin.prepare([0.5, 0.0, 0.25])
         assert controller.feedback(BUFFERS[name]([y]), out=out) is out
         np.testing.assert_allclose(np.ravel(out), twin.feedback(np.array([y])), rtol=1e-7)
+
+
+@pytest.mark.parametrize("out", [array("f", [0] * 3), np.zeros(3, np.float32), np.zeros((3, 1), np.float32)])
+def test_single_precision_rounds_into_the_bounds(reactor, out):
+    low, high = [-1, 0.7, -0.8], [1, 0.8, -0.7]  # float32 rounds ±0.7 towards 0
+    controller = sr.Controller(reactor.replace(barrier=0), *REACTOR_START)
+    controller.set_bounds(u_min=low, u_max=high)
+    controller.prepare()
+    rounded = np.ravel(controller.feedback([1.0], out=out)).astype(float)
+    np.testing.assert_allclose(controller.plan_u[0, 1:], [0.7, -0.7], rtol=1e-14)
+    np.testing.assert_allclose(rounded, controller.plan_u[0], rtol=2**-23)
+    assert (np.clip(rounded, low, high) == rounded).all()
 
 
 def test_results_are_copies(reactor):
