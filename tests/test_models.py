@@ -39,6 +39,12 @@ class Plant:
         return self.gain * filled(x, u, p)
 
 
+def masked(x, u, p):
+    flow = x * u
+    flow[flow < 0] = u[0] ** 2
+    return flow
+
+
 STYLES = {
     "matrices": lambda x, u, p: MIX @ x + x @ MIX * u + np.dot(MIX.T, np.tanh(x)),
     "unpacking": unpacked,
@@ -62,6 +68,10 @@ STYLES = {
     "a table": lambda x, u, p: [np.interp(x[0], [0, 0.2, 1], [1, 2, 0]), np.polyval([1, 2, 3], x[1])],
     "two axes": lambda x, u, p: [np.sum(np.outer(x, x)) + np.amax(x), np.linalg.norm(np.outer(x, u))],
     "choosing": lambda x, u, p: x.clip(0, 1) + np.select([x < 0, x < 1], [x**2, 3 * x]) + abs(x) ** p[0],
+    "rounding": lambda x, u, p: np.round(x, 1) * u + np.round(4 * x[0]) + np.trunc(3 * x) * x,
+    "sinc": lambda x, u, p: np.sinc(x - 0.29) + np.sinc(u[0] - 0.4) * x,
+    "a determinant": lambda x, u, p: x * np.linalg.det(np.outer(x, x) + MIX * u),
+    "a mask": masked,
     "constants": lambda x, u, p: [1, np.float64(2) * u[0] * math.sqrt(2)],
 }
 
@@ -130,6 +140,7 @@ def counting(x, u, p):
         (lambda x, u, p: [math.sin(x[0]), u[0]], r"np\.sin"),
         (lambda x, u, p: [x[0] if x[0] > 0 else 0, u[0]], r"np\.where"),
         (lambda x, u, p: [max(x[0], 0), u[0]], r"np\.maximum"),
+        (lambda x, u, p: [x[x > 0].sum(), u[0]], r"mask.*np\.where"),
         (lambda x, u, p: [x[0]], "must return 2 results, got 1"),
         (lambda x, u, p: None, "returned None"),
         (lambda x, u, p: [x[2], u[0]], "2 in x.*IndexError"),

@@ -45,6 +45,12 @@ def _sqrt(a: Any) -> Any:
     return _root(ca.sqrt, a, a == 0)
 
 
+def _rint(a: Any) -> Any:
+    """Halves go to the even neighbour, as in NumPy."""
+    up = ca.floor(a + 0.5)
+    return ca.if_else(up - a == 0.5, 2 * ca.floor(up / 2), up)
+
+
 _SAME_NAME = ("sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "log", "log10", "log1p", "expm1", "floor")
 _INVERSES = ("sin", "cos", "tan", "sinh", "cosh", "tanh", "tan2")
 _OPERATORS = {"add": "add", "subtract": "sub", "multiply": "mul", "divide": "truediv"}
@@ -72,6 +78,8 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "minimum": ca.fmin,
     "maximum": ca.fmax,
     "sqrt": _sqrt,
+    "rint": _rint,
+    "trunc": lambda a: ca.sign(a) * ca.floor(ca.fabs(a)),
     "cbrt": lambda a: ca.sign(a) * _power(ca.fabs(a), ca.SX(1 / 3)),
     "square": lambda a: a * a,
     "reciprocal": lambda a: 1 / a,
@@ -124,14 +132,26 @@ def _norm(a: Any, ord: Any = None, axis: Any = None) -> Any:
     return np.sum(abs(a), axis=axis) if ord == 1 else apply("sqrt", np.sum(a * a, axis=axis))
 
 
+def _matrix(value: Any) -> Any:
+    rows = np.array(_plain(value), dtype=object).reshape(len(value), -1)
+    return ca.blockcat([list(map(expression, row)) for row in rows])
+
+
 def _solve(A: Any, b: Any) -> Any:
-    matrix, right = (np.array(_plain(item), dtype=object) for item in (A, b))
-    left_sx, right_sx = (
-        ca.blockcat([list(map(expression, row)) for row in item.reshape(len(item), -1)])
-        for item in (matrix, right)
-    )
-    solution = ca.solve(left_sx, right_sx)
-    return symbol_array(ca.vec(solution.T)).reshape(right.shape)
+    solution = ca.solve(_matrix(A), _matrix(b))
+    return symbol_array(ca.vec(solution.T)).reshape(np.shape(b))
+
+
+def _sinc(x: Any) -> Any:
+    """A series near 0, where the quotient's derivatives cancel."""
+    near, angle = abs(x) < 0.05, math.pi * x
+    series = sum((-1) ** n * angle ** (2 * n) / math.factorial(2 * n + 1) for n in range(7))
+    far = apply("where", near, 1, angle)
+    return apply("where", near, series, apply("sin", far) / far)
+
+
+def _round(a: Any, decimals: int = 0) -> Any:
+    return apply("rint", a * 10.0**decimals) / 10.0**decimals
 
 
 def _clip(a: Any, a_min: Any = None, a_max: Any = None, **newer_names: Any) -> Any:
@@ -157,6 +177,10 @@ _ARRAY_FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.where: functools.partial(apply, "where"),
     np.clip: _clip,
     np.interp: _interpolate,
+    np.sinc: _sinc,
+    np.round: _round,
+    np.around: _round,
+    np.linalg.det: lambda A: Symbol(ca.det(_matrix(A))),
     np.linalg.norm: _norm,
     np.linalg.solve: _solve,
     np.linalg.inv: lambda A: _solve(A, np.eye(len(A))),
@@ -195,6 +219,20 @@ class _Traceable:
 class SymbolArray(_Traceable, np.ndarray):
     def astype(self, *arguments: Any, **options: Any) -> Any:
         return self.copy()
+
+    def __getitem__(self, key: Any) -> Any:
+        return super().__getitem__(_known_index(key))
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        if isinstance(key, SymbolArray) and key.shape == self.shape and np.ndim(value) == 0:
+            key, value = ..., apply("where", key, value, self)
+        super().__setitem__(_known_index(key), value)
+
+
+def _known_index(key: Any) -> Any:
+    if isinstance(key, SymbolArray):
+        raise TraceError("a mask cannot depend on a state: write np.where(x < 0, a, b), and not x[x < 0]")
+    return key
 
 
 class Symbol(_Traceable):
