@@ -73,9 +73,8 @@ def _load_or_compile(layout: Layout) -> Compiled:
     module = sys.modules[f"srmpc_nb_{key}"] = ModuleType(f"srmpc_nb_{key}")
     stored = cache.read(key)
     if stored is None:
-        logger.info(
-            "Compiling the kernels for this model. This happens once; %s keeps them.", cache.cache_folder()
-        )
+        part = "controller" if layout.capacity > 1 else "model's own step"
+        logger.info("Compiling the %s. This happens once, and %s keeps it.", part, cache.cache_folder())
         names, words, results, source = _compile(layout, module)
         cache.write(key, serialize.dumps((names, words, [result._reduce() for result in results])), source)
     else:
