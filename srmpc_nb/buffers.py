@@ -1,4 +1,7 @@
-"""Copy between users' buffers and the workspace without making an array."""
+"""Copy between users' buffers and the workspace with no allocation.
+
+The loops are `while` loops, since a `for` would allocate its iterator.
+"""
 
 from array import array
 from typing import Any
@@ -18,7 +21,7 @@ class Inlet:
     def __init__(self, name: str, target: Floats) -> None:
         self.name, self.target, self.shape = name, target, target.shape
         self._items: Any = memoryview(target.data)
-        self._indices = tuple(range(len(target)))
+        self._size = len(target)
 
     def take(self, value: Any) -> None:
         kind = type(value)
@@ -26,13 +29,15 @@ class Inlet:
             self.target[...] = value
             return
         try:
-            if kind in (array, memoryview, list, tuple) and len(value) == len(self._indices):
-                for i in self._indices:
+            if kind in (array, memoryview, list, tuple) and len(value) == self._size:
+                i = 0
+                while i < self._size:
                     self._items[i] = value[i]
+                    i += 1
                 return
         except (TypeError, NotImplementedError):
             pass  # nested, or not numbers
-        self.target[...] = checks.vector(self.name, value, len(self._indices), infinite=True, nan=True)
+        self.target[...] = checks.vector(self.name, value, self._size, infinite=True, nan=True)
 
 
 class Outlet:
@@ -44,10 +49,10 @@ class Outlet:
         self._single = False  # whether it holds float32
         self._items, self._low, self._high = (memoryview(vector.data) for vector in (source, low, high))
         self._rounded = array("f", [0.0])
-        self._indices = tuple(range(len(source)))
+        self._size = len(source)
 
     def accept(self, out: Any) -> None:
-        size = len(self._indices)
+        size = self._size
         if not isinstance(out, list):
             try:
                 view = memoryview(out)
@@ -67,8 +72,10 @@ class Outlet:
     def fill(self, out: Any) -> Any:
         if out is None:
             return self.source.copy()
-        for i in self._indices:
+        i = 0
+        while i < self._size:
             out[i] = self._single_within_bounds(i) if self._single else self._items[i]
+            i += 1
         return out
 
     def _single_within_bounds(self, i: int) -> float:

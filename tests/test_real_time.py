@@ -22,12 +22,13 @@ from srmpc_nb import Status
 def stepper(kind, solver):
     """A controller, and a function that runs 3,000 steps of it, with flagged ones among them."""
     rng = np.random.default_rng(0)
-    if kind == "reactor":
+    if kind != "every feature":
         problem, start = sr.plants.reactor().replace(u_max=[0.7, 0.1, 0.05]), REACTOR_START
     else:
         limits = {"du_max": 0.1, "x_max": 0.1, "x_penalty": 5, "input_delay": 1, "measure_every": [1, 2]}
         problem, start = twisted_problem(rng, x_ref=rng.normal(size=(7, 2)), **limits), ([0, 0], 0.1)
-    controller = sr.Controller(problem, *start, qp_solver=solver, budget_us=1e-3)
+    options = {"objective": sr.ExperimentDesign("E", 0.3), "iterations": 2} if kind == "design" else {}
+    controller = sr.Controller(problem, *start, qp_solver=solver, budget_us=1e-3, **options)
     readings = sr.simulate(sr.Controller(problem, *start), 3000).y
     readings[100::200], readings[150::200], readings[1000:1020] = np.nan, 1e300, 1e6
     applied = np.full((3000, problem.model.nu), 0.05)
@@ -36,6 +37,9 @@ def stepper(kind, solver):
         (y, u if k % 100 == 0 else None) for k, (y, u) in enumerate(zip(readings, applied, strict=True))
     ]
     out, seen = np.empty(problem.model.nu), [False] * 512
+    if kind == "no NumPy":
+        samples = [(array("d", y), u if u is None else memoryview(array("d", u))) for y, u in samples]
+        out = array("f", out.size * [0])
 
     def run(leak=None):
         for y, u_applied in samples:
@@ -76,7 +80,7 @@ def python_peaks(kind, solver):
     return [peak_bytes(function) for function in (empty_loop, run, lambda: run(leak=lambda: np.empty(1)))]
 
 
-@pytest.mark.parametrize("kind", ["reactor", "every feature"])
+@pytest.mark.parametrize("kind", ["reactor", "every feature", "design", "no NumPy"])
 def test_python_allocates_nothing(kind):
     """tracemalloc counts every thread, and the test runner has some of its own."""
     script = f"""
