@@ -192,7 +192,7 @@ class Problem:
             raise ValueError(f'P_N must be a matrix or "lqr", got {P_N!r}')
         from scipy.linalg import solve_discrete_are  # slow to import
 
-        A, B = self.model.linearize(np.atleast_2d(self.x_ref)[-1], np.atleast_2d(self.u_ref)[-1])
+        A, B = self.model.linearize(*self._reference_row(-1))
         # P_N has no part for the previous input, so the rate weight counts as one on the input.
         R = self.R if self.R_du is None else self.R + self.R_du
         try:
@@ -202,6 +202,10 @@ class Problem:
                 f'P_N="lqr" has no solution: the plant may not be stabilisable at the reference ({error})'
             ) from None
         return np.array(P + P.T) / 2
+
+    def _reference_row(self, row: int) -> tuple[Floats, Floats]:
+        """x_ref and u_ref at the first (0) or the last (-1) row of a preview."""
+        return np.atleast_2d(self.x_ref)[row], np.atleast_2d(self.u_ref)[row]
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"a Problem cannot be changed: use problem.replace({name}=...)")
@@ -218,8 +222,8 @@ class Problem:
 
     def stage_cost(self, x: ArrayLike, u: ArrayLike) -> float:
         """½‖x − x_ref‖²_Q + ½‖u − u_ref‖²_R, with row 0 of a preview. No barrier, rate or soft-bound term."""
-        state, action = self.model._point(x, u)
-        dx, du = state - np.atleast_2d(self.x_ref)[0], action - np.atleast_2d(self.u_ref)[0]
+        (state, action), (x_ref, u_ref) = self.model._point(x, u), self._reference_row(0)
+        dx, du = state - x_ref, action - u_ref
         return float(dx @ self.Q @ dx + du @ self.R @ du) / 2
 
 

@@ -11,6 +11,7 @@ from concurrent.futures import Executor, Future, ThreadPoolExecutor
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from cases import scalar_model
 from distributed import Client, LocalCluster
 from scipy import stats
 
@@ -42,8 +43,7 @@ def in_process(controllers):
 @pytest.fixture(scope="module")
 def unstable():
     """With inputs of at most 1, a state beyond 2 never comes back."""
-    model = sr.Model.from_map(lambda x, u, p: [p[0] * x[0] + u[0]], nx=1, nu=1, params={"a": 0.9})
-    problem = sr.Problem(model.with_params(a=1.5), horizon=10, Q=1, R=0.1, W=0.25, V=1e-4)
+    problem = sr.Problem(scalar_model().with_params(a=1.5), horizon=10, Q=1, R=0.1, W=0.25, V=1e-4)
     limits = {"strong": 100, "weak $^$": 1, "stuck": 0}
     return {
         name: sr.Controller(problem.replace(u_min=-limit, u_max=limit), [0], 0.01, objective="nominal")

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+from cases import scalar_problem
 from scipy.linalg import solve_discrete_are
 
 import srmpc_nb as sr
@@ -13,8 +14,7 @@ A, W, V, HORIZON = 0.9, 0.1, 0.01, 20
 
 @pytest.fixture(scope="module")
 def linear():
-    model = sr.Model.from_map(lambda x, u, p: [p[0] * x[0] + u[0]], nx=1, nu=1, params={"a": 0.9})
-    return sr.Problem(model, horizon=HORIZON, Q=1, R=1, W=W, V=V, P_N="lqr")
+    return scalar_problem(horizon=HORIZON, W=W, V=V, P_N="lqr")
 
 
 def test_a_linear_plant_gets_a_no_with_the_figures_of_lqg(linear):

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ..kernels import language
-from .layout import WIDTH
+from .layout import WIDTH, in_whole_blocks
 from .tree import (
     BOOL,
     INT,
@@ -181,7 +181,7 @@ class Expressions:
                 return Span(arguments[0], arguments[1], style="lanes")
             case language.row_lanes:
                 pays = self.simd and not self.in_lanes and not self.unroll and arguments[0] > WIDTH // 2
-                return -(-arguments[0] // WIDTH) * WIDTH if pays else 0
+                return in_whole_blocks(arguments[0]) if pays else 0
             case language.rolled:
                 return Span(0, arguments[0], style="rolled")
             case language.any_lane:

@@ -23,6 +23,11 @@ _MODEL_FUNCTIONS = [name for name in Workspace.__annotations__ if name.startswit
 Table = tuple[tuple[int, int], ...]
 
 
+def in_whole_blocks(count: int) -> int:
+    """Rounded up to a multiple of the lanes."""
+    return -(-count // WIDTH) * WIDTH
+
+
 @dataclass(frozen=True)
 class ModelCode:
     """A model as kernels see it. `Workspace` explains the names."""
@@ -137,7 +142,7 @@ class Layout:
         for storage in sorted(self.storages(self.capacity).values(), key=lambda s: not s.staged):
             places[storage.name] = end
             end += math.prod(storage.shape)
-        return places, -(-end // WIDTH) * WIDTH
+        return places, in_whole_blocks(end)
 
     def record_type(self) -> np.dtype[Any]:
         """The workspace as a NumPy record. The stage axis is stored last, so that stages are lanes."""

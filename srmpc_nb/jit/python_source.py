@@ -8,7 +8,7 @@ import math
 from collections import Counter
 from typing import Any
 
-from .layout import WIDTH, Layout
+from .layout import WIDTH, Layout, in_whole_blocks
 from .tree import (
     BOOL,
     COMPARISONS,
@@ -82,9 +82,7 @@ class PythonPrinter:
                     lines.append(pad + target_text + self._call(function, arguments))
                 case Declare(storage, cleared):
                     start = self._locals[storage] = self.words
-                    self.words += (
-                        -(-size_of(storage) * (WIDTH if storage.kind == LANES else 1) // WIDTH) * WIDTH
-                    )
+                    self.words += in_whole_blocks(size_of(storage) * (WIDTH if storage.kind == LANES else 1))
                     if cleared:
                         lines += [f"{pad}for i in range({start}, {self.words}, {WIDTH}):"]
                         lines += [f"{pad}    store(w, i, splat(0.0))"]

@@ -260,10 +260,5 @@ def mentioned(block: list[Statement]) -> Iterator[Any]:
             yield statement.result
 
 
-def storages(block: list[Statement], home: str) -> list[Storage]:
-    found = (part.storage for part in mentioned(block) if isinstance(part, Cell))
-    return [storage for storage in dict.fromkeys(found) if storage.home == home]
-
-
 def size_of(storage: Storage) -> int:
     return int(math.prod(storage.shape))

@@ -9,6 +9,7 @@ from ..kernels.workspace import NOMINAL, RICCATI, SELF_REFLECTIVE
 from .curvature import Curvature
 from .descent import Descent
 
+_NO_LEARNING = {"objective": NOMINAL, "E": 0, "rho": 0, "g": 0, "learning": 0}
 _ROUNDS = 8
 _MOST_INPUTS = 400  # a dense Hessian of more would make the constructor slow
 
@@ -25,7 +26,7 @@ def optimise(ws: Record, qp_iterations: int, *, from_guess: bool = False) -> boo
             ws.set(back_end=RICCATI, qp_iterations=qp_iterations)
             descent.clip_inputs()
             if kept["objective"] == NOMINAL or not from_guess or descent.evaluate() == math.inf:
-                ws.set(objective=NOMINAL, E=0, rho=0, g=0, learning=0)
+                ws.set(**_NO_LEARNING)
                 converged = descent.converge()
                 ws.set(objective=kept["objective"])
                 if kept["objective"] == NOMINAL:
@@ -64,7 +65,7 @@ def _learn_on_window(descent: Descent) -> None:
         _learn(descent)
         return
     whole, objective = descent.point(), int(ws.objective)
-    ws.set(T=window, objective=NOMINAL, E=0, rho=0, g=0, learning=0)
+    ws.set(T=window, **_NO_LEARNING)
     descent.descend(50)
     nominal = descent.u.copy()
     ws.set(objective=objective)

@@ -18,7 +18,7 @@ def steady_state(problem: Problem, states: Mapping[int | str, float] | None = No
 
     model = problem.model
     nx, names = model.nx, model.state_names
-    z = np.concatenate([np.atleast_2d(problem.x_ref)[-1], np.atleast_2d(problem.u_ref)[-1]])
+    z = np.concatenate(problem._reference_row(-1))
     low, high = np.r_[[-np.inf] * nx, problem.u_min], np.r_[[np.inf] * nx, problem.u_max]
     for key, value in (states or {}).items():
         if isinstance(key, str) and key not in names:

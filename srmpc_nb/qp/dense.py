@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from ..checks import Floats
-from ..jit.layout import WIDTH
+from ..jit.layout import in_whole_blocks
 from ..jit.record import Record, aligned_zeros
 from ..kernels import condense as at
 from ..kernels.workspace import CALLBACK, QUADPROG
@@ -17,7 +17,7 @@ class DenseSolver:
     """Minimises ½ wᵀw subject to rows · w ≥ limits. It takes no memory until `attach`."""
 
     def __init__(self, name: str, inputs: int, rate_limits: bool) -> None:
-        self.size = n = -(-inputs // WIDTH) * WIDTH
+        self.size = n = in_whole_blocks(inputs)
         rows = n * (4 if rate_limits else 2)  # one for every limit, so that a setter can add one
         vectors = (at.DIRECTION, at.COLUMNS, at.FREE, at.STEP, at.APPLIED, at.LINEAR, at.SOLUTION)
         self.words = {

@@ -85,7 +85,7 @@ def diagnose(problem: Problem, x0: ArrayLike, cov0: ArrayLike) -> Diagnosis:
     """
     initial_belief(problem, x0, cov0)
     problem = problem.replace(barrier=0)
-    x_ref, u_ref = np.atleast_2d(problem.x_ref)[-1], np.atleast_2d(problem.u_ref)[-1]
+    x_ref, u_ref = problem._reference_row(-1)
     resting = problem.replace(x_ref=x_ref, u_ref=u_ref)
     blind, passive, active = (
         Controller(resting, x_ref, cov0, objective=objective, qp_solver="riccati")
