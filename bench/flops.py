@@ -6,10 +6,10 @@ only pad a block do not count. A branch on computed data must cost the same eith
 
 from collections import Counter
 
-from srmpc_nb.jit.compiler import unroll_limit
-from srmpc_nb.jit.layout import FIELDS
-from srmpc_nb.jit.specialise import Specialiser
-from srmpc_nb.jit.tree import (
+from srmpc_nb.compiler.build import unroll_limit
+from srmpc_nb.compiler.layout import FIELDS
+from srmpc_nb.compiler.specialise import Specialiser
+from srmpc_nb.compiler.tree import (
     REAL,
     Assign,
     Call,

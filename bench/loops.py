@@ -9,7 +9,7 @@ import numpy as np
 from bench.problems import case_named, new_controller, problem_named
 from bench.timing import replayed
 from srmpc_nb import Status, simulate
-from srmpc_nb.kernels import condense
+from srmpc_nb.kernels.qp import condense
 from srmpc_nb.sim.closed_loop import noise_sequences
 
 STEPS = 2000

@@ -8,8 +8,8 @@ from bench.loops import closed_loop
 from bench.problems import case_named, problem_named
 from bench.timing import repeated
 from bench.yardstick import Yardstick
-from srmpc_nb import workspace
-from srmpc_nb.jit.layout import FIELDS
+from srmpc_nb.compiler.layout import FIELDS
+from srmpc_nb.runtime import loading as workspace
 
 ALGORITHM_1 = ("integrate", "evaluate_costs", "run_sweeps")
 AGREEMENT = 1e-9

@@ -4,18 +4,18 @@ The public interface is the names below, `plants` and `link`. Every other module
 """
 
 from . import plants
-from .controller import Controller, Timing
 from .export import export_c
 from .model import Model, check_derivatives
-from .objective import ExperimentDesign
 from .offline import Plan, expected_loss, solve, steady_state
-from .problem import Estimate, Problem
+from .problem.objective import ExperimentDesign
+from .problem.problem import Estimate, Problem
+from .runtime.controller import Controller, Timing
+from .runtime.status import Status
 from .sim.campaign import compare
 from .sim.closed_loop import simulate
 from .sim.comparison import Comparison
 from .sim.diagnosis import Diagnosis, diagnose
 from .sim.run import Run
-from .status import Status
 
 __all__ = [
     "Comparison",

@@ -53,10 +53,10 @@ def test_a_read_only_cache_is_read_and_not_needed(tmp_path):
     finish(start(STEP, tmp_path, "2"))
     # Root may write anywhere, so refuse in the one place that writes.
     refuse = """
-import errno, srmpc_nb.files
+import errno, srmpc_nb.storage.files
 def refusing(path, mode):
     raise OSError(errno.EROFS, "Read-only file system")
-srmpc_nb.files.open = refusing
+srmpc_nb.storage.files.open = refusing
 """
     assert finish(start(refuse + STEP, tmp_path, "2")) == (["2.0"], False)
     (tmp_path / "a file").touch()

@@ -12,7 +12,7 @@ import pytest
 from compilers import ROOT, SANITIZERS, build
 
 from srmpc_nb.link import Device, Frame, FrameKind, FrameReader
-from srmpc_nb.status import Status
+from srmpc_nb.runtime.status import Status
 
 DRIVER = ROOT / "tests" / "c" / "link_driver.c"
 REQUEST, MEASUREMENT, INPUT, APPLIED, SAFE = FrameKind

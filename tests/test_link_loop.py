@@ -9,7 +9,7 @@ import pytest
 
 from srmpc_nb.link import LinkError, Outcome, Reading, RealTimeLoop
 from srmpc_nb.link import loop as loop_module
-from srmpc_nb.status import Status
+from srmpc_nb.runtime.status import Status
 
 APPLIED, UNCONFIRMED, LOST, OVERRUN = Outcome
 SAFE = -1.0

@@ -17,13 +17,12 @@ from srmpc_nb.kernels import workspace
 LAYERS = [
     "__main__ cli",
     "sim link export",
-    "controller",
-    "offline saving stability",
-    "workspace plants qp",
-    "problem objective",
+    "offline",
+    "runtime plants",
+    "problem",
     "model",
-    "jit",
-    "kernels archive buffers checks extras files status",
+    "compiler",
+    "kernels storage",
 ]
 
 

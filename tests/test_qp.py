@@ -9,7 +9,7 @@ import qpsolvers
 from cases import REACTOR_START, linear_problem, random_weight
 
 import srmpc_nb as sr
-from srmpc_nb.qp import quadprog_bridge
+from srmpc_nb.runtime import quadprog_bridge
 
 N = 12
 SOLVERS = ["riccati", "quadprog", "daqp"]

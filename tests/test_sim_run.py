@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import srmpc_nb as sr
-from srmpc_nb.archive import read_archive, write_archive
+from srmpc_nb.storage.archive import read_archive, write_archive
 
 VERSION_1 = Path(__file__).parent / "data" / "run-v1.npz"
 AWKWARD = ["=1+1", "+a", "-b", "@SUM(A1)", "\t=1", 'a,"b"', "two\nlines", "température µ", "007", "1-2"]

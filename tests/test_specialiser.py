@@ -7,7 +7,7 @@ import pytest
 from cases import twisted_problem
 
 import srmpc_nb as sr
-from srmpc_nb.jit.layout import FIELDS
+from srmpc_nb.compiler.layout import FIELDS
 from srmpc_nb.kernels import step
 
 

@@ -1,7 +1,7 @@
 """The set-up of the case study in section 5 of Feng and Houska."""
 
 from .. import plants
-from ..controller import Controller
+from ..runtime.controller import Controller
 
 SELF_REFLECTIVE, ORDINARY = "self-reflective MPC", "ordinary MPC"
 X0, COV0, NOISE = (1, 5, 0), 0, "uniform"

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..controller import Controller
+from ..runtime.controller import Controller
 from ..sim.campaign import compare
 from ..sim.closed_loop import simulate
 from ..sim.comparison import Comparison

@@ -5,8 +5,8 @@ import time
 
 import numpy as np
 
-from ..checks import Floats
-from ..controller import Controller
+from ..model.checks import Floats
+from ..runtime.controller import Controller
 
 # In the order in which they depend on each other.
 _PLANNING = ("integrate", "evaluate_costs", "run_sweeps", "prepare_qp", "solve_qp")

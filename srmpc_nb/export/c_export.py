@@ -6,15 +6,15 @@ from pathlib import Path
 from string import Template
 from typing import Any
 
-from ..controller import Controller, Timing
-from ..files import write_atomically
-from ..jit.layout import FIELDS
-from ..jit.specialise import Specialiser
-from ..jit.tree import Storage
+from ..compiler.c_source import HELPERS, CPrinter, declaration, initialiser, number
+from ..compiler.layout import FIELDS
+from ..compiler.specialise import Specialiser
+from ..compiler.tree import Storage
 from ..kernels import settings, step
 from ..kernels.workspace import A_CRITERION
-from ..saving import lasting_state
-from .c_source import HELPERS, CPrinter, declaration, initialiser, number
+from ..runtime.controller import Controller, Timing
+from ..runtime.saving import lasting_state
+from ..storage.files import write_atomically
 
 _HERE = Path(__file__).parent
 _HEADERS = ("srmpc_controller.h", "srmpc_status.h", "srmpc_link.h")

@@ -1,11 +1,11 @@
 """The plan, a multiple-shooting iterate: its shift, its linearisation and its repair."""
 
 from .cost import evaluate_costs
-from .integrator import integrate
+from .dynamics.integrator import integrate
 from .language import kernel, lanes
-from .learning import run_sweeps
+from .learning.sweeps import run_sweeps
 from .matrix import clip, copy, fill, loaded
-from .qp import prepare_qp
+from .qp.solve import prepare_qp
 from .workspace import LEARNING_SKIPPED, MODEL_NOT_FINITE, NOMINAL, QP_FAILED, Workspace
 
 

@@ -1,15 +1,15 @@
 """The two halves of a real-time step."""
 
-from .estimator import expect_readings, predict
-from .integrator import integrate, load_point
+from .dynamics.integrator import integrate, load_point
+from .filter.estimator import expect_readings, predict
+from .filter.readings import CORRECTED, RETURNED, correct, given_cov_is_wrong, take_state
 from .language import clock_us, inline, kernel, lanes
 from .matrix import add_product, clip, copy, copy_lower, difference, dot, entry_sum, is_finite
 from .plan import build_qp, load_plan, relinearise, restart_plan, shift_plan
-from .qp import solve_qp
-from .readings import CORRECTED, RETURNED, correct, given_cov_is_wrong, take_state
-from .riccati import stage_step
+from .qp.riccati import stage_step
+from .qp.solve import solve_qp
+from .qp.working_set import soft_cost
 from .settings import adopt_settings
-from .working_set import soft_cost
 from .workspace import (
     ANSWERED,
     FAULT,

@@ -1,11 +1,11 @@
 """Closing the loop over a serial line; see docs/serial.md. Only opening a port needs pyserial."""
 
-from srmpc_nb.link.device import Device
-from srmpc_nb.link.frames import Frame, FrameKind, FrameReader
-from srmpc_nb.link.interface import Link, LinkError, Reading
-from srmpc_nb.link.loop import Outcome, RealTimeLoop, Sample
-from srmpc_nb.link.port import SerialPort
-from srmpc_nb.link.serial_link import SerialLink
+from .device import Device
+from .frames import Frame, FrameKind, FrameReader
+from .interface import Link, LinkError, Reading
+from .loop import Outcome, RealTimeLoop, Sample
+from .port import SerialPort
+from .serial_link import SerialLink
 
 __all__ = [
     "Device",

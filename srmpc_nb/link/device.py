@@ -6,8 +6,8 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from srmpc_nb.link.frames import WATCHDOG, Frame, FrameKind, FrameReader
-from srmpc_nb.link.interface import Vector, check_safe_input, check_seconds
+from .frames import WATCHDOG, Frame, FrameKind, FrameReader
+from .interface import Vector, check_safe_input, check_seconds
 
 
 class Device:

@@ -11,17 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from srmpc_nb.link.interface import (
-    Link,
-    LinkError,
-    Reading,
-    StepController,
-    Vector,
-    check_safe_input,
-    check_seconds,
-)
-from srmpc_nb.link.signals import SignalGuard
-from srmpc_nb.status import Status
+from ..runtime.status import Status
+from .interface import Link, LinkError, Reading, StepController, Vector, check_safe_input, check_seconds
+from .signals import SignalGuard
 
 
 class Outcome(Enum):

@@ -5,8 +5,8 @@ import os
 from types import TracebackType
 from typing import Self
 
-from srmpc_nb.extras import import_extra
-from srmpc_nb.link.interface import LinkError
+from ..runtime.extras import import_extra
+from .interface import LinkError
 
 # Fixed, because pyserial sets the whole port up again whenever a timeout changes.
 _READ_TIMEOUT = 0.001

@@ -6,9 +6,9 @@ import time
 
 import numpy as np
 
-from srmpc_nb.link.frames import VERSION, WATCHDOG, Frame, FrameKind, FrameReader
-from srmpc_nb.link.interface import LinkError, Reading, Vector
-from srmpc_nb.link.port import SerialPort
+from .frames import VERSION, WATCHDOG, Frame, FrameKind, FrameReader
+from .interface import LinkError, Reading, Vector
+from .port import SerialPort
 
 _SAFE_REPEAT_SECONDS = 0.1
 _BYTES_QUOTED = 40

@@ -10,7 +10,7 @@ import numba
 import numpy as np
 from numba import types
 
-from ..jit.layout import ModelCode
+from ..compiler.layout import ModelCode
 
 _POINTER = types.CPointer(types.float64)
 

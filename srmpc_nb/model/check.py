@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import checks
-from ..checks import Floats
+from . import checks
+from .checks import Floats
 from .model import Model
 
 _BELOW = {"jacobian": "rhs", "hessian": "jacobian", "third": "hessian"}

@@ -5,7 +5,7 @@ from typing import Any
 
 import casadi as ca
 
-from ..jit.layout import ModelCode
+from ..compiler.layout import ModelCode
 from .printing import function_source, named
 from .tracing import Entries, Traced, symbolic_point
 

@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import checks
-from ..checks import Floats
-from ..jit.layout import Layout, ModelCode
-from ..jit.record import Record
-from . import by_address
+from ..compiler.layout import Layout, ModelCode
+from ..compiler.record import Record
+from . import by_address, checks
+from .checks import Floats
 from .derivatives import Derivatives
 from .schemes import SCHEMES
 from .tracing import Traced, symbolic_point, trace_filled, trace_returned

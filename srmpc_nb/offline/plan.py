@@ -6,14 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import checks
-from ..checks import Floats
-from ..jit.record import Record
-from ..objective import Objective
-from ..problem import Problem
-from ..workspace import default_qp_iterations, initial_belief, new_workspace, start_workspace
-from .descent import Descent
-from .start import optimise
+from ..compiler.record import Record
+from ..model import checks
+from ..model.checks import Floats
+from ..problem.objective import Objective
+from ..problem.problem import Problem
+from ..runtime.loading import default_qp_iterations, initial_belief, new_workspace, start_workspace
+from ..runtime.start.descent import Descent
+from ..runtime.start.optimum import optimise
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,9 +4,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from .. import checks
-from ..checks import Floats
-from ..problem import Problem
+from ..model import checks
+from ..model.checks import Floats
+from ..problem.problem import Problem
 
 
 def steady_state(problem: Problem, states: Mapping[int | str, float] | None = None) -> tuple[Floats, Floats]:

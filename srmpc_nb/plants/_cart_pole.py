@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..model import Model
-from ..problem import Problem
+from ..problem.problem import Problem
 
 
 def rates(x: Any, u: Any, p: Any) -> list[Any]:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..model import Model
-from ..problem import Problem
+from ..problem.problem import Problem
 
 HEAT_CAPACITY = 0.9342 * 3.01  # of a litre of the mixture
 

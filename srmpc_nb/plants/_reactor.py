@@ -2,9 +2,9 @@
 
 from numba import njit
 
-from ..checks import Floats
 from ..model import Model
-from ..problem import Problem
+from ..model.checks import Floats
+from ..problem.problem import Problem
 
 
 @njit

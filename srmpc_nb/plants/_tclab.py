@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..model import Model
-from ..problem import Problem
+from ..problem.problem import Problem
 
 READING_STEP = 0.3223
 

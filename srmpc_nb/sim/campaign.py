@@ -14,13 +14,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import checks
-from ..controller import Controller
-from ..model import Model
-from ..problem import Problem
-from ..status import Status
+from ..model import Model, checks
+from ..problem.problem import Problem
+from ..runtime.controller import Controller
+from ..runtime.status import Status
 from .closed_loop import simulate, true_plant
-from .comparison import Comparison, StepTimes
+from .comparison import Comparison
+from .statistics import StepTimes
 from .workers import results_in_order
 
 _COST_TERMS = ("Q", "R", "R_du", "x_ref", "u_ref", "x_min", "x_max", "x_penalty")

@@ -5,12 +5,11 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import checks
-from ..checks import Floats
-from ..controller import Controller
 from ..kernels.workspace import ANSWERED, PREPARED
-from ..model import Model
-from ..problem import Problem
+from ..model import Model, checks
+from ..model.checks import Floats
+from ..problem.problem import Problem
+from ..runtime.controller import Controller
 from .run import Run
 
 _DIVERGED = 1e12  # times the size of the starting state and the reference

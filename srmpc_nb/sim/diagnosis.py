@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..checks import Floats
-from ..controller import Controller
+from ..model.checks import Floats
 from ..offline import expected_loss, solve
-from ..problem import Problem
-from ..workspace import initial_belief
+from ..problem.problem import Problem
+from ..runtime.controller import Controller
+from ..runtime.loading import initial_belief
 from .tables import format_table
 
 WORTHWHILE_SAVING = 0.05  # of L + E

@@ -5,14 +5,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..checks import Floats
-from ..extras import import_extra
+from ..model.checks import Floats
+from ..runtime.extras import import_extra
+from .samples import Samples
+from .statistics import Interval, Statistics
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from .comparison import Comparison, Interval
-    from .run import Run
 
 BAND = 1.96  # standard deviations: 95% of a normal distribution
 _PANELS_IN_A_COLUMN = 8
@@ -29,7 +28,7 @@ def _literal(name: str) -> str:
     return name.replace("$", r"\$")
 
 
-def plot_run(run: "Run") -> "Figure":
+def plot_run(run: Samples) -> "Figure":
     count = len(run.state_names) + len(run.params) + len(run.input_names) + bool(run.flags)
     figure, axes = _time_panels(count, "sample" if run.dt is None else "time")
     panels, time = iter(axes), run.time
@@ -96,7 +95,7 @@ def _draw_targets(panel: Any, time: Floats, reference: Floats, lower: float, upp
         panel.set_title(f"bound off the scale: {', '.join(far)}", loc="right", color=_BOUND, size=8, pad=2)
 
 
-def _draw_flags(panel: Any, run: "Run") -> None:
+def _draw_flags(panel: Any, run: Samples) -> None:
     for row, flag in enumerate(run.flags):
         raised = run.time[run.status & flag != 0]
         panel.plot(raised, np.full(len(raised), row), "|", color=_FLAG, markersize=8, label="flagged step")
@@ -105,7 +104,7 @@ def _draw_flags(panel: Any, run: "Run") -> None:
     panel.set_ylim(len(names) - 0.5, -0.5)
 
 
-def plot_comparison(comparison: "Comparison") -> "Figure":
+def plot_comparison(comparison: Statistics) -> "Figure":
     names = list(comparison.costs)
     baseline, others = names[0], names[1:]
     figure, (axes,) = pyplot().subplots(
@@ -139,7 +138,7 @@ def plot_comparison(comparison: "Comparison") -> "Figure":
     return figure
 
 
-def _draw_sample(panel: Any, row: int, finished: Floats, interval: "Interval") -> None:
+def _draw_sample(panel: Any, row: int, finished: Floats, interval: Interval) -> None:
     spread = row + np.linspace(0.12, 0.3, len(finished))
     panel.plot(finished, spread, ".", color=_ESTIMATE, alpha=0.5)
     panel.errorbar(interval.mean, row - 0.1, xerr=interval.margin, fmt="o", color="black", capsize=4)

@@ -1,61 +1,20 @@
 """The record of one closed-loop simulation."""
 
-import math
 import os
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-import numpy as np
-from numpy.typing import NDArray
-
-from ..checks import Floats
-from ..status import Status
-from . import plots, run_files
+from ..storage import run_file
+from . import plots, run_csv
+from .samples import Samples
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False)
-class Run:
+class Run(Samples):
     """Arrays have a row for each sample. A run that diverged ends at its last finite state."""
-
-    x: Floats  # the true state when it was measured
-    x_hat: Floats  # the corrected estimate
-    x_std: Floats  # the filter's own standard deviation of that estimate
-    y: Floats  # NaN where a reading was not due
-    u: Floats  # the input returned, which acts `input_delay` samples later
-    status: NDArray[np.int64]  # the bits of Status
-    cost: Floats  # the stage cost at the true state, with rate and soft-bound terms and no barrier
-    step_us: Floats  # the computing time of prepare and feedback
-    x_ref: Floats
-    u_ref: Floats
-    params: dict[str, Floats]  # the estimates of the learnt parameters
-    params_std: dict[str, Floats]
-    u_min: Floats
-    u_max: Floats
-    x_min: Floats  # ±inf where there is no bound
-    x_max: Floats
-    state_names: tuple[str, ...]
-    input_names: tuple[str, ...]
-    dt: float | None
-    diverged: bool
-
-    @property
-    def mean_cost(self) -> float:
-        """Infinite for a run that diverged."""
-        return math.inf if self.diverged else float(self.cost.mean())
-
-    @property
-    def time(self) -> Floats:
-        """In the units of `dt`, or in samples for a discrete map."""
-        return np.arange(len(self.x), dtype=float) * (self.dt or 1.0)
-
-    @property
-    def flags(self) -> dict[Status, int]:
-        """How many steps raised each flag, for the flags that were raised."""
-        counts = {flag: int(np.count_nonzero(self.status & flag)) for flag in Status}
-        return {flag: count for flag, count in counts.items() if count}
 
     def plot(self) -> "Figure":
         """States, estimates with their 95% bands, inputs, bounds and flagged steps. Needs the plot extra."""
@@ -63,13 +22,13 @@ class Run:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write every field, exactly. A crash meanwhile leaves the earlier file whole."""
-        run_files.save(path, self)
+        run_file.save(path, vars(self))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Run":
         """Read what `save` wrote. Raises `ValueError`, naming the file, unless it is a whole run."""
-        return cls(**run_files.load_fields(path))
+        return cls(**run_file.load_fields(path))
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """A row for each sample, for a spreadsheet. docs/evidence.md lists the columns."""
-        run_files.write_csv(path, self)
+        run_csv.write_csv(path, self)

@@ -1,0 +1,1 @@
+"""Kernels to a specialised tree, and the tree to Numba or C."""

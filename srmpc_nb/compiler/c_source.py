@@ -1,0 +1,225 @@
+"""Print specialised kernels as C functions over a struct `ws`."""
+
+import math
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from .tree import (
+    BOOL,
+    INT,
+    REAL,
+    Assign,
+    Call,
+    Cell,
+    Comment,
+    Declare,
+    If,
+    Jump,
+    Kernel,
+    Loop,
+    Named,
+    Operation,
+    Statement,
+    Storage,
+    Variable,
+    kind_of,
+    mentioned,
+    operate,
+    walk,
+)
+
+TYPES = {REAL: "double", INT: "int", BOOL: "int", None: "void"}
+
+# How tightly each binds. Logic and bits share a level, so that they get the brackets that compilers want.
+_SELECT, _LOGIC, _COMPARE, _SUM, _PRODUCT, _UNARY, _ATOM = range(7)
+_INFIX = {
+    **{name: (name, _COMPARE) for name in ("<", "<=", ">", ">=", "==", "!=")},
+    **{name: (name, _SUM) for name in "+-"},
+    **{name: (name, _PRODUCT) for name in "*/%"},
+    **{name: (name, _LOGIC) for name in "&|"},
+    "and": ("&&", _LOGIC),
+    "or": ("||", _LOGIC),
+    "//": ("/", _PRODUCT),
+}
+_PREFIX = {"neg": "-", "not": "!", "~": "~", "int": "(int)"}
+
+HELPERS = {
+    "smaller": "static double smaller(double a, double b) { return b < a ? b : a; }",
+    "larger": "static double larger(double a, double b) { return b > a ? b : a; }",
+    "smaller_int": "static int smaller_int(int a, int b) { return b < a ? b : a; }",
+    "larger_int": "static int larger_int(int a, int b) { return b > a ? b : a; }",
+    "abs_int": "static int abs_int(int a) { return a < 0 ? -a : a; }",
+}
+_RESERVED = {"ws", *HELPERS, *vars(math)}
+
+
+def comment(text: str) -> str:
+    return (
+        "/* "
+        + text.replace("*/", "* /").replace("/*", "/ *").replace("\n", "\n   ").replace("   \n", "\n")
+        + " */"
+    )
+
+
+def number(value: Any) -> str:
+    if isinstance(value, float | np.floating):
+        return repr(float(value)).replace("inf", "INFINITY").replace("nan", "NAN")
+    return str(int(value))
+
+
+def initialiser(values: Any, indent: str = "") -> str:
+    if np.ndim(values) == 0:
+        return number(values[()])
+    if np.ndim(values) == 1:
+        return "{" + ", ".join(map(number, values)) + "}"
+    inner = indent + "    "
+    return "{\n" + "".join(f"{inner}{initialiser(row, inner)},\n" for row in values) + indent + "}"
+
+
+def declaration(name: str, storage: Storage) -> str:
+    return f"{TYPES[storage.kind]} {name}" + "".join(f"[{max(length, 1)}]" for length in storage.shape)
+
+
+class CPrinter:
+    """Remembers the fields, tables, constants and helpers that its functions need."""
+
+    def __init__(self, struct: str, kernel_names: set[str]) -> None:
+        self.struct, self._reserved = struct, _RESERVED | kernel_names
+        self.fields: set[str] = set()
+        self.tables: dict[str, Storage] = {}
+        self.constants: dict[str, int] = {}
+        self.helpers: set[str] = set()
+
+    def function(self, kernel: Kernel) -> str:
+        self._scopes: list[dict[Any, str]] = [{}]
+        self._uses = Counter(part for part in mentioned(kernel.body) if isinstance(part, Variable))
+        argument = f", int {self._declare(kernel.argument)}" if kernel.argument else ""
+        body = self._block(kernel.body, 1)
+        unused = ["ws"] if not any("ws" in line for line in body) else []
+        unused += [self._name(kernel.argument)] if kernel.argument and not self._uses[kernel.argument] else []
+        head = f"static {TYPES[kernel.returns]} {kernel.name}({self.struct} *ws{argument})"
+        summary = [comment(kernel.summary)] if kernel.summary else []
+        return "\n".join([*summary, head, "{", *(f"    (void){name};" for name in unused), *body, "}", ""])
+
+    def _declare(self, item: Variable | Storage) -> str:
+        """A name that hides no other."""
+        taken = self._reserved.union(*(scope.values() for scope in self._scopes))
+        stem = item.name.strip("_") or ("work" if isinstance(item, Storage) else "round")
+        names = (stem if count == 1 else f"{stem}_{count}" for count in range(1, len(taken) + 2))
+        name = self._scopes[-1][item] = next(name for name in names if name not in taken)
+        return name
+
+    def _name(self, item: Variable | Storage) -> str:
+        return next((scope[item] for scope in self._scopes if item in scope), "")
+
+    def _block(self, block: list[Statement], depth: int) -> list[str]:
+        pad, lines = "    " * depth, []
+        self._scopes.append({})
+        for position, statement in enumerate(block):
+            if isinstance(statement, If | Loop):
+                lines += [f"{pad}{TYPES[v.kind]} {self._declare(v)} = 0;" for v in self._escaping(statement)]
+            match statement:
+                case Assign(target, value):
+                    lines.append(pad + self._assignment(target, value))
+                case If(condition, then, otherwise):
+                    lines += [f"{pad}if ({self._text(condition)}) {{", *self._block(then, depth + 1)]
+                    lines += [f"{pad}}} else {{", *self._block(otherwise, depth + 1)] if otherwise else []
+                    lines.append(pad + "}")
+                case Loop():
+                    lines += self._loop(statement, depth)
+                case Jump(keyword, returned):
+                    lines.append(f"{pad}{keyword}{'' if returned is None else ' ' + self._text(returned)};")
+                case Call(result, function, arguments):
+                    passed = ", ".join(["ws", *map(self._text, arguments)])
+                    start = f"{TYPES[result.kind]} {self._declare(result)} = " if result else ""
+                    lines.append(f"{pad}{start}{function}({passed});")
+                case Declare(storage):
+                    rank = len(storage.shape)
+                    lines.append(
+                        f"{pad}{declaration(self._declare(storage), storage)} = {'{' * rank}0{'}' * rank};"
+                    )
+                case Comment(text):
+                    lines += [""] * (position > 0) + [pad + comment(text)]
+        self._scopes.pop()
+        return lines
+
+    def _escaping(self, statement: If | Loop) -> list[Variable]:
+        """The variables that are first set inside a statement, but are not confined to one of its blocks."""
+        blocks = [statement.body] if isinstance(statement, Loop) else [statement.then, statement.otherwise]
+        inside = [
+            Counter(part for part in mentioned(block) if isinstance(part, Variable)) for block in blocks
+        ]
+        assigned = (
+            s.target for s in walk([statement]) if isinstance(s, Assign) and isinstance(s.target, Variable)
+        )
+        new = (variable for variable in dict.fromkeys(assigned) if not self._name(variable))
+        return [variable for variable in new if max(uses[variable] for uses in inside) < self._uses[variable]]
+
+    def _loop(self, loop: Loop, depth: int) -> list[str]:
+        self._scopes.append({})
+        start, stop = self._text(loop.start), self._text(loop.stop, _SUM)
+        index, pad = self._declare(loop.index), "    " * depth
+        step = {1: f"{index}++", -1: f"{index}--"}.get(loop.step, f"{index} += {loop.step}")
+        head = f"{pad}for (int {index} = {start}; {index} {'<' if loop.step > 0 else '>'} {stop}; {step})"
+        body = self._block(loop.body, depth + 1)
+        self._scopes.pop()
+        return [head + " {", *body, pad + "}"]
+
+    def _assignment(self, target: Variable | Cell, value: Any) -> str:
+        if isinstance(target, Variable) and not self._name(target):
+            text = self._text(value)
+            return f"{TYPES[target.kind]} {self._declare(target)} = {text};"
+        if isinstance(value, Operation) and value.name in "+-*|&" and value.arguments[0] == target:
+            return f"{self._text(target)} {value.name}= {self._text(value.arguments[1])};"
+        return f"{self._text(target)} = {self._text(value)};"
+
+    def _text(self, value: Any, at_least: int = _SELECT) -> str:
+        text, binding = self._operation(value) if isinstance(value, Operation) else (self._atom(value), _ATOM)
+        return f"({text})" if binding < at_least or (text.startswith("-") and at_least == _UNARY) else text
+
+    def _atom(self, value: Any) -> str:
+        match value:
+            case Variable():
+                return self._name(value)
+            case Cell(storage, indices):
+                if storage.home == "field":
+                    self.fields.add(storage.name)
+                elif storage.home == "table":
+                    self.tables[storage.name] = storage
+                start = {"field": f"ws->{storage.name}", "table": f"{storage.name}_table"}
+                name = start.get(storage.home) or self._name(storage)
+                return name + "".join(f"[{self._text(index)}]" for index in indices)
+            case Named():
+                self.constants[value.name] = int(value)
+                return value.name
+        return number(value)
+
+    def _operation(self, operation: Operation) -> tuple[str, int]:
+        name, arguments = operation.name, operation.arguments
+        if name == "not" and isinstance(arguments[0], Operation) and arguments[0].name == "!=":
+            return self._operation(operate("==", *arguments[0].arguments))
+        if name in _INFIX:
+            symbol, binding = _INFIX[name]
+            left, right = arguments
+            if name in ("and", "or"):
+                chained = isinstance(left, Operation) and left.name == name
+                needs = (_LOGIC if chained else _COMPARE, _COMPARE)
+            else:
+                needs = {_LOGIC: (_UNARY, _UNARY), _COMPARE: (_SUM, _SUM)}.get(
+                    binding, (binding, binding + 1)
+                )
+            cast = "(double)" if name == "/" and kind_of(left) == kind_of(right) == INT else ""
+            left_text = cast + self._text(left, _UNARY if cast else needs[0])
+            return f"{left_text} {symbol} {self._text(right, needs[1])}", binding
+        if name in _PREFIX:
+            return _PREFIX[name] + self._text(arguments[0], _UNARY), _UNARY
+        if name == "select":
+            return "{} ? {} : {}".format(*(self._text(item, _LOGIC) for item in arguments)), _SELECT
+        function = {"min": "smaller", "max": "larger", "abs": "abs" if operation.kind == INT else "fabs"}.get(
+            name, name
+        )
+        function += "_int" if operation.kind == INT else ""
+        self.helpers |= {function} & set(HELPERS)
+        return f"{function}({', '.join(map(self._text, arguments))})", _ATOM

@@ -1,0 +1,1 @@
+"""The integrator and its derivatives."""

@@ -1,0 +1,1 @@
+"""The learning term E and its gradient."""

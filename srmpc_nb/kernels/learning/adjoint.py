@@ -1,0 +1,127 @@
+"""Sweeps 3 and 4, the adjoints. A bar marks ∂E/∂·.
+
+Each sweep keeps in its recursion only what depends on the neighbouring stage; the rest runs in lanes.
+"""
+
+from ..dynamics.integrator import controlled_jacobian
+from ..language import Array, inline, kernel, lanes, zeros
+from ..matrix import (
+    add,
+    add_lower,
+    add_lower_product,
+    add_product,
+    copy,
+    copy_lower,
+    copy_symmetric,
+    entry_sum,
+    loaded,
+    lower_sandwich,
+    product,
+    scaled,
+    symmetric,
+)
+from ..workspace import SELF_REFLECTIVE, Workspace
+from .covariance import sensor_point
+
+
+@inline
+def loss_adjoint(ws: Workspace, k: int, P_bar: Array) -> Array:
+    """Φ̄ = ½ Σ_k − P̄_k."""
+    Phi_bar = scaled(-1.0, P_bar)
+    add(Phi_bar[ws.nv :, ws.nv :], 0.5, symmetric(ws.Sigma[k]))
+    return Phi_bar
+
+
+@inline
+def stage_adjoint(ws: Workspace, k: int, P_bar: Array) -> Array:
+    """M_k = [[P̄_k, Φ̄ Kᵀ], [K Φ̄, −K Φ̄ Kᵀ]]."""
+    K = loaded(ws.K[k])
+    K_Phi = product(K, loss_adjoint(ws, k, P_bar))
+    M = zeros(ws.nw, ws.nw)
+    copy(M[: ws.nc, : ws.nc], P_bar)
+    copy(M[ws.nc :, : ws.nc], K_Phi)
+    add_lower_product(M[ws.nc :, ws.nc :], -1.0, K_Phi, K.T)
+    return symmetric(M)
+
+
+@kernel
+def adjoint_forward_sweep(ws: Workspace) -> None:
+    """P̄_{k+1} = J M_k Jᵀ, then every M_k and the first term of J̄, 2 P_{k+1} J M_k."""
+    P_bar = zeros(ws.nc, ws.nc)
+    for k in range(ws.T):
+        copy_lower(ws.P_bar[k], P_bar)
+        J = controlled_jacobian(ws, k)
+        A, B = J[:, : ws.nc], J[:, ws.nc :]
+        # J M Jᵀ = A P̄ Aᵀ + B Uᵀ + U Bᵀ with U = (A − ½ B K) Φ̄ Kᵀ, which takes fewer products.
+        half_closed = loaded(A)
+        add_product(half_closed, -0.5, B, ws.K[k])
+        U = product(half_closed, product(ws.K[k], loss_adjoint(ws, k, P_bar)).T)
+        following = lower_sandwich(A, P_bar)
+        add_lower_product(following, 1.0, B, U.T)
+        add_lower_product(following, 1.0, U, B.T)
+        copy_symmetric(P_bar, following)
+    for stage in lanes(0, ws.T):
+        M = stage_adjoint(ws, stage, symmetric(ws.P_bar[stage]))
+        copy_lower(ws.M[stage], M[ws.nv :, ws.nv :])
+        JM = product(controlled_jacobian(ws, stage), M[:, ws.nv :])
+        P = symmetric(ws.P[stage + 1])
+        copy(ws.J_bar[stage], product(scaled(2.0, P[ws.nv : ws.nv + ws.nx]), JM))
+
+
+@kernel
+def costate_adjoint_sweep(ws: Workspace) -> None:
+    """λ̄_{k+1} = A λ̄_k + [tr(M_k ∇²f_i)]_i."""
+    lam_bar = zeros(ws.nx)
+    for k in range(ws.T):
+        following = loaded(ws.trace[k])
+        add_product(following, 1.0, ws.J[k, :, : ws.nx], lam_bar)
+        copy(lam_bar, following)
+        copy(ws.lam_bar[k + 1], lam_bar)
+
+
+@kernel
+def adjoint_backward_sweep(ws: Workspace) -> None:
+    """Σ̄_k = (I − GC)ᵀ Aᵀ Σ̄_{k+1} A (I − GC) + seed_k, the rest of J̄, and the terms of g that are not in f."""
+    Sigma_bar = symmetric(ws.seed[ws.T])
+    for k in reversed(range(ws.T)):
+        copy_lower(ws.Sigma_bar[k + 1], Sigma_bar)
+        earlier = lower_sandwich(loaded(ws.A_filter[k]).T, Sigma_bar)
+        add_lower(earlier, ws.seed[k])
+        copy_symmetric(Sigma_bar, earlier)
+    for stage in lanes(0, ws.T):
+        A_bar = product(scaled(2.0, symmetric(ws.Sigma_bar[stage + 1])), ws.A_Sigma[stage])
+        J_bar, g = zeros(ws.nx, ws.nz), zeros(ws.nz)
+        copy(J_bar[:, : ws.ne], A_bar[: ws.nx])
+        if ws.objective == SELF_REFLECTIVE:
+            add(J_bar, 1.0, ws.J_bar[stage])
+            for i in range(ws.nx):
+                add(J_bar[i, : ws.nx], ws.lam[stage + 1, i], ws.lam_bar[stage])
+            add_product(g[: ws.nx], 1.0, ws.Q, ws.lam_bar[stage])
+            for i in range(ws.nu):
+                g[ws.ne + i] = ws.M[stage, ws.ne + i, ws.ne + i] * ws.barrier_uuu[stage, i]
+        if ws.nonlinear_sensor:
+            C_bar = product(scaled(-1.0, ws.AG[stage].T), A_bar)
+            z = sensor_point(ws, ws.z[stage, : ws.ne], ws.u_before[stage])
+            ws.model_sensor_adjoint(ws, z, C_bar, ws.sensor_bar[stage])
+            add(g[: ws.ne], 1.0, ws.sensor_bar[stage, : ws.ne])
+        copy(ws.J_bar[stage], J_bar)
+        copy(ws.g[stage], g)
+    if ws.nonlinear_sensor:
+        # A sensor sees the input of the stage before.
+        for k in range(1, ws.T):
+            add(ws.g[k - 1, ws.ne :], 1.0, ws.sensor_bar[k, ws.ne :])
+
+
+@kernel
+def gradient_sweep(ws: Workspace) -> float:
+    """(x̄_k, σ_k) = Jᵀ x̄_{k+1} + g_k from x̄_N = P_N λ̄_N. Returns a sum that is finite if they all are."""
+    x_bar = product(ws.P_N, ws.lam_bar[ws.T])
+    copy(ws.g[ws.T, : ws.nx], x_bar)
+    total = 0.0
+    for k in reversed(range(ws.T)):
+        z_bar = loaded(ws.g[k])
+        add_product(z_bar, 1.0, ws.J[k].T, x_bar)
+        copy(x_bar, z_bar[: ws.nx])
+        copy(ws.sigma[k], z_bar[ws.ne :])
+        total += entry_sum(z_bar)
+    return total

@@ -1,0 +1,97 @@
+"""The experiment design criteria Ψ(Σ_k). Each gives its value, and ∂Ψ/∂Σ as the seed of sweep 4."""
+
+import math
+
+from ..language import Array, inline, kernel, rolled, zeros
+from ..matrix import add, copy_lower, dot, factorise, identity, loaded, scaled, solved, symmetric
+from ..workspace import D_CRITERION, Workspace
+
+JACOBI_SWEEPS = 12
+TIED = 1e-9  # eigenvalues this close count as one
+
+
+@inline
+def rotate(a: Array, b: Array, cosine: float, sine: float) -> None:
+    for m in rolled(len(a)):
+        first, second = a[m], b[m]
+        a[m] = cosine * first - sine * second
+        b[m] = sine * first + cosine * second
+
+
+@inline
+def diagonalise(A: Array) -> Array:
+    """Jacobi's method: leaves the eigenvalues on the diagonal of A, and returns the eigenvectors as rows."""
+    vectors = identity(len(A), len(A))
+    for _ in rolled(JACOBI_SWEEPS):
+        rotations = 0
+        for i in rolled(len(A)):
+            for j in range(i):
+                if abs(A[i, j]) > 1e-17 * (abs(A[i, i]) + abs(A[j, j])):
+                    rotations += 1
+                    cotangent = (A[i, i] - A[j, j]) / (2.0 * A[i, j])
+                    size = 1.0 / (abs(cotangent) + math.sqrt(1.0 + cotangent * cotangent))
+                    tangent = -size if cotangent < 0.0 else size
+                    cosine = 1.0 / math.sqrt(1.0 + tangent * tangent)
+                    rotate(A[j], A[i], cosine, cosine * tangent)
+                    rotate(A[:, j], A[:, i], cosine, cosine * tangent)
+                    rotate(vectors[j], vectors[i], cosine, cosine * tangent)
+                    A[i, j] = 0.0
+                    A[j, i] = 0.0
+        if rotations == 0:
+            break
+    return vectors
+
+
+@inline
+def largest_eigenvalue(Sigma: Array, gradient: Array) -> float:
+    """Where several are largest, the gradient is the mean of theirs."""
+    A = loaded(Sigma)
+    vectors = diagonalise(A)
+    largest, tied = A[0, 0], 0.0
+    for i in rolled(len(A)):
+        largest = max(largest, A[i, i])
+    for i in rolled(len(A)):
+        tied += 1.0 if A[i, i] >= largest - TIED * abs(largest) else 0.0
+    for i in rolled(len(A)):
+        if A[i, i] >= largest - TIED * abs(largest):
+            for j in rolled(len(A)):
+                add(gradient[j], vectors[i, j] / tied, vectors[i])
+    return largest
+
+
+@inline
+def log_determinant(Sigma: Array, gradient: Array) -> float:
+    """log det(I + Σ)."""
+    factor = identity(len(Sigma), len(Sigma))
+    add(factor, 1.0, Sigma)
+    factorise(factor)
+    add(gradient, 1.0, solved(factor, identity(len(Sigma), len(Sigma))))
+    total = 0.0
+    for i in range(len(Sigma)):
+        total -= math.log(factor[i, i])
+    return total
+
+
+@kernel
+def nonlinear_criterion(ws: Workspace) -> float:
+    """Σ_k Ψ(Σ_k) for the criteria D and E."""
+    total = 0.0
+    for k in range(ws.delay, ws.T + 1):
+        Sigma, gradient = symmetric(ws.Sigma[k]), zeros(ws.ne, ws.ne)
+        if ws.objective == D_CRITERION:
+            total += log_determinant(Sigma, gradient)
+        else:
+            total += largest_eigenvalue(Sigma, gradient)
+        copy_lower(ws.seed[k], scaled(ws.design_weight, gradient))
+    return ws.design_weight * total
+
+
+@kernel
+def linear_criterion(ws: Workspace) -> float:
+    """Σ_k tr(seed_k Σ_k): the criterion A, and the expected loss with its seed ½ Φ_k."""
+    total = 0.0
+    for k in range(ws.delay, ws.T + 1):
+        seed, Sigma = symmetric(ws.seed[k]), symmetric(ws.Sigma[k])
+        for i in range(ws.ne):
+            total += dot(seed[i], Sigma[i])
+    return total

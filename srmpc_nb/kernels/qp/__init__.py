@@ -1,0 +1,1 @@
+"""The stage QP and its solvers."""

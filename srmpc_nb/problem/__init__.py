@@ -1,0 +1,1 @@
+"""Checked, immutable descriptions of what to control."""

@@ -1,0 +1,56 @@
+"""What a controller minimises besides the tracking cost."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..kernels import workspace
+from ..model import checks
+from ..model.checks import Floats
+
+_NAMED = {"nominal": workspace.NOMINAL, "self-reflective": workspace.SELF_REFLECTIVE}
+_CRITERIA = {"A": workspace.A_CRITERION, "D": workspace.D_CRITERION, "E": workspace.E_CRITERION}
+
+
+@dataclass(frozen=True, eq=False)
+class ExperimentDesign:
+    """Add Σ_k Ψ(Σ_k) to the cost, over the predicted covariances of stages 0 … N.
+
+    `criterion` "A" is tr(weight · Σ), "D" is weight · log det(I + Σ), and "E" is weight times the largest
+    eigenvalue. For A, `weight` may also be a diagonal, a matrix, or N + 1 matrices. Σ covers the states and
+    then the learnt parameters.
+    """
+
+    criterion: str
+    weight: Any
+
+    def __post_init__(self) -> None:
+        if self.criterion not in _CRITERIA:
+            raise ValueError(f'criterion must be "A", "D" or "E", got {self.criterion!r}')
+        weight = checks.floats("weight", self.weight)
+        weight.flags.writeable = False
+        one_number = self.criterion != "A" or weight.ndim == 0
+        object.__setattr__(self, "weight", checks.real_number("weight", weight) if one_number else weight)
+
+
+Objective = str | ExperimentDesign
+
+
+def objective_code(objective: Objective) -> int:
+    if isinstance(objective, ExperimentDesign):
+        return _CRITERIA[objective.criterion]
+    if not isinstance(objective, str) or objective not in _NAMED:
+        raise ValueError(
+            f'objective must be "self-reflective", "nominal" or an ExperimentDesign, got {objective!r}'
+        )
+    return _NAMED[objective]
+
+
+def stage_weights(design: ExperimentDesign, stages: int, size: int) -> Floats:
+    """The criterion A's matrix for each stage."""
+    if np.ndim(design.weight) < 3:
+        return np.tile(checks.semidefinite("weight", design.weight, size), (stages, 1, 1))
+    if len(design.weight) != stages:
+        raise ValueError(f"weight must hold {stages} matrices, one for each stage, got {len(design.weight)}")
+    return np.array([checks.semidefinite(f"weight[{k}]", w, size) for k, w in enumerate(design.weight)])

@@ -1,1 +1,0 @@
-"""Bridges to the dense QP solvers: quadprog, and whatever `qpsolvers` finds."""

@@ -1,0 +1,1 @@
+"""The controller, and all that Python does around its kernels."""

@@ -1,0 +1,1 @@
+"""Converge a plan in a record, before the first sample."""

@@ -1,0 +1,52 @@
+"""What a closed loop did, sample by sample."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..model.checks import Floats
+from ..runtime.status import Status
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """The content of a `Run`, which its plot and its files read."""
+
+    x: Floats  # the true state when it was measured
+    x_hat: Floats  # the corrected estimate
+    x_std: Floats  # the filter's own standard deviation of that estimate
+    y: Floats  # NaN where a reading was not due
+    u: Floats  # the input returned, which acts `input_delay` samples later
+    status: NDArray[np.int64]  # the bits of Status
+    cost: Floats  # the stage cost at the true state, with rate and soft-bound terms and no barrier
+    step_us: Floats  # the computing time of prepare and feedback
+    x_ref: Floats
+    u_ref: Floats
+    params: dict[str, Floats]  # the estimates of the learnt parameters
+    params_std: dict[str, Floats]
+    u_min: Floats
+    u_max: Floats
+    x_min: Floats  # ±inf where there is no bound
+    x_max: Floats
+    state_names: tuple[str, ...]
+    input_names: tuple[str, ...]
+    dt: float | None
+    diverged: bool
+
+    @property
+    def mean_cost(self) -> float:
+        """Infinite for a run that diverged."""
+        return math.inf if self.diverged else float(self.cost.mean())
+
+    @property
+    def time(self) -> Floats:
+        """In the units of `dt`, or in samples for a discrete map."""
+        return np.arange(len(self.x), dtype=float) * (self.dt or 1.0)
+
+    @property
+    def flags(self) -> dict[Status, int]:
+        """How many steps raised each flag, for the flags that were raised."""
+        counts = {flag: int(np.count_nonzero(self.status & flag)) for flag in Status}
+        return {flag: count for flag, count in counts.items() if count}

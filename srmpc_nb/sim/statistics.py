@@ -1,0 +1,86 @@
+"""The statistics of several controllers' runs."""
+
+import itertools
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..model.checks import Floats
+from ..runtime.status import Status
+
+RUNAWAY = 1e4  # times the controller's median cost
+
+
+class Interval(NamedTuple):
+    """`mean ± margin` is Student's 95% interval. The mean of no runs is NaN, as is the margin of one."""
+
+    mean: float
+    margin: float
+    runs: int
+
+    def __str__(self) -> str:
+        if self.runs < 2:
+            return f"{self.mean:.4g}" if self.runs else "none"
+        return f"{self.mean:.4g} +/- {self.margin:.2g}"
+
+
+def _interval(finished: Floats) -> Interval:
+    from scipy.special import stdtrit  # slow to import
+
+    runs = len(finished)
+    if runs < 2:
+        return Interval(float(finished[0]) if runs else math.nan, math.nan, runs)
+    margin = stdtrit(runs - 1, 0.975) * finished.std(ddof=1) / math.sqrt(runs)
+    return Interval(float(finished.mean()), float(margin), runs)
+
+
+class StepTimes(NamedTuple):
+    """The median and the 99th percentile are those of the median run. The worst is that of any run."""
+
+    median_us: float
+    p99_us: float
+    worst_us: float
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Statistics:
+    """The content of a `Comparison`. Each dictionary is keyed by the controllers' names, in their order."""
+
+    steps: int
+    seeds: tuple[int, ...]
+    costs: dict[str, Floats]  # each seed's mean cost, infinite where `simulate` gave up
+    flags: dict[str, dict[Status, int]]  # the steps of all runs that raised each flag
+    step_times: dict[str, StepTimes]
+
+    @property
+    def diverged(self) -> dict[str, tuple[int, ...]]:
+        """The seeds whose runs blew up, or were doing so: they cost over 10,000 times the median run."""
+        return {name: tuple(itertools.compress(self.seeds, ~self._finished(name))) for name in self.costs}
+
+    def mean_cost(self, name: str) -> Interval:
+        """Over the runs that finished: read it together with `diverged`."""
+        return _interval(self._sample(name))
+
+    def difference(self, name: str, baseline: str | None = None) -> Interval:
+        """The cost of `name` minus that of `baseline`, by default the first, on seeds that both finished."""
+        return _interval(self._paired(name, next(iter(self.costs)) if baseline is None else baseline))
+
+    def _finished(self, name: str) -> NDArray[np.bool_]:
+        if name not in self.costs:
+            raise KeyError(f"no controller is named {name!r}; the names are {list(self.costs)}")
+        costs = self.costs[name]
+        finite = np.isfinite(costs)
+        # A run that ends just before `simulate` would give up on it would swamp the mean.
+        typical = np.quantile(costs[finite], 0.5, method="lower") if finite.any() else 0
+        return costs <= RUNAWAY * typical if typical > 0 else finite
+
+    def _sample(self, name: str) -> Floats:
+        finished = self._finished(name)
+        return self.costs[name][finished]
+
+    def _paired(self, name: str, baseline: str) -> Floats:
+        both = self._finished(name) & self._finished(baseline)
+        return self.costs[name][both] - self.costs[baseline][both]
