@@ -28,7 +28,7 @@ _FORMAT: dict[str, tuple[str, tuple[str, ...]]] = {
 
 
 def save(path: str | os.PathLike[str], fields: dict[str, Any]) -> None:
-    arrays = fields | {"dt": float(fields["dt"] or 0)}
+    arrays: dict[str, Any] = fields | {"dt": float(fields["dt"] or 0)}
     arrays["param_names"] = np.array(list(fields["params"]), dtype=str)
     for field in ("params", "params_std"):
         columns = [arrays[field][name] for name in fields["params"]]
