@@ -6,7 +6,6 @@ only pad a block do not count. A branch on computed data must cost the same eith
 
 from collections import Counter
 
-from srmpc_nb.compiler.build import unroll_limit
 from srmpc_nb.compiler.layout import FIELDS
 from srmpc_nb.compiler.specialise import Specialiser
 from srmpc_nb.compiler.tree import (
@@ -33,7 +32,7 @@ _UNKNOWN = Variable("unknown", REAL)
 def count_operations(ws, kernel_names):
     """Additions, multiplications and others (divisions, roots and the like) in one call of each kernel."""
     layout = ws.layout
-    specialiser = Specialiser(layout.workspace(layout.capacity), simd=False, unroll=unroll_limit(layout))
+    specialiser = Specialiser(layout.workspace(layout.capacity), simd=False, unroll=320)
     specialiser.kernel(step.prepare)
     follower = _Follower(ws, specialiser.kernels)
     return sum((follower.kernel(name, 0) for name in kernel_names), Counter())

@@ -1,16 +1,19 @@
-"""Compile a specialisation with `@njit`, or load it from the cache."""
+"""Compile kernels with `@njit`, or load them from the cache.
 
+Each kernel is cached under its own printed text, so a changed equation compiles only the kernels that hold
+it. A program's list of kernels is cached too, which spares a warm start the specialiser.
+"""
+
+import functools
 import logging
 import math
 import pickle
 import sys
-import threading
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
-import llvmlite
 import numba
 from numba import types
 from numba.core import serialize
@@ -18,110 +21,117 @@ from numba.core.compiler import CompileResult
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
 
-from ..kernels import plan, step
-from ..kernels.dynamics import integrator
-from . import cache, intrinsics
-from .layout import Layout
+from . import cache, intrinsics, pipeline
+from .intrinsics import POINTER
 from .python_source import PythonPrinter
-from .specialise import Specialiser
-from .tree import BOOL, INT, REAL, Kernel
+from .tree import REAL, Kernel
 
 logger = logging.getLogger("srmpc_nb")
 
-_ROOTS: tuple[Callable[..., Any], ...] = (
-    step.prepare,
-    step.feedback,
-    step.feedback_state,
-    step.resume,
-    plan.roll_out,
-)
-_OPTIONS = {
-    "_nrt": False,  # an allocation is then a compile error
-    "error_model": "numpy",
-    "fastmath": {"contract", "reassoc", "arcp", "nsz"},  # all of fastmath would delete the checks for NaN
-    "boundscheck": False,
-    "no_cfunc_wrapper": True,
-    "no_rewrites": True,
-}
-_RESULTS = {None: types.none, BOOL: types.boolean, INT: types.int64, REAL: types.float64}
+_ENTER = """def enter(kernel, record, stack, argument):
+    return whole_kernel(kernel, reals_at(record), reals_at(stack), argument)
+"""
+
+
+class Listing(NamedTuple):
+    keys: dict[str, str]  # each kernel's entry in the cache
+    stack_words: int  # for the local arrays of the deepest chain of calls
 
 
 @dataclass(frozen=True)
-class Compiled:
-    """`enter(address, kernels[name], argument)` runs a kernel on the workspace at that address."""
+class Program:
+    """`enter(addresses[name], record, stack, argument)` runs a kernel that returns no real number."""
 
-    enter: Callable[[int, int, int], int]
-    kernels: dict[str, int]
-    words: int  # the record and the local arrays behind it
-    results: tuple[Any, ...]  # keeps the machine code alive
-
-
-_loaded: dict[Layout, Compiled] = {}
-_lock = threading.Lock()
+    enter: Callable[[int, int, int, int], int]
+    addresses: dict[str, int]
+    stack_words: int
 
 
-def compiled(layout: Layout) -> Compiled:
-    with _lock:
-        if layout not in _loaded:
-            _loaded[layout] = _load_or_compile(layout)
-        return _loaded[layout]
+_loaded: dict[str, tuple[Any, Any]] = {}  # for each key, what calls the code and what keeps it alive
 
 
-def _load_or_compile(layout: Layout) -> Compiled:
-    context = cpu_target.target_context
-    key = cache.key_for(layout, numba.__version__, llvmlite.__version__, context.codegen().magic_tuple())
-    # Symbols are named after the module, so two specialisations can never call each other's code.
-    module = sys.modules[f"srmpc_nb_{key}"] = ModuleType(f"srmpc_nb_{key}")
-    stored = cache.read(key)
-    if stored is None:
-        part = "controller" if layout.capacity > 1 else "model's own step"
-        logger.info("Compiling the %s. This happens once, and %s keeps it.", part, cache.cache_folder())
-        names, words, results, source = _compile(layout, module)
-        cache.write(key, serialize.dumps((names, words, [result._reduce() for result in results])), source)
-    else:
-        names, words, reduced = pickle.loads(stored)
-        with global_compiler_lock:
-            results = [CompileResult._rebuild(context, *parts) for parts in reduced]
-    return Compiled(results[-1].entry_point, {name: i for i, name in enumerate(names)}, words, tuple(results))
+def cached_program(name: object, build: Callable[[], Listing]) -> Program:
+    """`name` must change with all that `build` depends on, but for the compiler."""
+    with global_compiler_lock:
+        key = cache.key_for(name, pipeline.fingerprint())
+        stored = cache.read(key)
+        listing = Listing(*pickle.loads(stored)) if stored else None
+        if listing is None or not all(map(_load, listing.keys.values())):
+            with pipeline.compiling():
+                listing = build()
+            cache.write(key, pickle.dumps(tuple(listing)))
+        return linked(listing)
 
 
-def unroll_limit(layout: Layout) -> int:
-    """Unrolled code is faster, but Numba takes milliseconds for each statement, so big models keep loops."""
-    return 320 if layout.simd and layout.constants["nw"] <= 8 else 0
-
-
-def _compile(layout: Layout, module: ModuleType) -> tuple[list[str], int, list[Any], str]:
-    specialiser = Specialiser(
-        layout.workspace(layout.capacity), simd=layout.simd, unroll=unroll_limit(layout)
+def linked(listing: Listing) -> Program:
+    return Program(
+        _enter(), {name: _loaded[key][0] for name, key in listing.keys.items()}, listing.stack_words
     )
-    for root in _ROOTS if layout.capacity > 1 else (integrator.integrate,):
-        specialiser.kernel(root)
-    kernels = list(specialiser.kernels.values())
-    printer = PythonPrinter(layout)
-    source = "\n\n".join([*map(printer.function, kernels), _entry_source(kernels, printer.fields["result"])])
 
+
+def compile_kernels(
+    kernels: Mapping[str, Kernel], fields: Mapping[str, int], slots: Mapping[str, int]
+) -> Listing:
+    """Callees come before their callers. Call it inside `pipeline.compiling`."""
+    keys: dict[str, str] = {}
+    depths: dict[str, int] = {}
+    announced = False
+    for name, kernel in kernels.items():
+        printed = PythonPrinter(kernel, fields, slots, kernels)
+        tables = {table: content.tolist() for table, content in printed.tables.items()}
+        key = keys[name] = cache.key_for(printed.source, tables, pipeline.fingerprint())
+        depths[name] = max([printed.words, *(top + depths[callee] for callee, top in printed.calls)])
+        if not _load(key):
+            if not announced:
+                logger.info("Compiling kernels. This happens once, and %s keeps them.", cache.cache_folder())
+                announced = True
+            _compile(key, kernel, printed)
+    return Listing(keys, max(depths.values()))
+
+
+def _module(key: str) -> dict[str, Any]:
+    """Symbols are named after the module, so no two kernels can clash."""
+    module = sys.modules[f"srmpc_nb_{key}"] = ModuleType(f"srmpc_nb_{key}")
     scope = vars(module)
     scope |= {name: value for name, value in vars(intrinsics).items() if not name.startswith("_")}
-    scope |= {f"c_{name}": intrinsics.libm(name, arity) for name, arity in printer.libm.items()}
-    scope |= {**printer.tables, "INF": math.inf, "NAN": math.nan, "int64": numba.int64}
-    exec(compile(source, f"<{module.__name__}>", "exec"), scope)
-    results = []
-    for kernel in kernels:
-        signature = _RESULTS[kernel.returns](types.CPointer(types.float64), types.int64)
-        results.append(_njit(scope[kernel.name], signature, no_cpython_wrapper=True))
-        scope[kernel.name] = intrinsics.by_name(results[-1])
-    results.append(_njit(scope["enter"], types.int64(types.int64, types.int64, types.int64)))
-    return [kernel.name for kernel in kernels], printer.words, results, source
+    return scope
 
 
-def _njit(function: Any, signature: Any, **options: bool) -> Any:
-    (result,) = numba.njit(signature, **_OPTIONS, **options)(function).overloads.values()
-    return result
+def _function(source: str, scope: dict[str, Any]) -> Any:
+    defined: dict[str, Any] = {}  # apart, so that a kernel's name hides no intrinsic
+    exec(compile(source, f"<{scope['__name__']}>", "exec"), scope, defined)
+    return defined.popitem()[1]
 
 
-def _entry_source(kernels: list[Kernel], result_at: int) -> str:
-    lines = ["def enter(address, kernel, argument):", "    w = reals_at(address)"]
-    for index, kernel in enumerate(kernels):
-        form = {None: "{}", REAL: f"w[{result_at}] = {{}}"}.get(kernel.returns, "return int64({})")
-        lines += [f"    if kernel == {index}:", "        " + form.format(f"{kernel.name}(w, argument)")]
-    return "\n".join([*lines, "    return 0", ""])
+def _compile(key: str, kernel: Kernel, printed: PythonPrinter) -> None:
+    scope = _module(key)
+    scope |= {f"c_{name}": intrinsics.libm(name, arity) for name, arity in printed.libm.items()}
+    scope |= {**printed.tables, "INF": math.inf, "NAN": math.nan, "int64": numba.int64}
+    returns = types.float64 if kernel.returns == REAL else types.int64
+    result = pipeline.njit(_function(printed.source, scope), returns(POINTER, POINTER, types.int64))
+    library, symbol = result.library, result.fndesc.llvm_func_name
+    _loaded[key] = library.get_pointer_to_function(symbol), library
+    cache.write(key, pickle.dumps((symbol, library.serialize_using_object_code())), printed.source)
+
+
+def _load(key: str) -> bool:
+    if key not in _loaded and (stored := cache.read(key)):
+        symbol, code = pickle.loads(stored)
+        library = cpu_target.target_context.codegen().unserialize_library(code)
+        _loaded[key] = library.get_pointer_to_function(symbol), library
+    return key in _loaded
+
+
+@functools.cache
+def _enter() -> Any:
+    """The one way in from Python."""
+    key = cache.key_for(_ENTER, pipeline.fingerprint())
+    scope, stored = _module(key), cache.read(key)
+    if stored:
+        result = CompileResult._rebuild(cpu_target.target_context, *pickle.loads(stored))
+    else:
+        with pipeline.compiling():
+            result = pipeline.njit(_function(_ENTER, scope), types.int64(*[types.int64] * 4), for_python=True)
+        cache.write(key, serialize.dumps(result._reduce()))
+    _loaded[key] = result.entry_point, result
+    return result.entry_point

@@ -37,13 +37,13 @@ _SELECT, _LOGIC, _COMPARE, _SUM, _PRODUCT, _UNARY, _ATOM = range(7)
 _INFIX = {
     **{name: (name, _COMPARE) for name in ("<", "<=", ">", ">=", "==", "!=")},
     **{name: (name, _SUM) for name in "+-"},
-    **{name: (name, _PRODUCT) for name in "*/%"},
+    **{name: (name, _PRODUCT) for name in "*/"},
     **{name: (name, _LOGIC) for name in "&|"},
     "and": ("&&", _LOGIC),
     "or": ("||", _LOGIC),
-    "//": ("/", _PRODUCT),
 }
-_PREFIX = {"neg": "-", "not": "!", "~": "~", "int": "(int)"}
+_PREFIX = {"neg": "-", "not": "!", "~": "~", "int": "(int)", "float": "(double)"}
+_CALLED = {"min": "smaller", "max": "larger", "%": "floor_mod", "//": "floor_div"}
 
 HELPERS = {
     "smaller": "static double smaller(double a, double b) { return b < a ? b : a; }",
@@ -51,8 +51,15 @@ HELPERS = {
     "smaller_int": "static int smaller_int(int a, int b) { return b < a ? b : a; }",
     "larger_int": "static int larger_int(int a, int b) { return b > a ? b : a; }",
     "abs_int": "static int abs_int(int a) { return a < 0 ? -a : a; }",
+    # C rounds a quotient towards 0, and Python down.
+    "floor_div_int": "static int floor_div_int(int a, int b) "
+    "{ return a / b - (a % b != 0 && (a < 0) != (b < 0)); }",
+    "floor_mod_int": "static int floor_mod_int(int a, int b) "
+    "{ return a % b + (a % b != 0 && (a < 0) != (b < 0) ? b : 0); }",
 }
-_RESERVED = {"ws", *HELPERS, *vars(math)}
+_KEYWORDS = """auto case char const default do double enum extern float goto inline int long register restrict
+short signed sizeof static struct switch typedef union unsigned void volatile"""
+_RESERVED = {"ws", "clock_us", *HELPERS, *vars(math), *_KEYWORDS.split()}
 
 
 def comment(text: str) -> str:
@@ -105,7 +112,7 @@ class CPrinter:
 
     def _declare(self, item: Variable | Storage) -> str:
         """A name that hides no other."""
-        taken = self._reserved.union(*(scope.values() for scope in self._scopes))
+        taken = self._reserved.union(self.constants, *(scope.values() for scope in self._scopes))
         stem = item.name.strip("_") or ("work" if isinstance(item, Storage) else "round")
         names = (stem if count == 1 else f"{stem}_{count}" for count in range(1, len(taken) + 2))
         name = self._scopes[-1][item] = next(name for name in names if name not in taken)
@@ -191,10 +198,14 @@ class CPrinter:
                 start = {"field": f"ws->{storage.name}", "table": f"{storage.name}_table"}
                 name = start.get(storage.home) or self._name(storage)
                 return name + "".join(f"[{self._text(index)}]" for index in indices)
-            case Named():
-                self.constants[value.name] = int(value)
+            case Named() if self._can_name(value):
                 return value.name
         return number(value)
+
+    def _can_name(self, value: Named) -> bool:
+        """Two modules may give one name to two values, and a local may have it too."""
+        taken = value.name in self._reserved or any(value.name in scope.values() for scope in self._scopes)
+        return not taken and self.constants.setdefault(value.name, int(value)) == value
 
     def _operation(self, operation: Operation) -> tuple[str, int]:
         name, arguments = operation.name, operation.arguments
@@ -217,9 +228,7 @@ class CPrinter:
             return _PREFIX[name] + self._text(arguments[0], _UNARY), _UNARY
         if name == "select":
             return "{} ? {} : {}".format(*(self._text(item, _LOGIC) for item in arguments)), _SELECT
-        function = {"min": "smaller", "max": "larger", "abs": "abs" if operation.kind == INT else "fabs"}.get(
-            name, name
-        )
+        function = "fabs" if name == "abs" and operation.kind != INT else _CALLED.get(name, name)
         function += "_int" if operation.kind == INT else ""
         self.helpers |= {function} & set(HELPERS)
         return f"{function}({', '.join(map(self._text, arguments))})", _ATOM

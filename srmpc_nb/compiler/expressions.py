@@ -1,32 +1,38 @@
 """The specialiser's expressions: what is known when compiling is computed, and the rest becomes tree."""
 
 import ast
-import builtins
 import math
-from collections import Counter
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from typing import Any
 
 from ..kernels import language
-from .layout import WIDTH, in_whole_blocks
+from .scopes import Frame
 from .tree import (
     BOOL,
     INT,
+    LANE,
     LANES,
     MASK,
     REAL,
+    WIDTH,
     Assign,
     Call,
     Cell,
     Declare,
     If,
-    Named,
+    Operation,
     Statement,
     Storage,
     Variable,
+    in_whole_blocks,
     is_constant,
+    is_scalar,
     kind_of,
     operate,
+    parts,
+    walk,
 )
 from .views import View
 
@@ -61,45 +67,101 @@ class Span:
     step: int = 1
     style: str = "range"  # or "rolled", or "lanes"
 
+    def backwards(self) -> "Span":
+        if self.style == "lanes":
+            raise TypeError("lanes have no order to reverse")
+        sign = 1 if self.step > 0 else -1
+        last = operate("-", self.stop, sign)
+        if abs(self.step) > 1:
+            last = operate("-", last, operate("%", operate("-", last, self.start), self.step))
+        return Span(last, operate("-", self.start, sign), -self.step, self.style)
 
-@dataclass
-class Frame:
-    """One expansion of a function."""
 
-    names: dict[str, Any]
-    module: dict[str, Any]
-    assignments: Counter[str]
-    top_level: bool
-    depth: int  # how many run-time blocks were open at its start
-    defined_by: dict[str, ast.AST] = field(default_factory=dict)
-    returned: bool = False
-    result: Any = None
+_OF_ONE = (
+    "sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh exp log log1p expm1 sqrt floor ceil erf erfc"
+)
+_ARITY: dict[Any, int] = {
+    **dict.fromkeys(
+        (abs, int, float, math.fabs, math.isnan, *(getattr(math, n) for n in _OF_ONE.split())), 1
+    ),
+    **dict.fromkeys((min, max, math.atan2, math.pow, math.fmod, math.copysign, math.hypot), 2),
+}
 
 
 class Expressions:
-    """Evaluates expressions in `frame`, and appends the statements that they need to `block`."""
+    """Evaluates expressions in `frame`, and appends the statements that they need to `block`.
+
+    An expression is read only where it is used. If statements that come between may change it, it is
+    settled in a variable first.
+    """
 
     frame: Frame
 
     def __init__(self, workspace: dict[str, Any], simd: bool, unroll: int) -> None:
         self.workspace, self.simd, self.unroll = workspace, simd, unroll
         self.block: list[Statement] = []
-        self.in_lanes = False
+        self.depth = 0  # how many run-time blocks are open
+        self.lanes_depth = 0  # the depth of the body of the loop over lanes, if one is open
 
     def call_function(self, function: Any, arguments: list[Any]) -> Any:
         raise NotImplementedError
 
-    def settled(self, value: Any, name: str) -> Any:
-        """The value as it is now, whatever is assigned later."""
-        if is_constant(value) or not hasattr(value, "kind"):
+    @contextmanager
+    def collecting(self, run_time: bool = False) -> Iterator[list[Statement]]:
+        outer, self.block = self.block, []
+        self.depth += run_time
+        try:
+            yield self.block
+        finally:
+            self.depth -= run_time
+            self.block = outer
+
+    def settled(self, value: Any, name: str, position: int | None = None) -> Any:
+        """The value as it is now, or was at a position in the block, whatever is assigned later."""
+        if isinstance(value, tuple):
+            return tuple(self.settled(item, name, position) for item in value)
+        if isinstance(value, Span):
+            start, stop = self.settled((value.start, value.stop), name, position)
+            return replace(value, start=start, stop=stop)
+        if isinstance(value, slice):
+            return slice(*self.settled((value.start, value.stop), name, position))
+        if not is_scalar(value) or _is_stable(value):
             return value
         variable = Variable(name, value.kind)
-        self.block.append(Assign(variable, value))
+        self.block.insert(len(self.block) if position is None else position, Assign(variable, value))
         return variable
 
+    def value_before(self, position: int, value: Any) -> Any:
+        """A value that was read before the statements from this position on."""
+        if position == len(self.block) or not may_change(self.block[position:], value):
+            return value
+        return self.settled(value, "before", position)
+
+    def place_before(self, position: int, place: Any) -> tuple[Any, Any]:
+        """Likewise a cell, and what it held."""
+        if position == len(self.block) or not may_change(self.block[position:], place):
+            return place, place
+        before = self.settled(place, "before", position)
+        return Cell(place.storage, self.settled(place.indices, "at", position)), before
+
+    def values(self, nodes: Sequence[ast.expr | None]) -> list[Any]:
+        """From left to right."""
+        found: list[Any] = []
+        for node in nodes:
+            start = len(self.block)
+            value = self.value(node)
+            found = [*(self.value_before(start, earlier) for earlier in found), value]
+        return found
+
     def condition(self, node: ast.expr) -> Any:
-        value = self.value(node)
+        value = self._logical(node, self.condition) if isinstance(node, ast.BoolOp) else self.value(node)
         return value if kind_of(value) in (BOOL, MASK) else operate("!=", value, 0)
+
+    def _truth(self, node: ast.expr) -> Any:
+        value = self.value(node)
+        if kind_of(value) not in (BOOL, MASK):
+            raise TypeError("outside a condition, `and` and `or` take only truth values")
+        return value
 
     def value(self, node: ast.expr | None) -> Any:
         match node:
@@ -108,64 +170,93 @@ class Expressions:
             case ast.Constant(constant):
                 return constant
             case ast.Name(name):
-                for scope in (self.frame.names, self.frame.module, vars(builtins)):
-                    if name in scope:
-                        return _named(name, scope[name]) if scope is self.frame.module else scope[name]
+                return self.frame.look_up(name)
             case ast.Attribute(owner, name):
                 source = self.value(owner)
-                return self.workspace[name] if source is WORKSPACE else getattr(source, name)
+                if source is not WORKSPACE:
+                    return getattr(source, name)
+                if name not in self.workspace:
+                    raise AttributeError(f"this workspace has no {name}")
+                return self.workspace[name]
             case ast.Subscript(owner, key):
-                return self.value(owner)[self.value(key)]
+                source, index = self.values([owner, key])
+                found = source[index]
+                return self._pinned(found) if isinstance(found, View) else found
             case ast.Slice(lower, upper, None):
-                return slice(self.value(lower), self.value(upper))
+                return slice(*self.values([lower, upper]))
             case ast.Tuple(items):
-                return tuple(self.value(item) for item in items)
-            case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]):
-                return operate(OPERATORS[type(op)], self.value(left), self.value(right))
+                return tuple(self.values(items))
+            case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]) if type(op) in OPERATORS:
+                return operate(OPERATORS[type(op)], *self.values([left, right]))
             case ast.UnaryOp(ast.Not(), operand):
                 return operate("not", self.condition(operand))
-            case ast.UnaryOp(unary, operand):
+            case ast.UnaryOp(unary, operand) if type(unary) in OPERATORS:
                 return operate(OPERATORS[type(unary)], self.value(operand))
-            case ast.BoolOp(logic, operands):
-                return self._logical("and" if isinstance(logic, ast.And) else "or", operands)
+            case ast.BoolOp():
+                return self._logical(node, self._truth)
             case ast.IfExp(test, body, otherwise):
-                chosen = self.condition(test)
-                if is_constant(chosen):
-                    return self.value(body if chosen else otherwise)
-                return operate("select", chosen, self.value(body), self.value(otherwise))
+                return self._choice(self.condition(test), body, otherwise)
             case ast.Call(function, arguments, []):
-                return self._call(self.value(function), [self.value(argument) for argument in arguments])
+                return self._call(self.value(function), self.values(arguments))
         raise SyntaxError(f"a kernel cannot use {ast.unparse(node)!r}")
 
-    def _logical(self, name: str, operands: list[ast.expr]) -> Any:
-        result = self.condition(operands[0])
-        for operand in operands[1:]:
+    def _pinned(self, view: View) -> View:
+        """A view stays where it is, whatever becomes of the variables that placed it."""
+        if all(map(_is_stable, view.origin + view.shape)):
+            return view
+        return View(
+            view.storage, self.settled(view.origin, "at"), view.axes, self.settled(view.shape, "length")
+        )
+
+    def _perhaps(self, evaluate: Callable[[Any], Any], node: ast.expr) -> tuple[list[Statement], Any]:
+        """An operand that Python may skip, with the statements that it needs."""
+        with self.collecting() as needed:
+            return needed, evaluate(node)
+
+    def _choice(self, chosen: Any, body: ast.expr, otherwise: ast.expr) -> Any:
+        if is_constant(chosen):
+            return self.value(body if chosen else otherwise)
+        (first, a), (second, b) = self._perhaps(self.value, body), self._perhaps(self.value, otherwise)
+        selected = operate("select", chosen, a, b)
+        if not (first or second) or (kind_of(chosen) == MASK and not has_effects(first + second)):
+            self.block += first + second
+            return selected
+        result = Variable("chosen", selected.kind)
+        self.block.append(If(chosen, [*first, Assign(result, a)], [*second, Assign(result, b)]))
+        return result
+
+    def _logical(self, node: ast.BoolOp, evaluate: Callable[[Any], Any]) -> Any:
+        name = "and" if isinstance(node.op, ast.And) else "or"
+        result = evaluate(node.values[0])
+        for operand in node.values[1:]:
             if result is (name == "or"):
                 break
-            outer, self.block = self.block, []
-            right = self.condition(operand)
-            needed, self.block = self.block, outer
-            if is_constant(result) or not any(isinstance(statement, Call) for statement in needed):
+            needed, right = self._perhaps(evaluate, operand)
+            if not needed or is_constant(result) or (kind_of(result) == MASK and not has_effects(needed)):
                 self.block += needed
                 result = operate(name, result, right)
             else:
-                result = self.settled(result, "decided")
                 undecided = result if name == "and" else operate("not", result)
-                self.block.append(If(undecided, [*needed, Assign(result, right)], []))
+                result = Variable("decided", MASK if kind_of(right) == MASK else BOOL)
+                self.block.append(
+                    If(undecided, [*needed, Assign(result, right)], [Assign(result, name == "or")])
+                )
         return result
 
     def _call(self, function: Any, arguments: list[Any]) -> Any:
-        if function in (abs, min, max, int):
+        if function in _ARITY:
+            if len(arguments) != _ARITY[function]:
+                raise TypeError(f"in a kernel, {function.__name__} takes {_ARITY[function]} numbers")
             return operate(function.__name__, *arguments)
         if function is len:
             return arguments[0].shape[0]
         if function is range:
-            return Span(*([0, *arguments] if len(arguments) == 1 else arguments))
+            span = Span(*([0, *arguments] if len(arguments) == 1 else arguments))
+            if not isinstance(span.step, int) or span.step == 0:
+                raise TypeError("a range's step must be a constant integer other than 0")
+            return span
         if function is reversed:
-            span = arguments[0]
-            return Span(operate("-", span.stop, 1), operate("-", span.start, 1), -1, span.style)
-        if function in vars(math).values():
-            return operate(function.__name__, *arguments)
+            return arguments[0].backwards()
         if getattr(function, "__module__", None) == language.__name__:
             return self._primitive(function, arguments)
         return self.call_function(function, arguments)
@@ -173,14 +264,15 @@ class Expressions:
     def _primitive(self, function: Any, arguments: list[Any]) -> Any:
         match function:
             case language.empty | language.zeros:
-                kind = LANES if self.in_lanes else REAL
-                storage = Storage("", tuple(arguments), kind, "local")
+                if not arguments or not all(isinstance(n, int) and n >= 0 for n in arguments):
+                    raise TypeError("the shape of a local array must be known when compiling")
+                storage = Storage("", tuple(arguments), LANES if self.lanes_depth else REAL, "local")
                 self.block.append(Declare(storage, cleared=function is language.zeros))
                 return View.of(storage)
             case language.lanes:
                 return Span(arguments[0], arguments[1], style="lanes")
             case language.row_lanes:
-                pays = self.simd and not self.in_lanes and not self.unroll and arguments[0] > WIDTH // 2
+                pays = self.simd and not self.lanes_depth and not self.unroll and arguments[0] > WIDTH // 2
                 return in_whole_blocks(arguments[0]) if pays else 0
             case language.rolled:
                 return Span(0, arguments[0], style="rolled")
@@ -191,21 +283,58 @@ class Expressions:
                 self.block.append(Call(now, "clock_us", ()))
                 return now
             case language.buffer:
-                address, *shape = (self.settled(argument, "buffer") for argument in arguments)
+                address, *shape = self.settled(tuple(arguments), "buffer")
                 return View.of(Storage("buffer", tuple(shape), REAL, "buffer", content=address))
             case language.call:
                 code = Variable("code", INT)
                 passed = tuple(
-                    Cell(item.storage, item.origin) if isinstance(item, View) else self.settled(item, "count")
+                    Cell(item.storage, item.origin) if isinstance(item, View) else self._count(item)
                     for item in arguments[1:]
                 )
                 self.block.append(Call(code, arguments[0], passed))
                 return code
         raise SyntaxError(f"a kernel cannot call {function.__name__}")
 
+    def _count(self, value: Any) -> Any:
+        if kind_of(value) != INT:
+            raise TypeError("a C function takes arrays and integers")
+        return self.settled(value, "count")
 
-def _named(name: str, value: Any) -> Any:
-    if type(value) is int:
-        value = Named(value)
-        value.name = name
-    return value
+
+def _is_stable(value: Any) -> bool:
+    """Whether a value is cheap, and the same wherever it is read."""
+    if isinstance(value, Operation):
+        return value.kind == LANE and all(map(_is_stable, value.arguments))
+    return is_constant(value) or (isinstance(value, Variable) and not value.changes)
+
+
+def _reads(value: Any) -> Iterator[Any]:
+    if isinstance(value, Span | slice):
+        value = (value.start, value.stop)
+    for item in value if isinstance(value, tuple) else ():
+        yield from _reads(item)
+    yield from parts(value)
+
+
+def may_change(statements: list[Statement], value: Any) -> bool:
+    read = {p.storage if isinstance(p, Cell) else p for p in _reads(value) if isinstance(p, Cell | Variable)}
+    homes = {owner.home for owner in read if isinstance(owner, Storage)}
+    for statement in walk(statements) if read else ():
+        match statement:
+            case Assign(Cell(storage)) if storage in read or (storage.home == "buffer" and "buffer" in homes):
+                return True
+            case Assign(Variable() as variable) if variable in read:
+                return True
+            case Call() if homes - {"table"}:
+                return True
+    return False
+
+
+def has_effects(statements: list[Statement]) -> bool:
+    """Whether a helper's statements change anything but its own variables and arrays."""
+    own = {s.storage for s in walk(statements) if isinstance(s, Declare)}
+    return any(
+        isinstance(s, Call)
+        or (isinstance(s, Assign) and isinstance(s.target, Cell) and s.target.storage not in own)
+        for s in walk(statements)
+    )

@@ -1,6 +1,7 @@
 """What specialised kernels need of Numba beyond scalars: a SIMD type, raw addresses and foreign calls."""
 
 import ctypes
+import functools
 import operator
 import sys
 from collections.abc import Callable
@@ -12,9 +13,10 @@ from numba.core import cgutils
 from numba.core.typing.templates import ConcreteTemplate, infer_global, signature
 from numba.extending import intrinsic, lower_builtin, models, register_model
 
-from .layout import WIDTH
+from .tree import WIDTH
 
 _DOUBLE, _INT32, _INT64 = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
+POINTER = types.CPointer(types.float64)
 _VECTOR = ir.VectorType(_DOUBLE, WIDTH)
 
 
@@ -114,6 +116,7 @@ smaller, larger = _extreme("<"), _extreme(">")
 _KNOWN_TO_LLVM = {"sqrt", "fabs", "floor", "ceil", "copysign", "sin", "cos", "exp", "log", "pow"}
 
 
+@functools.cache
 def libm(name: str, arity: int) -> Any:
     """A function of the C library, for reals or lanes."""
 
@@ -141,9 +144,7 @@ def libm(name: str, arity: int) -> Any:
 
 @intrinsic
 def reals_at(typing: Any, address: Any) -> Any:
-    return _emitting(
-        types.CPointer(types.float64)(types.int64), lambda b, a: b.inttoptr(a, _DOUBLE.as_pointer())
-    )
+    return _emitting(POINTER(types.int64), lambda b, a: b.inttoptr(a, _DOUBLE.as_pointer()))
 
 
 @intrinsic
@@ -167,13 +168,33 @@ def call_address(typing: Any, address: Any, arguments: Any) -> Any:
     return _emitting(types.int64(types.int64, types.unliteral(arguments)), emit)
 
 
-def by_name(compiled: Any) -> Any:
-    """Call a compiled kernel through its symbol. A plain call would optimise it again in every caller."""
+def _kernel_caller(result: Any) -> Any:
+    """Call a compiled kernel by its address. A plain call would optimise it again in every caller."""
+    operands = (POINTER, POINTER, types.int64)
 
     def emit(context: Any, builder: Any, sig: Any, values: Any) -> Any:
-        return context.call_internal(builder, compiled.fndesc, sig, values)
+        convention = context.call_conv
+        callee = builder.inttoptr(values[0], convention.get_function_type(result, operands).as_pointer())
+        # What Numba passes first: where to put the result, and an exception, which no kernel raises.
+        returned, raised = (
+            cgutils.alloca_once(builder, kind.pointee) for kind in callee.type.pointee.args[:2]
+        )
+        builder.call(callee, [returned, raised, *values[1:]])
+        return builder.load(returned)
 
-    return intrinsic(lambda typing, workspace, argument: (compiled.signature, emit))
+    return intrinsic(lambda typing, address, w, t, argument: (result(types.int64, *operands), emit))
+
+
+whole_kernel, real_kernel = _kernel_caller(types.int64), _kernel_caller(types.float64)
+
+
+@intrinsic
+def clear(typing: Any, pointer: Any, index: Any, words: Any) -> Any:
+    def emit(context: Any, builder: Any, sig: Any, values: Any) -> Any:
+        cgutils.memset(builder, builder.gep(values[0], [values[1]]), builder.mul(values[2], _INT64(8)), 0)
+        return context.get_dummy_value()
+
+    return types.none(pointer, types.int64, types.int64), emit
 
 
 # The C function behind time.perf_counter, which CPython has on every platform.
@@ -183,12 +204,12 @@ binding.add_symbol("srmpc_clock", ctypes.cast(_clock, ctypes.c_void_p).value)
 
 
 @intrinsic
-def clock_us(typing: Any, workspace: Any, argument: Any) -> Any:
-    def emit(builder: Any, *unused: Any) -> Any:
+def clock_us(typing: Any) -> Any:
+    def emit(builder: Any) -> Any:
         slot = cgutils.alloca_once(builder, _INT64)
         kind = ir.FunctionType(_INT64, [slot.type])
         returned = builder.call(cgutils.get_or_insert_function(builder.module, kind, "srmpc_clock"), [slot])
         nanoseconds = builder.load(slot) if _CLOCK_FILLS_ARGUMENT else returned
         return builder.fmul(builder.sitofp(nanoseconds, _DOUBLE), _DOUBLE(1e-3))
 
-    return _emitting(types.float64(workspace, types.int64), emit)
+    return _emitting(types.float64(), emit)

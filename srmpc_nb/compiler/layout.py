@@ -9,10 +9,9 @@ import numpy as np
 
 from ..kernels.dynamics import untraced
 from ..kernels.workspace import Field, Workspace
-from .tree import INT, REAL, Cell, Storage
+from .sources import kernel_names
+from .tree import INT, REAL, Cell, Storage, in_whole_blocks
 from .views import View
-
-WIDTH = 8  # lanes in a block: one AVX-512 register, two of AVX2, four of NEON
 
 # Odd numbers of cache lines, so that the rows of a field do not compete for the same cache sets.
 CAPACITIES = (24, 56, 120, 248, 504, 1016, 2040)
@@ -20,12 +19,9 @@ CAPACITIES = (24, 56, 120, 248, 504, 1016, 2040)
 FIELDS = {name: field for name, field in vars(Workspace).items() if isinstance(field, Field)}
 _MODEL_FUNCTIONS = [name for name in Workspace.__annotations__ if name.startswith("model_")]
 
+SLOTS = {name: slot for slot, name in enumerate(kernel_names())}
+
 Table = tuple[tuple[int, int], ...]
-
-
-def in_whole_blocks(count: int) -> int:
-    """Rounded up to a multiple of the lanes."""
-    return -(-count // WIDTH) * WIDTH
 
 
 @dataclass(frozen=True)
@@ -138,7 +134,7 @@ class Layout:
     @functools.cached_property
     def offsets(self) -> tuple[dict[str, int], int]:
         """Each field's place, and the total, in words of 8 bytes. Stage-wise fields start on a cache line."""
-        places, end = {}, 0
+        places, end = {}, in_whole_blocks(len(SLOTS))
         for storage in sorted(self.storages(self.capacity).values(), key=lambda s: not s.staged):
             places[storage.name] = end
             end += math.prod(storage.shape)

@@ -1,14 +1,15 @@
-"""Print specialised kernels as Python functions for `@njit`.
+"""Print a specialised kernel as a Python function for `@njit`.
 
-Each takes `w`, a pointer to the workspace. Fields are constant offsets from it, and the local arrays that did
-not become variables follow the record.
+It takes `w`, a pointer to the record, whose fields are constant offsets from it, and `t`, a pointer to free
+memory for the local arrays that did not become variables. Kernels call each other through a table of
+addresses at the start of the record. So a kernel's text is all that its machine code depends on.
 """
 
 import math
 from collections import Counter
+from collections.abc import Mapping
 from typing import Any
 
-from .layout import WIDTH, Layout, in_whole_blocks
 from .tree import (
     BOOL,
     COMPARISONS,
@@ -17,6 +18,7 @@ from .tree import (
     LANES,
     MASK,
     REAL,
+    WIDTH,
     Assign,
     Call,
     Cell,
@@ -30,6 +32,7 @@ from .tree import (
     Statement,
     Storage,
     Variable,
+    in_whole_blocks,
     is_constant,
     kind_of,
     operate,
@@ -41,26 +44,55 @@ _INFIX = {
     "or": "|",
     **{name: name for name in ("+", "-", "*", "/", "//", "%", "&", "|", *COMPARISONS)},
 }
-_RENAMED = {"min": "smaller", "max": "larger", "any": "any_lane", "select": "select", "int": "int"}
+_RENAMED = {
+    "min": "smaller",
+    "max": "larger",
+    "any": "any_lane",
+    "select": "select",
+    "int": "int",
+    "float": "float",
+}
+
+
+def _plus(a: Any, b: Any) -> Any:
+    """In an address, a lane's index is the first of its block, and a plain integer."""
+    return b if a == 0 else a if b == 0 else Operation("+", (a, b), INT)
 
 
 class PythonPrinter:
-    def __init__(self, layout: Layout) -> None:
-        self.fields, self.words = layout.offsets
+    """`fields` has the offsets of the fields, and `slots` those of the kernels' addresses."""
+
+    def __init__(
+        self,
+        kernel: Kernel,
+        fields: Mapping[str, int],
+        slots: Mapping[str, int],
+        kernels: Mapping[str, Kernel],
+    ) -> None:
         self.tables: dict[str, Any] = {}
         self.libm: dict[str, int] = {}  # the C functions in use, and how many arguments each takes
+        self.words = 0  # of its local arrays
+        self.calls: list[tuple[str, int]] = []  # each callee, and the words in use when it is called
+        self._fields, self._slots, self._returns = fields, slots, kernel.returns
+        self._kernels, self._top = kernels, 0
         self._locals: dict[Storage, int] = {}
         self._names: dict[Variable, str] = {}
         self._taken: Counter[str] = Counter()
-
-    def function(self, kernel: Kernel) -> str:
-        self._names, self._taken = {}, Counter()
         argument = self._expression(kernel.argument) if kernel.argument else "unused"
-        lines = [f"def {kernel.name}(w, {argument}):", "    n = as_integers(w)", *self._block(kernel.body, 1)]
-        return "\n".join(lines) + "\n"
+        lines = [
+            f"def {kernel.name}(w, t, {argument}):",
+            "    n = as_integers(w)",
+            *self._block(kernel.body, 1),
+        ]
+        self.source = "\n".join([*lines, "    return " + self._returned(None), ""])
+
+    def _returned(self, value: Any) -> str:
+        if value is None:
+            return "0.0" if self._returns == REAL else "0"
+        return f"int({self._expression(value)})" if self._returns == BOOL else self._as(value, self._returns)
 
     def _block(self, block: list[Statement], depth: int) -> list[str]:
-        pad, lines = "    " * depth, []
+        pad, lines, top = "    " * depth, [], self._top
         for statement in block:
             match statement:
                 case Assign(target, value):
@@ -76,23 +108,31 @@ class PythonPrinter:
                     lines += [f"{pad}for {self._expression(index)} in range({limits}):"]
                     lines += self._block(body, depth + 1)
                 case Jump(keyword, value):
-                    lines.append(pad + keyword + ("" if value is None else f" {self._expression(value)}"))
+                    lines.append(pad + keyword + (f" {self._returned(value)}" if keyword == "return" else ""))
                 case Call(result, function, arguments):
                     target_text = f"{self._expression(result)} = " if result else ""
-                    lines.append(pad + target_text + self._call(function, arguments))
+                    lines.append(pad + target_text + self._call(function, arguments, result))
                 case Declare(storage, cleared):
-                    start = self._locals[storage] = self.words
-                    self.words += in_whole_blocks(size_of(storage) * (WIDTH if storage.kind == LANES else 1))
+                    start = self._locals[storage] = self._top
+                    self._top += in_whole_blocks(size_of(storage) * (WIDTH if storage.kind == LANES else 1))
+                    self.words = max(self.words, self._top)
                     if cleared:
-                        lines += [f"{pad}for i in range({start}, {self.words}, {WIDTH}):"]
-                        lines += [f"{pad}    store(w, i, splat(0.0))"]
+                        lines.append(f"{pad}clear(t, {start}, {self._top - start})")
                 case Comment(text):
                     lines.append(f"{pad}# {text}")
+        self._top = top
         return lines if any(not line.lstrip().startswith("#") for line in lines) else [*lines, pad + "pass"]
 
-    def _call(self, function: Any, arguments: tuple[Any, ...]) -> str:
+    def _call(self, function: Any, arguments: tuple[Any, ...], result: Variable | None) -> str:
+        if function == "clock_us":
+            return "clock_us()"
         if isinstance(function, str):
-            return f"{function}(w, {self._expression(arguments[0]) if arguments else 0})"
+            self.calls.append((function, self._top))
+            argument = self._expression(arguments[0]) if arguments else 0
+            passed_on = f"n[{self._slots[function]}], w, pointer_to(t, {self._top}), {argument}"
+            if self._kernels[function].returns == REAL:
+                return f"real_kernel({passed_on})"
+            return f"whole_kernel({passed_on})" + (" != 0" if result and result.kind == BOOL else "")
         passed = [
             "pointer_to({}, {})".format(*self._address(item))
             if isinstance(item, Cell)
@@ -115,19 +155,19 @@ class PythonPrinter:
         if storage.home == "buffer":
             pointer, start = f"reals_at({self._expression(storage.content)})", 0
         elif storage.home == "field":
-            start = self.fields[storage.name]
+            start = self._fields[storage.name]
         else:
-            start = self._locals[storage]
+            pointer, start = "t", self._locals[storage]
         varying: Any = 0
         for index, length in reversed(axes):
             if is_constant(index) and is_constant(stride):
                 start += index * stride
             else:
-                varying = operate("+", varying, operate("*", index, stride))
+                varying = _plus(varying, index if stride == 1 else Operation("*", (index, stride), INT))
             stride = operate("*", stride, length)
-        return pointer, self._expression(operate("+", varying, start))
+        return pointer, self._expression(_plus(varying, start))
 
-    def _as(self, value: Any, kind: str) -> str:
+    def _as(self, value: Any, kind: str | None) -> str:
         found = kind_of(value)
         if kind in (REAL, LANES) and found == INT:
             text = repr(float(value)) if is_constant(value) else f"float({self._expression(value)})"

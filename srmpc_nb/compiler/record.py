@@ -7,8 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .build import compiled
-from .layout import FIELDS, WIDTH, Layout
+from ..kernels import plan, step
+from ..kernels.dynamics import integrator
+from . import build, sources
+from .layout import FIELDS, SLOTS, Layout
+from .specialise import Specialiser
+from .tree import WIDTH
 
 
 def aligned_zeros(words: int) -> NDArray[np.float64]:
@@ -18,14 +22,38 @@ def aligned_zeros(words: int) -> NDArray[np.float64]:
     return memory[start : start + words]
 
 
+def specialised(layout: Layout) -> Specialiser:
+    # Unrolled code is faster, but each statement takes Numba a while, so big models keep their loops.
+    unroll = 320 if layout.simd and layout.constants["nw"] <= 8 else 0
+    specialiser = Specialiser(layout.workspace(layout.capacity), simd=layout.simd, unroll=unroll)
+    for root in (
+        (step.prepare, step.feedback, step.feedback_state, step.resume, plan.roll_out)
+        if layout.capacity > 1
+        else (integrator.integrate,)
+    ):
+        specialiser.kernel(root)
+    return specialiser
+
+
+@functools.cache
+def _program(layout: Layout) -> build.Program:
+    return build.cached_program(
+        (layout, sources.digest("kernels")),
+        lambda: build.compile_kernels(specialised(layout).kernels, layout.offsets[0], SLOTS),
+    )
+
+
 class Record:
     """Each field of `Workspace` is an attribute: a view with the stage axis first, or a 0-d array."""
 
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
-        self.code = compiled(layout)
-        self.memory = aligned_zeros(self.code.words)
-        self._address = self.memory.ctypes.data
+        self.code = _program(layout)
+        words = layout.offsets[1]
+        self.memory = aligned_zeros(words + self.code.stack_words)
+        self._pointers = self.memory.ctypes.data, self.memory.ctypes.data + 8 * words
+        for name, address in self.code.addresses.items():
+            self.memory.view(np.int64)[SLOTS[name]] = address
         record = np.ndarray((), layout.record_type(), self.memory)
         for name, field in FIELDS.items():
             view = record[name]
@@ -39,8 +67,8 @@ class Record:
             getattr(self, name)[...] = value
 
     def run(self, kernel: str, argument: int = 0) -> int:
-        return self.code.enter(self._address, self.code.kernels[kernel], argument)
+        return self.code.enter(self.code.addresses[kernel], *self._pointers, argument)
 
     def bound(self, kernel: str, argument: int = 0) -> Callable[[], int]:
         """The same as a call with no Python frame in it. The record must outlive it."""
-        return functools.partial(self.code.enter, self._address, self.code.kernels[kernel], argument)
+        return functools.partial(self.code.enter, self.code.addresses[kernel], *self._pointers, argument)

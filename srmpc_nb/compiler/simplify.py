@@ -130,7 +130,8 @@ class _Folder:
             if is_constant(value) or (isinstance(value, Variable) and kind_of(value) == target.kind):
                 known[target] = value
         last = out[-1] if out else None
-        if isinstance(last, Assign) and last.target == target:
+        aliased = isinstance(target, Cell) and target.storage.home == "buffer"
+        if isinstance(last, Assign) and last.target == target and not aliased:
             # One statement for a whole sum, in place of one for each term.
             uses = sum(_owner(part) is _owner(target) for part in parts(value))
             if uses == 0:

@@ -1,21 +1,21 @@
 """Specialise the kernels to one problem: fix the sizes, drop unused features, expand helpers, unroll."""
 
 import ast
-import functools
 import inspect
-import textwrap
-from collections import Counter
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any
 
-from .expressions import OPERATORS, WORKSPACE, Expressions, Frame, Span
+from .expressions import OPERATORS, WORKSPACE, Expressions, Span
+from .scopes import Binding, Frame
 from .simplify import simplify
+from .sources import definition_of
+from .subset import HOLDS, always_jumps, breaches
 from .tree import (
     BOOL,
     INT,
     LANE,
     LANES,
+    MASK,
     REAL,
     Assign,
     Call,
@@ -28,24 +28,19 @@ from .tree import (
     Statement,
     Variable,
     is_constant,
+    is_scalar,
     kind_of,
     operate,
-    parts,
     walk,
 )
 from .views import View
 
 _RETURN_KINDS = {"None": None, "bool": BOOL, "int": INT, "float": REAL}
+_IN_LANES = {REAL: LANES}
 
 
-@functools.lru_cache(maxsize=512)
-def _parse(function: Any) -> tuple[ast.FunctionDef, Counter[str]]:
-    """A function's syntax, and how often it assigns each name. Generated functions carry their source."""
-    source = getattr(function, "source", None) or textwrap.dedent(inspect.getsource(function))
-    definition = ast.parse(source).body[0]
-    assert isinstance(definition, ast.FunctionDef)
-    names = (node for node in ast.walk(definition) if isinstance(node, ast.Name))
-    return definition, Counter(node.id for node in names if isinstance(node.ctx, ast.Store))
+class KernelError(Exception):
+    """A kernel is outside the subset. The message starts with its file and line."""
 
 
 class Specialiser(Expressions):
@@ -57,63 +52,86 @@ class Specialiser(Expressions):
     def __init__(self, workspace: dict[str, Any], *, simd: bool, unroll: int) -> None:
         super().__init__(workspace, simd, unroll)
         self.kernels: dict[str, Kernel] = {}  # callees come before their callers
-        self._depth = 0
+        self._functions: dict[str, Any] = {}
+        self._places: dict[int, tuple[Statement, str]] = {}
 
     def kernel(self, function: Callable[..., Any]) -> Kernel:
-        if function.__name__ not in self.kernels:
-            definition, _ = _parse(function)
-            parameters = definition.args.args
-            argument = Variable(parameters[1].arg, INT) if len(parameters) > 1 else None
-            returns = _RETURN_KINDS[ast.unparse(definition.returns or ast.Constant(None))]
-            with self._collecting() as body:
-                self._expand(function, [WORKSPACE, argument][: len(parameters)], top_level=True)
-            summary = inspect.getdoc(function) or ""
-            self.kernels[definition.name] = Kernel(
-                definition.name, summary, argument, returns, simplify(body)
+        name, (syntax, file, _) = function.__name__, definition_of(function)
+        place = f"{file}:{syntax.lineno}"
+        other = self._functions.get(name)
+        if other is function and name in self.kernels:
+            return self.kernels[name]
+        if other is not None:
+            there = f"{other.__code__.co_filename}:{other.__code__.co_firstlineno}"
+            cause = "calls itself" if other is function else f"has the name of the kernel at {there}"
+            raise KernelError(f"{place}: {name} {cause}")
+        parameters, returns = syntax.args.args, ast.unparse(syntax.returns or ast.Constant(None))
+        if len(parameters) not in (1, 2) or returns not in _RETURN_KINDS:
+            raise KernelError(
+                f"{place}: a kernel takes the workspace and at most one integer, and returns a scalar"
             )
-        return self.kernels[function.__name__]
+        self._functions[name] = function
+        argument = Variable(parameters[1].arg, INT) if len(parameters) > 1 else None
+        outside, self.lanes_depth = self.lanes_depth, 0
+        with self.collecting() as body:
+            self._expand(function, [WORKSPACE, argument][: len(parameters)], top_level=True)
+        self.lanes_depth = outside
+        kernel = Kernel(name, inspect.getdoc(function) or "", argument, _RETURN_KINDS[returns], body)
+        self._check(kernel, place)
+        try:
+            kernel.body = simplify(body)
+        except (ArithmeticError, LookupError, TypeError) as error:
+            raise KernelError(f"{place}: {error}") from error
+        self._check(kernel, place)
+        self.kernels[name] = kernel
+        return kernel
+
+    def _check(self, kernel: Kernel, place: str) -> None:
+        for statement, rule in breaches(kernel):
+            raise KernelError(f"{self._places.get(id(statement), (None, place))[1]}: {rule}")
 
     def call_function(self, function: Any, arguments: list[Any]) -> Any:
         if not getattr(function, "is_kernel", False):
             return self._expand(function, arguments, top_level=False)
         callee = self.kernel(function)
+        if arguments[:1] != [WORKSPACE] or len(arguments) != 1 + bool(callee.argument):
+            raise TypeError(f"{callee.name} takes the workspace{' and an integer' * bool(callee.argument)}")
         result = Variable(f"{callee.name}_result", callee.returns) if callee.returns else None
         self.block.append(Call(result, callee.name, tuple(arguments[1:])))
         return result
 
-    @contextmanager
-    def _collecting(self, run_time: bool = False) -> Iterator[list[Statement]]:
-        outer, self.block = self.block, []
-        self._depth += run_time
-        yield self.block
-        self._depth -= run_time
-        self.block = outer
-
     def _expand(self, function: Any, arguments: list[Any], top_level: bool) -> Any:
-        definition, assignments = _parse(function)
-        names = {
-            parameter.arg: value if isinstance(value, Variable) else self.settled(value, parameter.arg)
-            for parameter, value in zip(definition.args.args, arguments, strict=True)
-        }
-        caller = getattr(self, "frame", None)
-        frame = self.frame = Frame(names, function.__globals__, assignments, top_level, self._depth)
-        self._statements(definition.body)
-        if caller:
-            self.frame = caller
+        definition, caller = definition_of(function), getattr(self, "frame", None)
+        frame = self.frame = Frame(definition, function.__globals__, top_level, self.depth)
+        try:
+            for parameter, value in zip(definition.syntax.args.args, arguments, strict=True):
+                if isinstance(value, Variable) and definition.bindings[parameter.arg] == 1:
+                    frame.bind(parameter.arg, Binding(value, self.depth))  # the caller waits, so it stays
+                else:
+                    self._assign_name(parameter.arg, value)
+            self._statements(definition.syntax.body)
+        finally:
+            if caller:
+                self.frame = caller
         return frame.result
 
     def _statements(self, nodes: list[ast.stmt]) -> None:
         for node in nodes:
             if self.frame.returned:
                 return
-            start = len(self.block)
+            start, place = len(self.block), f"{self.frame.definition.file}:{node.lineno}"
             try:
                 self._statement(node)
-            except Exception as error:
-                error.add_note(f"in the kernel line: {ast.unparse(node).splitlines()[0]}")
+            except KernelError as error:
+                error.add_note(f"reached from {place}")
                 raise
+            except Exception as error:
+                raise KernelError(f"{place}: {error}, in `{ast.unparse(node).splitlines()[0]}`") from error
+            made = self.block[start:]
+            for statement in made:
+                self._places.setdefault(id(statement), (statement, place))
             simple = not isinstance(node, ast.If | ast.For)
-            if self.frame.top_level and simple and any(isinstance(s, Loop) for s in self.block[start:]):
+            if self.frame.top_level and simple and any(isinstance(s, Loop) for s in made):
                 self.block.insert(start, Comment(ast.unparse(node)))
 
     def _statement(self, node: ast.stmt) -> None:
@@ -123,108 +141,131 @@ class Specialiser(Expressions):
             case ast.Pass():
                 pass
             case ast.Assign([ast.Tuple(targets)], value):
-                self._assign_together(targets, self.value(value))
+                for target, item in zip(targets, self.settled(self.value(value), "before"), strict=True):
+                    self._assign(target, item)
             case ast.Assign([target], value):
                 self._assign(target, self.value(value))
+            case ast.AugAssign(ast.Name(name) as target, op, value):
+                self._assign_name(name, operate(OPERATORS[type(op)], *self.values([target, value])))
             case ast.AugAssign(target, op, value):
+                place = self.value(target)
+                start = len(self.block)
                 change = self.value(value)
-                self._assign(target, operate(OPERATORS[type(op)], self.value(target), change))
+                place, before = self.place_before(start, place)
+                self._store(place, operate(OPERATORS[type(op)], before, change))
             case ast.If(test, body, otherwise):
                 self._if(self.condition(test), body, otherwise)
             case ast.For(ast.Name(name), span, body, []):
                 self._for(name, self.value(span), body)
             case ast.Break() | ast.Continue():
                 self.block.append(Jump(ast.unparse(node)))
-            case ast.Return(returned) if self.frame.top_level or self._depth == self.frame.depth:
+            case ast.Return(returned) if self.frame.top_level or self.depth == self.frame.depth:
                 self.frame.result = self.value(returned)
-                self.frame.returned = self._depth == self.frame.depth
+                self.frame.returned = self.depth == self.frame.depth
                 if self.frame.top_level:
                     self.block.append(Jump("return", self.frame.result))
             case _:
                 raise SyntaxError("a kernel cannot use this statement here")
 
-    def _assign_together(self, targets: list[ast.expr], values: tuple[Any, ...]) -> None:
-        written: list[Any] = []
-        ready = []
-        for target, value in zip(targets, values, strict=True):
-            read = (part.storage if isinstance(part, Cell) else part for part in parts(value))
-            stale = any(part is earlier for part in read for earlier in written)
-            ready.append(self.settled(value, "before") if stale else value)
-            old = self.frame.names.get(target.id) if isinstance(target, ast.Name) else self.value(target)
-            written.append(
-                old.storage if isinstance(old, Cell) else old if isinstance(old, Variable) else None
-            )
-        for target, value in zip(targets, ready, strict=True):
-            self._assign(target, value)
-
     def _assign(self, target: ast.expr, value: Any) -> None:
-        frame = self.frame
-        if not isinstance(target, ast.Name):
-            self._store(self.value(target), value)
-        elif isinstance(value, View):
-            storage = value.storage
-            if (
-                storage.home == "local"
-                and not storage.name_is_final
-                and value.shape in (storage.shape, storage.shape[::-1])
-            ):
-                storage.name, storage.name_is_final = target.id, frame.top_level
-            frame.names[target.id] = value
-        elif frame.assignments[target.id] == 1:
-            frame.names[target.id] = self.settled(value, target.id)
-        else:
-            if frame.defined_by.setdefault(target.id, target) is target:
-                wide = self.in_lanes and kind_of(value) == REAL
-                frame.names[target.id] = Variable(target.id, LANES if wide else kind_of(value))
-            self._store(frame.names[target.id], value)
+        if isinstance(target, ast.Name):
+            self._name_storage(target.id, value)
+            self._assign_name(target.id, value)
+            return
+        start = len(self.block)
+        place = self.value(target)
+        self._store(place, self.value_before(start, value))
 
-    def _store(self, target: Variable | Cell, value: Any) -> None:
-        widening = {LANES: (REAL, INT), REAL: (INT,)}
-        if kind_of(value) != target.kind and kind_of(value) not in widening.get(target.kind, ()):
-            raise TypeError(f"a {kind_of(value)} value cannot be stored as {target.kind}")
-        self.block.append(Assign(target, value))
+    def _store(self, place: Any, value: Any) -> None:
+        if not isinstance(place, Cell) or not is_scalar(value):
+            raise TypeError("a kernel stores one number at a time, in a field or an array")
+        self.block.append(Assign(place, value))
+
+    def _name_storage(self, name: str, value: Any) -> None:
+        if isinstance(value, View) and value.storage.home == "local":
+            storage = value.storage
+            if not storage.name_is_final and value.shape in (storage.shape, storage.shape[::-1]):
+                storage.name, storage.name_is_final = name, self.frame.top_level
+
+    def _assign_name(self, name: str, value: Any) -> None:
+        frame, old = self.frame, self.frame.names.get(name)
+        if not is_scalar(value) or frame.definition.bindings[name] == 1:
+            frame.bind(name, Binding(self.settled(value, name), self.depth))
+        elif old and old.changes and (old.depth < self.depth or old.value.kind == self._kind_to_hold(value)):
+            if old.depth < self.lanes_depth:
+                raise SyntaxError(
+                    f"lanes are independent, so they cannot change {name} from outside their loop"
+                )
+            self.block.append(Assign(old.value, value))
+        else:
+            variable = Variable(name, self._kind_to_hold(value), changes=True)
+            self.block.append(Assign(variable, value))
+            frame.bind(name, Binding(variable, self.depth, changes=True))
+
+    def _kind_to_hold(self, value: Any) -> str:
+        kind = kind_of(value)
+        return _IN_LANES.get(kind, kind) if self.lanes_depth else kind
+
+    def _nested(self, nodes: list[ast.stmt], index: Variable | None = None) -> tuple[list[Statement], Any]:
+        """A run-time block, and the bindings that end with it."""
+        with self.collecting(run_time=True) as block:
+            if index:
+                self.frame.names[index.name] = Binding(index, self.depth)
+            self._statements(nodes)
+            return block, self.frame.close(self.depth)
 
     def _if(self, condition: Any, body: list[ast.stmt], otherwise: list[ast.stmt]) -> None:
         if is_constant(condition):
             self._statements(body if condition else otherwise)
             return
-        if kind_of(condition) != BOOL:
-            raise TypeError("lanes cannot branch")
-        with self._collecting(run_time=True) as then_block:
-            self._statements(body)
-        with self._collecting(run_time=True) as other_block:
-            self._statements(otherwise)
-        self.block.append(If(condition, then_block, other_block))
+        branches = self._nested(body), self._nested(otherwise)
+        self.block.append(If(condition, branches[0][0], branches[1][0]))
+        # A number that every way through has set goes on as one variable.
+        through = [(block, ended) for block, ended in branches if not always_jumps(block)]
+        for name in through[0][1] if through else ():
+            values = [ended[name].value for _, ended in through if name in ended]
+            if len(values) == len(through) and all(map(is_scalar, values)):
+                kinds = set(map(self._kind_to_hold, values))
+                kind = next((k for k in (BOOL, INT, REAL, LANES, MASK) if kinds <= HOLDS[k]), None)
+                if kind:
+                    merged = Variable(name, kind, changes=True)
+                    for (block, _), value in zip(through, values, strict=True):
+                        block.append(Assign(merged, value))
+                    self.frame.bind(name, Binding(merged, self.depth, changes=True))
 
     def _for(self, name: str, span: Span, body: list[ast.stmt]) -> None:
-        if span.style != "lanes" and self._unrolled(name, span, body):
-            return
-        wide = span.style == "lanes" and self.simd
-        index = self.frame.names[name] = Variable(name, LANE if wide else INT)
-        outside, self.in_lanes = self.in_lanes, self.in_lanes or wide
-        with self._collecting(run_time=True) as block:
-            self._statements(body)
-        self.in_lanes = outside
-        self.block.append(Loop(index, span.start, span.stop, span.step, block))
+        frame = self.frame
+        frame.bind(name, Binding(None, self.depth))
+        frame.indices.add(name)
+        if span.style == "lanes" or not self._unrolled(name, span, body):
+            wide, outside = span.style == "lanes" and self.simd, self.lanes_depth
+            index = Variable(name, LANE if wide else INT)
+            self.lanes_depth = self.depth + 1 if wide else outside
+            block, _ = self._nested(body, index)
+            self.lanes_depth = outside
+            loop = Loop(index, span.start, span.stop, span.step, block)
+            self.block.append(loop)
+            loop.stop = self.value_before(len(self.block) - 1, span.stop)  # C reads it in every round
+        frame.indices.remove(name)
+        frame.names.pop(name, None)
 
     def _unrolled(self, name: str, span: Span, body: list[ast.stmt]) -> bool:
         if not (is_constant(span.start) and is_constant(span.stop)):
             return False
         rounds = range(span.start, span.stop, span.step)
-        jumps = any(isinstance(n, ast.Break | ast.Continue) for node in body for n in ast.walk(node))
-        if rounds and (jumps or (len(rounds) > 1 and (span.style == "rolled" or len(rounds) > self.unroll))):
+        if len(rounds) > 1 and (span.style == "rolled" or len(rounds) > self.unroll):
             return False
-        before = dict(self.frame.names), dict(self.frame.defined_by)
-        fits = True
-        with self._collecting() as block:
+        if rounds and any(isinstance(n, ast.Break | ast.Continue) for node in body for n in ast.walk(node)):
+            return False
+        before, size = dict(self.frame.names), 0
+        with self.collecting() as block:
             for value in rounds:
-                self.frame.names[name] = value
+                self.frame.names[name] = Binding(value, self.depth)
+                start = len(block)
                 self._statements(body)
-                fits = len(rounds) == 1 or sum(1 for _ in walk(block)) <= self.unroll
-                if not fits:
-                    break
-        if fits:
-            self.block += block
-        else:
-            self.frame.names, self.frame.defined_by = before
-        return fits
+                size += sum(1 for _ in walk(block[start:]))
+                if len(rounds) > 1 and size > self.unroll and not self.frame.returned:
+                    self.frame.names = before
+                    return False
+        self.block += block
+        return True

@@ -9,6 +9,13 @@ from typing import Any
 # The kinds of value. LANES and MASK are a real and a truth value in every lane; LANE is the lanes' index.
 INT, REAL, BOOL, LANES, MASK, LANE = "int", "real", "bool", "lanes", "mask", "lane"
 
+WIDTH = 8  # lanes in a block: one AVX-512 register, two of AVX2, four of NEON
+
+
+def in_whole_blocks(count: int) -> int:
+    """Rounded up to a multiple of the lanes."""
+    return -(-count // WIDTH) * WIDTH
+
 
 class Named(int):
     """An integer constant that remembers its name, for the reader of the C."""
@@ -20,6 +27,7 @@ class Named(int):
 class Variable:
     name: str
     kind: str
+    changes: bool = False  # whether it may be assigned again while it is in use
 
 
 @dataclass(eq=False)
@@ -118,13 +126,19 @@ class Kernel:
 
 
 def is_constant(value: object) -> bool:
-    return isinstance(value, bool | int | float)
+    return isinstance(value, (int, float))
+
+
+def is_scalar(value: object) -> bool:
+    return isinstance(value, int | float | Variable | Cell | Operation)
 
 
 def kind_of(value: Any) -> str:
-    if is_constant(value):
-        return BOOL if isinstance(value, bool) else INT if isinstance(value, int) else REAL
-    return str(value.kind)
+    if isinstance(value, Variable | Cell | Operation):
+        return value.kind
+    if not is_constant(value):
+        raise TypeError(f"a number is needed here, not {type(value).__name__}")
+    return BOOL if isinstance(value, bool) else INT if isinstance(value, int) else REAL
 
 
 COMPARISONS: dict[str, Callable[..., Any]] = {
@@ -152,29 +166,41 @@ _ARITHMETIC: dict[str, Callable[..., Any]] = {
 }
 
 
+_NUMBERS, _TRUTHS = {INT, REAL, LANES}, {BOOL, MASK}
+
+
 def operate(name: str, *arguments: Any) -> Any:
     """An operation, folded as far as its constants allow. A constant zero factor is a structural zero."""
+    kind = _kind_of_result(name, [kind_of(argument) for argument in arguments])
     exact = COMPARISONS.get(name) or _LOGICAL.get(name) or _ARITHMETIC.get(name)
     if exact and all(map(is_constant, arguments)):
         return exact(*arguments)
     shortcut = _shortcut(name, *arguments)
-    if shortcut is not None:
-        return shortcut
-    kinds = {kind_of(argument) for argument in (arguments[1:] if name == "select" else arguments)}
-    wide = any(kind_of(argument) in (LANES, MASK) for argument in arguments)
-    if name in ("any", "isnan"):
-        kind = BOOL
+    return Operation(name, arguments, kind) if shortcut is None else shortcut
+
+
+def _kind_of_result(name: str, operands: list[str]) -> str:
+    """Raises `TypeError` for operands that the subset does not allow."""
+    wide = LANES in operands or MASK in operands
+    kinds = set(operands[1:] if name == "select" else operands)
+    if LANE in kinds:
+        if (operands == [LANE, INT] and name in ("+", "-")) or (operands == [INT, LANE] and name == "+"):
+            return LANE
+        raise TypeError("a lane's index is no value: it may only be offset, and address an array")
+    if name in _LOGICAL or name == "any" or (name == "select" and kinds <= _TRUTHS):
+        allowed, kind = _TRUTHS, MASK if wide and name != "any" else BOOL
+    elif name in ("//", "%", "&", "|", "~"):
+        allowed, kind = {INT}, INT
     elif name == "int":
-        kind = INT
-    elif name in COMPARISONS or name in _LOGICAL:
-        kind = MASK if wide else BOOL
-    elif wide:
-        kind = LANES
-    elif REAL in kinds or (name not in _ARITHMETIC and name != "select"):
-        kind = REAL
+        allowed, kind = {INT, REAL}, INT
+    elif name in COMPARISONS or name == "isnan":
+        allowed, kind = _NUMBERS, MASK if wide else BOOL
     else:
-        kind = LANE if LANE in kinds else INT
-    return Operation(name, arguments, kind)
+        whole = kinds == {INT} and (name in _ARITHMETIC or name == "select")
+        allowed, kind = _NUMBERS, LANES if wide else INT if whole else REAL
+    if not kinds <= allowed:
+        raise TypeError(f"`{name}` cannot take {' and '.join(operands)} values")
+    return kind
 
 
 def _shortcut(name: str, *arguments: Any) -> Any:
@@ -182,6 +208,8 @@ def _shortcut(name: str, *arguments: Any) -> Any:
         return arguments[1 if arguments[0] else 2] if is_constant(arguments[0]) else None
     if name == "any":
         return None if kind_of(arguments[0]) == MASK else arguments[0]
+    if name in ("int", "float") and kind_of(arguments[0]) in ((INT,) if name == "int" else (REAL, LANES)):
+        return arguments[0]
     if len(arguments) != 2:
         return None
     a, b = arguments

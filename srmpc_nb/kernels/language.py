@@ -1,11 +1,22 @@
 """The subset of Python in which kernels are written.
 
-Kernels run as they stand, slowly, on NumPy arrays. For speed `srmpc_nb.jit` specialises their source to
-one problem's sizes and compiles it with `@njit`; `srmpc_nb.export` prints the same specialisation as C.
+Kernels run as they stand, slowly, on NumPy arrays. For speed `srmpc_nb.compiler` specialises their source to
+one problem's sizes and compiles it with `@njit`, or prints it as C. What is outside the subset is refused
+with its file and line.
 
-A kernel may use `for`, `if`, `break`, `continue`, `return`, scalar arithmetic, `math`, the fields of the
-workspace, the functions below, and views of arrays (an index, a slice of fixed length, `.T`). It does no
-arithmetic on whole arrays. `and` and `or` skip calls as Python does, but `a if c else b` may read both sides.
+- Statements: assignment, `for` over a range, `if`, `break`, `continue` and `return`.
+- Values: integers, reals and truth values, the fields of the workspace, and views of arrays (an index, a
+  slice, `.T`). There is no arithmetic on whole arrays or on truth values, and `//` and `%` take integers.
+- Calls: `math`, `abs`, `min`, `max`, `int`, `float`, `len`, the functions below, and other kernels.
+- A name lasts to the end of the run-time loop or branch that first sets it, unless both branches set it to
+  a number. Inside a nested one, a number may be assigned again, with the same kind, but a view may not.
+
+What no compiler can check is the kernel's to keep:
+
+- An index that is known only at run time lies inside its axis, an entry of `empty` is written before it is
+  read, and an integer fits in 32 bits.
+- `a if c else b`, `and` and `or` skip calls as Python does, but may read both sides.
+- A factor that is the constant 0 gives 0, even beside NaN, and reals may be added in another order.
 """
 
 import ctypes
@@ -44,7 +55,8 @@ def lanes(start: int, stop: int) -> range:
     """A loop whose rounds are independent, so that several run at once as SIMD lanes.
 
     The index may address only the stage axis of a field or the last axis of a buffer. The range is widened
-    to whole blocks of lanes, so entries beside it are overwritten. Data may select but not branch.
+    to whole blocks of lanes, so entries beside it are overwritten. Data may select but not branch. A round
+    writes only its own locals and entries, and reads no other round's, except in `a[k] = a[k + 1]`.
     """
     return range(start, stop)
 

@@ -203,7 +203,6 @@ class Workspace:
     y: Array = scratch("ny")
     given_x: Array = scratch("nx")
     given_cov: Array = scratch("ne", "ne")
-    result: float = scratch()  # where Python finds a real number that a kernel returned
 
     # The measurement update, as far as it can be prepared.
     y_expected: Array = scratch("ny")

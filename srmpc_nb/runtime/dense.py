@@ -5,8 +5,8 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-from ..compiler.layout import in_whole_blocks
 from ..compiler.record import Record, aligned_zeros
+from ..compiler.tree import in_whole_blocks
 from ..kernels.qp import condense as at
 from ..kernels.workspace import CALLBACK, QUADPROG
 from ..model.checks import Floats

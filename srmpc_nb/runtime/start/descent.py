@@ -103,8 +103,7 @@ class Descent:
                 return
             start, state_scale = self.point(), self._scale()[: self.x.shape[1]]
             gaps = np.abs(ws.defect[: ws.T] / state_scale).sum()
-            ws.run("trial_cost")
-            model_change = float(ws.result) - self.soft_cost()
+            model_change = float(np.int64(ws.run("trial_cost")).view(float)) - self.soft_cost()
             if gaps > 1e-12:
                 penalty = max(2 * model_change / gaps, penalty / 2)
             expected = model_change - penalty * gaps
