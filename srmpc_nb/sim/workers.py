@@ -1,5 +1,7 @@
 """Run many calls, here or on an executor, with few of them waiting at any time."""
 
+import multiprocessing
+import warnings
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Executor, Future
@@ -26,6 +28,14 @@ def results_in_order(
     # Unlike multiprocessing's, loky's workers inherit no locks and do not run the user's script again.
     import loky
 
+    if multiprocessing.current_process().daemon:  # as the workers of a Pool, Dask or Celery are
+        if min(workers or 1, count) > 1:
+            warnings.warn(
+                f"workers={workers} has no effect in a daemonic process, which may start no others, so the "
+                "runs stay in this one. Give workers=1, or an executor.",
+                stacklevel=3,
+            )
+        workers = 1
     workers = min(workers or loky.cpu_count(), count)
     if workers == 1:
         yield from (function(*call) for call in calls)
