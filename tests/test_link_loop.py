@@ -3,6 +3,8 @@
 import math
 import signal
 import threading
+import warnings
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -169,6 +171,52 @@ def test_controller_too_slow_for_the_period_ends_the_loop(rig):
     with pytest.raises(LinkError, match="not keeping up"):
         rig.run(None, period=0.08)
     assert rig.held == SAFE
+
+
+@pytest.mark.parametrize(("call", "outcome"), [("measure", LOST), ("apply", UNCONFIRMED)])
+def test_samples_that_pass_while_the_link_is_stuck_are_not_the_computers_fault(rig, call, outcome):
+    def stuck(*arguments):
+        rig.sleep(10)
+
+    setattr(rig, call, stuck)
+    with pytest.raises(LinkError, match="Check the device"):
+        rig.run(None)
+    assert [sample.outcome for sample in rig.samples] == [outcome, *[LOST] * 4]
+
+
+def test_stall_after_a_loss_is_still_the_computers_fault(rig):
+    rig.fates[1] = "no reading"
+    rig.hooks["prepare", 2] = lambda: rig.sleep(2.5)  # put off until sample 2 has its reading
+    assert rig.run(6) == [APPLIED, LOST, OVERRUN, OVERRUN, OVERRUN, APPLIED]
+
+
+@pytest.mark.parametrize("period", [0.05, 0.501, 30])
+def test_period_that_is_not_the_models_dt_is_warned_of(rig, reactor, period):
+    rig.problem = reactor
+    with pytest.warns(UserWarning, match=rf"period is {period}.*dt is 0\.5.*check_period=False") as told:
+        RealTimeLoop(rig, rig, period=period, safe_input=SAFE)
+    assert [warning.filename for warning in told] == [__file__]
+
+
+@pytest.mark.parametrize(
+    ("dt", "options"),
+    [
+        (0.3, {"period": 3 * 0.1}),
+        (0.3, {"period": np.float32(0.3)}),
+        (0.3, {"period": 18, "check_period": False}),
+        (0.3, {"period": 0, "deadline": 1}),
+        (None, {"period": 1}),
+    ],
+)
+def test_period_that_is_right_or_meant_is_not_warned_of(rig, dt, options):
+    rig.problem = SimpleNamespace(model=SimpleNamespace(dt=dt))
+    with warnings.catch_warnings(action="error"):
+        assert rig.run(2, **options) == [APPLIED] * 2
+
+
+def test_check_period_must_be_a_truth_value(rig):
+    with pytest.raises(TypeError, match="check_period must be True or False"):
+        rig.run(1, check_period="no")
 
 
 @pytest.mark.parametrize("call", ["prepare", "measure", "feedback", "apply"])

@@ -29,6 +29,7 @@ from srmpc_nb.link import (
 pytest.importorskip("serial")
 if not hasattr(os, "openpty"):
     pytest.skip("needs pseudo-terminals", allow_module_level=True)
+resource, termios = pytest.importorskip("resource"), pytest.importorskip("termios")
 
 REQUEST, MEASUREMENT, INPUT, APPLIED, SAFE = FrameKind
 PATIENCE = 60.0
@@ -216,6 +217,49 @@ def test_line_that_takes_no_bytes_does_not_hang_the_sender():
         assert SerialLink(port, ny=1, nu=1).measure(0, time.perf_counter() + 0.01) is None
     os.close(line)
     os.close(far_end)
+
+
+@pytest.mark.parametrize("period", [0.005, 0.02])
+def test_line_that_stops_taking_bytes_is_named_and_the_computer_is_not_blamed(wire, link, period):
+    def block(sample):
+        termios.tcflow(wire.far_end, termios.TCOOFF)
+
+    with pytest.raises(LinkError, match=r"Check the device.*\n.*takes no bytes"):
+        run(link, None, on_sample=block, period=period, deadline=None, safe_timeout=1.0, max_lost=10)
+    termios.tcflow(wire.far_end, termios.TCOON)
+    assert run(link, 2)[1] == [Outcome.APPLIED] * 2
+
+
+def test_blocked_line_is_waited_for_only_once(wire, link):
+    termios.tcflow(wire.far_end, termios.TCOOFF)
+    start = time.perf_counter()
+    assert [link.measure(sample, 0.0) for sample in range(200)] == [None] * 200
+    assert time.perf_counter() - start < 5  # 200 waits would take 10 s
+
+
+@pytest.fixture
+def low_descriptors_taken(wire):
+    limits = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (max(limits[0], 2048), limits[1]))
+    taken = [os.open(os.devnull, os.O_RDONLY) for _ in range(1024)]
+    yield
+    for descriptor in taken:
+        os.close(descriptor)
+    resource.setrlimit(resource.RLIMIT_NOFILE, limits)
+
+
+def test_port_works_in_a_process_with_many_open_files(wire, low_descriptors_taken):
+    with SerialPort(wire.name) as port:
+        assert port._port.fileno() >= 1024
+        link = SerialLink(port, ny=1, nu=1)
+        assert run(link, 5)[1] == [Outcome.APPLIED] * 5
+        assert port.read(1) == b""
+        termios.tcflow(wire.far_end, termios.TCOOFF)
+        with pytest.raises(LinkError, match="takes no bytes"):
+            link.make_safe(np.zeros(1), time.perf_counter() + 0.1)
+        wire.unplug()
+        with pytest.raises(LinkError, match="unplugged"):
+            port.read(1)
 
 
 ENDLESS_LOOP = """

@@ -3,6 +3,7 @@
 import itertools
 import math
 import time
+import warnings
 from collections import Counter
 from collections.abc import Callable
 from enum import Enum
@@ -50,6 +51,7 @@ class RealTimeLoop:
     (half a period unless given). `period=0` starts each sample as soon as the last has ended, for a
     simulated plant. `max_lost` samples in a row without a confirmed input end the run. The device has
     `safe_timeout` to confirm `safe_input`, both at the start, when it may be booting, and at the end.
+    Any other period than 0 or the model's `dt` is warned of, unless `check_period=False` says it is meant.
     """
 
     def __init__(
@@ -62,6 +64,7 @@ class RealTimeLoop:
         deadline: float | None = None,
         max_lost: int = 5,
         safe_timeout: float = 5.0,
+        check_period: bool = True,
     ) -> None:
         self._period = check_seconds("period", period, zero_allowed=True)
         if deadline is None and period == 0:
@@ -74,6 +77,10 @@ class RealTimeLoop:
         self._max_lost = max_lost
         self._safe_timeout = check_seconds("safe_timeout", safe_timeout)
         self._safe_input = check_safe_input(safe_input, link.nu)
+        if not isinstance(check_period, bool | np.bool_):
+            raise TypeError(f"check_period must be True or False, got {check_period!r}")
+        if check_period and self._period:
+            _warn_unless_period_is_dt(self._period, controller)
         self._controller, self._link = controller, link
         self._u = np.empty(link.nu)
         self._reported_u = self._safe_input
@@ -113,7 +120,7 @@ class RealTimeLoop:
         self._reported_u = self._link.make_safe(self._safe_input, until)
 
     def _run_samples(self, samples: int | None, on_sample: Callable[[Sample], object] | None) -> None:
-        first_due = self._next_due = -math.inf
+        first_due = self._next_due = self._link_failed_at = -math.inf
         failures: Counter[Outcome] = Counter()
         input_is_known = True
         for number in itertools.count() if samples is None else range(samples):
@@ -145,10 +152,14 @@ class RealTimeLoop:
             reading = None
         if reading is not None:
             self._reported_u = reading.u_applied
+        elif woke_in_time:
+            self._link_failed_at = time.perf_counter()
         if not is_prepared:  # put off so that the reading could say what the device had applied
             self._controller.prepare(self._reported_u)
         if reading is None:
-            return Sample(number, Outcome.LOST if woke_in_time else Outcome.OVERRUN, self._reported_u)
+            # A sample that went by while the link was stuck on an earlier one is the link's loss too.
+            is_lost = woke_in_time or self._link_failed_at >= cutoff
+            return Sample(number, Outcome.LOST if is_lost else Outcome.OVERRUN, self._reported_u)
 
         self._controller.feedback(reading.y, out=self._u)
         status = Status(self._controller.status)
@@ -159,8 +170,24 @@ class RealTimeLoop:
         applied = self._link.apply(number, self._u, status, until)
         if applied is not None:
             self._reported_u = applied.copy()  # a link may hand back the buffer it was given
+        else:
+            self._link_failed_at = time.perf_counter()
         outcome = Outcome.UNCONFIRMED if applied is None else Outcome.APPLIED
         return Sample(number, outcome, self._reported_u, reading, status, 1e6 * (now - due))
+
+
+def _warn_unless_period_is_dt(period: float, controller: StepController) -> None:
+    try:
+        dt = controller.problem.model.dt  # type: ignore[attr-defined]
+    except AttributeError:  # the loop asks no model of a controller
+        return
+    if dt is not None and not math.isclose(period, dt, rel_tol=1e-6):
+        warnings.warn(
+            f"period is {period} s but the model's dt is {dt}, so the controller predicts over another time "
+            "than passes between samples. If that is meant, as when the model's unit is not the second or "
+            "the plant is simulated, give check_period=False.",
+            stacklevel=3,
+        )
 
 
 def _explain(failures: Counter[Outcome]) -> str:
@@ -168,5 +195,8 @@ def _explain(failures: Counter[Outcome]) -> str:
     if failures.most_common(1)[0][0] is Outcome.OVERRUN:
         advice = "This computer is not keeping up: lengthen the period, or do less in each."
     else:
-        advice = "Check the device and its cable, and that the deadline allows for the baud rate."
+        advice = (
+            "Check the device and its cable, that it reads the line, and that the deadline allows for the "
+            "baud rate."
+        )
     return f"No input was confirmed for {failures.total()} samples in a row ({counts}). {advice}"

@@ -6,6 +6,7 @@ from types import TracebackType
 from typing import Self
 
 from ..runtime.extras import import_extra
+from . import descriptor
 from .interface import LinkError
 
 # Fixed, because pyserial sets the whole port up again whenever a timeout changes.
@@ -21,6 +22,7 @@ class SerialPort:
             raise ValueError(f"baudrate must be a positive integer, got {baudrate!r}")
         self.name = os.fspath(name)
         self.baudrate = baudrate
+        self._blocked = False
         self._pyserial = import_extra("serial", "serial")
         try:
             self._port = self._pyserial.Serial(
@@ -32,6 +34,8 @@ class SerialPort:
     def read(self, count: int) -> bytes:
         """Up to `count` bytes, waiting about a millisecond for them."""
         try:
+            if os.name == "posix":
+                return descriptor.read(self._port.fileno(), count, _READ_TIMEOUT)
             return self._port.read(count)
         except OSError as error:
             raise self._gone(error) from error
@@ -39,9 +43,14 @@ class SerialPort:
     def write(self, data: bytes) -> None:
         """Send `data`. What a blocked line does not take is dropped, like any other loss."""
         try:
-            self._port.write(data)
+            if os.name == "posix":
+                # To wait again for a line that is known to be blocked would only miss more deadlines.
+                seconds = 0.0 if self._blocked else _WRITE_TIMEOUT
+                self._blocked = not descriptor.write(self._port.fileno(), bytes(data), seconds)
+            else:
+                self._blocked = self._port.write(data) < len(data)
         except self._pyserial.SerialTimeoutException:
-            pass
+            self._blocked = True
         except OSError as error:
             raise self._gone(error) from error
 

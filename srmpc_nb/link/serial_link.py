@@ -69,6 +69,11 @@ class SerialLink:
                 return np.array(frame.u)
             if time.perf_counter() >= until:
                 break
+        if self._port._blocked:
+            raise LinkError(
+                f"The line to {self._port.name} takes no bytes. The device has stopped reading: reset it, "
+                "and check that its program reads the port."
+            )
         heard = f"Its last bytes were {self._last_bytes!r}" if self._last_bytes else "It sent nothing"
         raise LinkError(
             f"The device on {self._port.name} does not answer. {heard}. Check that it runs at "
