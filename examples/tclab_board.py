@@ -2,6 +2,7 @@
 
 Like the board, it is deaf for a while after its port opens, reads temperatures in steps and has no
 watchdog. Unlike the board, it moves on one sample for each pair of readings, so it runs at any pace.
+With `mega=True`, each byte that comes while it boots starts that wait again.
 """
 
 import os
@@ -19,8 +20,8 @@ SAMPLE_SECONDS = 2.0
 class SimulatedBoard:
     """Serves `self.port` from a thread while it is used as a context manager."""
 
-    def __init__(self, *, boot_seconds=2.0, seed=0):
-        self.boot_seconds = boot_seconds
+    def __init__(self, *, boot_seconds=2.0, seed=0, baudrate=115200, mega=False):
+        self.boot_seconds, self.baudrate, self.mega = boot_seconds, baudrate, mega
         self.rng = np.random.default_rng(seed)
         self.heaters = np.full(2, AMBIENT)
         self.sensors = np.full(2, AMBIENT)
@@ -42,17 +43,25 @@ class SimulatedBoard:
         os.close(self.line)
 
     def serve(self):
-        pending, closed_at = b"", time.perf_counter()
+        pending, reset_at = b"", time.perf_counter()
         while not self.stopping.is_set():
             received = self.receive()
             if received is None:
-                pending, closed_at = b"", time.perf_counter()
+                pending, reset_at = b"", time.perf_counter()
                 time.sleep(0.01)
-            elif time.perf_counter() >= closed_at + self.boot_seconds:
+            elif time.perf_counter() < reset_at + self.boot_seconds:
+                if received and self.mega:
+                    reset_at = time.perf_counter()
+            elif self.port_has_my_baudrate():
                 *commands, pending = (pending + received).split(b"\n")
                 for command in commands:
                     if answer := self.answer(*command.decode(errors="replace").upper().split()[:2]):
                         os.write(self.line, f"{answer}\r\n".encode())
+
+    def port_has_my_baudrate(self):
+        import termios  # here, because tclab_serial.py imports this file on Windows too
+
+        return termios.tcgetattr(self.line)[5] == getattr(termios, f"B{self.baudrate}")
 
     def receive(self):
         """The bytes that have come, or None while nobody has the port open."""

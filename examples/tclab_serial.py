@@ -20,15 +20,18 @@ import srmpc_nb as sr
 from srmpc_nb.link import LinkError, Reading, RealTimeLoop, SerialPort
 
 HEATERS_OFF = (0.0, 0.0)
+BAUDRATES = (115200, 9600)  # firmware before 1.2.3 has the second
+SILENCE = 2.5  # opening the port resets the board, and a Mega leaves its bootloader only after 2 s of quiet
 
 
 class TCLabLink:
-    """The stock firmware's text protocol, as a `srmpc_nb.link.Link`."""
+    """The stock firmware's text protocol, as a `srmpc_nb.link.Link`. It sends nothing for `silence` s."""
 
     nu = 2
 
-    def __init__(self, port):
+    def __init__(self, port, *, silence=SILENCE):
         self.port = port
+        self.quiet_until = time.perf_counter() + silence
         self.power = None  # unknown
         self.in_step = False
 
@@ -48,7 +51,7 @@ class TCLabLink:
     def make_safe(self, u, until):
         while time.perf_counter() < until:
             if not np.any(u):
-                self.port.write(b"X\r\n")  # acts even if the board's answers no longer reach us
+                self.send("X", until)  # acts even if the board's answers no longer reach us
             self.in_step = False
             if self.apply(0, u, 0, min(until, time.perf_counter() + 0.5)) is not None:
                 return self.power
@@ -62,7 +65,7 @@ class TCLabLink:
         for command in commands:
             if time.perf_counter() >= until:
                 return None
-            self.port.write(f"{command}\r\n".encode())
+            self.send(command, until)
             try:
                 numbers.append(float(self.read_line(until)))
             except ValueError:
@@ -72,11 +75,16 @@ class TCLabLink:
 
     def skip_late_answers(self, until):
         """Answers carry no number: wait for one that looks like no other, and then for quiet."""
-        self.port.write(b"VER\r\n")
+        self.send("VER", until)
         while (line := self.read_line(until)) and b"Firmware" not in line:
             pass
         while self.read_line(min(until, time.perf_counter() + 0.05)):
             pass
+
+    def send(self, command, until):
+        time.sleep(max(0.0, min(self.quiet_until, until) - time.perf_counter()))
+        if time.perf_counter() >= self.quiet_until:
+            self.port.write(f"{command}\r\n".encode())
 
     def read_line(self, until):
         line = b""
@@ -85,6 +93,23 @@ class TCLabLink:
                 return b""
             line += self.port.read(1)
         return line
+
+
+@contextlib.contextmanager
+def connect(name, *, silence=SILENCE, patience=4.0):
+    """A link at the baud rate that the board answers to. The heaters are off."""
+    for baudrate in BAUDRATES:
+        with SerialPort(name, baudrate=baudrate) as port:
+            link = TCLabLink(port, silence=silence)
+            try:
+                link.make_safe(np.array(HEATERS_OFF), link.quiet_until + patience)
+            except LinkError as error:
+                failure = error
+                continue
+            yield link
+            return
+    failure.add_note(f"Tried {' and '.join(map(str, BAUDRATES))} baud.")
+    raise failure
 
 
 def parse_options():
@@ -116,10 +141,10 @@ def main():
             )
 
     with contextlib.ExitStack() as stack:
-        port = stack.enter_context(SerialPort(options.port or stack.enter_context(SimulatedBoard()).port))
+        link = stack.enter_context(connect(options.port or stack.enter_context(SimulatedBoard()).port))
         loop = RealTimeLoop(
             controller,
-            TCLabLink(port),
+            link,
             period=dt if options.port else 0,
             deadline=dt / 2,
             safe_input=HEATERS_OFF,

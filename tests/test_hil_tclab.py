@@ -38,7 +38,7 @@ def board(example):
 @pytest.fixture
 def link(example, board):
     with SerialPort(board.port) as port:
-        link = example.TCLabLink(port)
+        link = example.TCLabLink(port, silence=0)
         link.make_safe(np.zeros(2), within())
         yield link
 
@@ -78,6 +78,32 @@ def test_link_waits_out_the_start_up_silence(example):
             link.make_safe(np.zeros(2), within(0.2))
         board.boot_seconds = 1.0
         assert link.make_safe(np.zeros(2), within()).tolist() == [0, 0]
+
+
+def test_mega_is_left_in_peace_until_it_has_booted(example):
+    with example.SimulatedBoard(mega=True) as board:
+        with pytest.raises(LinkError), SerialPort(board.port) as port:
+            example.TCLabLink(port, silence=0).make_safe(np.zeros(2), within(3.0))
+        with example.connect(board.port) as link:
+            assert link.port.baudrate == 115200
+            assert link.measure(0, within()).y == pytest.approx([21, 21], abs=0.4)
+
+
+def test_old_firmware_is_found_at_its_baud_rate(example):
+    with example.SimulatedBoard(baudrate=9600, mega=True) as board:
+        board.power[:] = 50
+        with example.connect(board.port) as link:
+            assert (link.port.baudrate, board.power.tolist()) == (9600, [0, 0])
+            assert link.apply(0, np.array([30.0, 60.0]), 0, within()).tolist() == [30, 60]
+
+
+def test_board_at_neither_baud_rate_gets_advice(example):
+    with (
+        example.SimulatedBoard(boot_seconds=0, baudrate=19200) as board,
+        pytest.raises(LinkError, match=r"No TCLab answers.*\nTried 115200 and 9600 baud"),
+        example.connect(board.port, silence=0, patience=0.2),
+    ):
+        pass
 
 
 def test_late_answer_is_not_taken_for_the_next(link, board):
