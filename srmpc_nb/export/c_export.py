@@ -1,7 +1,6 @@
 """Put a controller's kernels, state and interface together as C files."""
 
 import os
-import re
 from pathlib import Path
 from string import Template
 from typing import Any
@@ -15,6 +14,7 @@ from ..kernels.workspace import A_CRITERION
 from ..runtime.controller import Controller, Timing
 from ..runtime.saving import lasting_state
 from ..storage.files import write_atomically
+from .names import check_name
 
 _HERE = Path(__file__).parent
 _HEADERS = ("srmpc_controller.h", "srmpc_status.h", "srmpc_link.h")
@@ -25,14 +25,6 @@ _SETTERS = {
     "noise": ("W", "V"),
 }
 
-_KEYWORDS = """auto bool break case char class const continue default delete do double else enum extern float
-for goto if inline int long namespace new operator private public register restrict return short signed sizeof
-static struct switch template this typedef union unsigned virtual void volatile while"""
-# NAME.h would hide these headers, or NAME_t would be one of these types.
-_STANDARD = r"""math|strings?|std(int|io|lib|def|bool|arg)|time|clock|limits|assert|ctype|errno|signal
-|features|complex|locale|s?size|ptrdiff|wchar|off|mode|key|timer|div|u?int(_fast|_least)?(\d+|max|ptr)|pid
-|srmpc_\w*"""
-
 
 def export_c(controller: Controller, folder: str | os.PathLike[str], name: str) -> None:
     """Write `NAME.c`, `NAME.h` and the headers that they need. docs/c-export.md describes them.
@@ -41,10 +33,7 @@ def export_c(controller: Controller, folder: str | os.PathLike[str], name: str) 
     """
     if not isinstance(controller, Controller):
         raise TypeError(f"controller must be a Controller, got {controller!r}")
-    if not isinstance(name, str) or not re.fullmatch("[A-Za-z][A-Za-z0-9_]*", name):
-        raise ValueError(f"name must be a C identifier that starts with a letter, got {name!r}")
-    if name in _KEYWORDS.split() or re.fullmatch(_STANDARD, name, re.VERBOSE | re.IGNORECASE):
-        raise ValueError(f"name must be a C identifier that is not taken, and C or its library uses {name!r}")
+    check_name(name)
     if controller._qp_solver != "riccati":
         raise ValueError(
             f'export_c needs qp_solver="riccati", got {controller._qp_solver!r}: that solver is another '
