@@ -147,7 +147,11 @@ def beats_the_peers(variant):
     _row("srmpc_nb: whole step", our_times[:, 1])
     for (title, rival), times in zip(rivals.items(), their_times, strict=True):
         _row(f"{title}: solve", times[:, 0], f"plans differ by {rival.difference:.0e}")
-        _row("  loading the step's data", times[:, 1], f"and {rival.peer.setup_ns / 1e3:.0f} µs of set-up, once")
+        _row(
+            "  loading the step's data",
+            times[:, 1],
+            f"and {rival.peer.setup_ns / 1e3:.0f} µs of set-up, once",
+        )
     best = np.min([median_and_tail(times[:, 0]) for times in their_times], axis=0)
     ratios = median_and_tail(our_times[:, 0]) / best
     print(f"  {'feedback over the best solve':42}{ratios[0]:10.2f}{ratios[1]:10.2f}  the target is at most 1")

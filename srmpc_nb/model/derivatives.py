@@ -7,7 +7,7 @@ import casadi as ca
 
 from ..compiler.layout import ModelCode
 from .printing import function_source, named
-from .tracing import Entries, Traced, symbolic_point
+from .tracing import Entries, Traced
 
 _BASE = "max({0}, 0.0) if ws.lenient else {0}"
 _LENIENT = {ca.OP_SQRT: f"math.sqrt({_BASE})"}
@@ -22,7 +22,7 @@ class Derivatives:
 
     def __init__(self, traced: dict[str, Traced], learnt: tuple[int, ...]) -> None:
         sizes = traced["rhs"].function.size1_in
-        self.point = symbolic_point(sizes(0), sizes(1), sizes(2))
+        self.point = [ca.SX.sym(letter, sizes(i)) for i, letter in enumerate("xup")]
         x, u, p = self.point
         self.z = ca.vertcat(x, *(p[i] for i in learnt), u)
         self.learnt = learnt

@@ -13,7 +13,8 @@ from . import by_address, checks
 from .checks import Floats
 from .derivatives import Derivatives
 from .schemes import SCHEMES
-from .tracing import Traced, symbolic_point, trace_filled, trace_returned
+from .signature import Signature
+from .tracing import Traced, trace_filled, trace_returned
 
 Function = Callable[..., Any]
 
@@ -164,7 +165,7 @@ class Model:
         return model
 
     def _trace_plain(self, name: str, function: Function, measure: Function | None) -> "Model":
-        point = symbolic_point(self.nx, self.nu, len(self._params))
+        point = Signature.of(self.nx, self.nu, self._params)
         self._traced["rhs"] = trace_returned(name, function, point, self.nx)
         if measure is not None:
             self._traced["measure"] = trace_returned("measure", measure, point, None)
@@ -174,7 +175,7 @@ class Model:
 
     def _trace_hand_derived(self, functions: dict[str, Function]) -> "Model":
         """Tracing finds the sparsity, and lets the same arithmetic run in lanes and be exported as C."""
-        point = symbolic_point(self.nx, self.nu, len(self._params))
+        point = Signature.of(self.nx, self.nu, self._params)
         for name, function in functions.items():
             try:
                 self._traced[name] = trace_filled(name, function, point, self._shape(name))

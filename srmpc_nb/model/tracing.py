@@ -9,6 +9,7 @@ import casadi as ca
 import numpy as np
 
 from .rebind import rebound
+from .signature import Signature
 from .symbols import SymbolArray, TraceError, branch_chooser, expression, symbol_array
 
 Index = tuple[int, ...]
@@ -38,12 +39,9 @@ class Traced:
         return {self.function.instruction_id(k) for k in range(self.function.n_instructions())}
 
 
-def symbolic_point(nx: int, nu: int, n_params: int) -> list[Any]:
-    return [ca.SX.sym("x", nx), ca.SX.sym("u", nu), ca.SX.sym("p", n_params)]
-
-
-def _run(name: str, function: Callable[..., Any], point: list[Any], *out: Any) -> Any:
-    arguments = [symbol_array(part) for part in point]
+def _run(name: str, function: Callable[..., Any], signature: Signature, point: list[Any], *out: Any) -> Any:
+    x, u, p = map(symbol_array, point)
+    arguments = [x, u, signature.named(p)]
     before = [list(argument) for argument in arguments]
     result = function(*arguments, *out)
     for letter, argument, items in zip("xup", arguments, before, strict=True):
@@ -65,13 +63,14 @@ def _results(name: str, result: Any) -> list[Any]:
     return [expression(result)]
 
 
-def trace_returned(name: str, function: Any, point: list[Any], size: int | None) -> Traced:
+def trace_returned(name: str, function: Any, signature: Signature, size: int | None) -> Traced:
     """A plain function that returns its results."""
     if not callable(function):
         raise TypeError(f"{name} must be a function of (x, u, p), got {function!r}")
+    point = signature.symbols()
 
     def record(callee: Callable[..., Any]) -> Traced:
-        values = _results(name, _run(name, callee, point))
+        values = _results(name, _run(name, callee, signature, point))
         return Traced.of((len(values),), {(i,): value for i, value in enumerate(values)}, point)
 
     callee = getattr(function, "py_func", function)
@@ -103,11 +102,11 @@ def trace_returned(name: str, function: Any, point: list[Any], size: int | None)
     )
     if any(math.isnan(first.function.instruction_constant(k)) for k in constants):
         raise ValueError(f"{name} contains a constant that is NaN")
-    _compare_with_numbers(name, getattr(function, "py_func", function), first)
+    _compare_with_numbers(name, getattr(function, "py_func", function), signature, first)
     return first
 
 
-def _compare_with_numbers(name: str, function: Any, traced: Traced) -> None:
+def _compare_with_numbers(name: str, function: Any, signature: Signature, traced: Traced) -> None:
     """Some code runs on symbols and means something else there. Numbers give that away."""
     rng = np.random.default_rng(0)
     for least in (0.2, -1.5):
@@ -115,7 +114,8 @@ def _compare_with_numbers(name: str, function: Any, traced: Traced) -> None:
         found = traced.function(*point).full().ravel()
         try:
             with np.errstate(all="ignore"):
-                expected = np.array([float(value) for value in _results(name, function(*point))])
+                returned = function(point[0], point[1], signature.named(point[2]))
+                expected = np.array([float(value) for value in _results(name, returned)])
         except Exception:
             continue  # the point is outside its domain
         known = np.isfinite(expected)
@@ -128,9 +128,9 @@ def _compare_with_numbers(name: str, function: Any, traced: Traced) -> None:
             )
 
 
-def trace_filled(name: str, function: Any, point: list[Any], shape: Index) -> Traced:
+def trace_filled(name: str, function: Any, signature: Signature, shape: Index) -> Traced:
     """A hand-derived function that fills `out`. It runs once for every way through its `if`s."""
-    callee = rebound(function, with_math=True)
+    callee, point = rebound(function, with_math=True), signature.symbols()
     paths = 0
 
     def explore(choices: list[bool]) -> Entries:
@@ -152,7 +152,7 @@ def trace_filled(name: str, function: Any, point: list[Any], shape: Index) -> Tr
         out.fill(zero)
         token = branch_chooser.set(choose)
         try:
-            _run(name, callee, point, out.view(SymbolArray))
+            _run(name, callee, signature, point, out.view(SymbolArray))
         finally:
             branch_chooser.reset(token)
         entries = {index: expression(item) for index, item in np.ndenumerate(out) if item is not zero}
