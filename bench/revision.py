@@ -84,7 +84,7 @@ class Remote:
 
 @contextlib.contextmanager
 def worker_for(tree, **environment):
-    # -P keeps the working directory's srmpc_nb off the path. Idle BLAS threads would spin in the other's turn.
+    # -P keeps the working directory off the path. Idle BLAS threads would spin in the other's turn.
     environment |= {"PYTHONPATH": os.pathsep.join(map(str, (tree, ROOT))), "OPENBLAS_NUM_THREADS": "1"}
     command, pipe = [sys.executable, "-P", "-m", "bench.revision_worker"], subprocess.PIPE
     with subprocess.Popen(command, stdin=pipe, stdout=pipe, env=os.environ | environment) as process:

@@ -43,6 +43,10 @@ class KernelError(Exception):
     """A kernel is outside the subset. The message starts with its file and line."""
 
 
+def _has_jumps(body: list[ast.stmt]) -> bool:
+    return any(isinstance(inner, ast.Break | ast.Continue) for node in body for inner in ast.walk(node))
+
+
 class Specialiser(Expressions):
     """`workspace` maps each attribute of `ws` to a constant, a function, a cell or a view.
 
@@ -233,11 +237,17 @@ class Specialiser(Expressions):
                         block.append(Assign(merged, value))
                     self.frame.bind(name, Binding(merged, self.depth, changes=True))
 
-    def _for(self, name: str, span: Span, body: list[ast.stmt]) -> None:
+    def _for(self, name: str, span: Span | tuple[Any, ...], body: list[ast.stmt]) -> None:
         frame = self.frame
         frame.bind(name, Binding(None, self.depth))
         frame.indices.add(name)
-        if span.style == "lanes" or not self._unrolled(name, span, body):
+        if isinstance(span, tuple):
+            if _has_jumps(body):
+                raise SyntaxError("a loop over a tuple is always unrolled, so it cannot be left early")
+            for item in self.settled(span, name):
+                frame.names[name] = Binding(item, self.depth)
+                self._statements(body)
+        elif span.style == "lanes" or not self._unrolled(name, span, body):
             wide, outside = span.style == "lanes" and self.simd, self.lanes_depth
             index = Variable(name, LANE if wide else INT)
             self.lanes_depth = self.depth + 1 if wide else outside
@@ -255,7 +265,7 @@ class Specialiser(Expressions):
         rounds = range(span.start, span.stop, span.step)
         if len(rounds) > 1 and (span.style == "rolled" or len(rounds) > self.unroll):
             return False
-        if rounds and any(isinstance(n, ast.Break | ast.Continue) for node in body for n in ast.walk(node)):
+        if rounds and _has_jumps(body):
             return False
         before, size = dict(self.frame.names), 0
         with self.collecting() as block:

@@ -4,7 +4,7 @@ Kernels run as they stand, slowly, on NumPy arrays. For speed `srmpc_nb.compiler
 one problem's sizes and compiles it with `@njit`, or prints it as C. What is outside the subset is refused
 with its file and line.
 
-- Statements: assignment, `for` over a range, `if`, `break`, `continue` and `return`.
+- Statements: assignment, `for` over a range or a tuple, `if`, `break`, `continue` and `return`.
 - Values: integers, reals and truth values, the fields of the workspace, and views of arrays (an index, a
   slice, `.T`). There is no arithmetic on whole arrays or on truth values, and `//` and `%` take integers.
 - Calls: `math`, `abs`, `min`, `max`, `int`, `float`, `len`, the functions below, and other kernels.

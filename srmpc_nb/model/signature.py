@@ -61,7 +61,8 @@ class Signature:
 
     def named(self, p: Any) -> Any:
         """The same array, in which `p["name"]` works too."""
-        view = p.view(_with_names(type(p)))
+        kind: Any = type(p)
+        view = p.view(_with_names(kind))
         view.places = self.places
         return view
 
