@@ -7,8 +7,10 @@ from . import plants
 from .export import export_c
 from .model import Model, check_derivatives
 from .offline import Plan, expected_loss, solve, steady_state
+from .problem.constraint import Constraint
+from .problem.estimate import Estimate
 from .problem.objective import ExperimentDesign
-from .problem.problem import Estimate, Problem
+from .problem.problem import Problem
 from .runtime.controller import Controller, Timing
 from .runtime.status import Status
 from .sim.campaign import compare
@@ -19,6 +21,7 @@ from .sim.run import Run
 
 __all__ = [
     "Comparison",
+    "Constraint",
     "Controller",
     "Diagnosis",
     "Estimate",

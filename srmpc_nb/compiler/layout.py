@@ -1,14 +1,19 @@
 """What a specialisation is compiled for, and where each field then lies in the workspace."""
 
+import dataclasses
 import functools
+import itertools
 import math
 from dataclasses import dataclass
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
-from ..kernels.dynamics import untraced
-from ..kernels.workspace import Field, Workspace
+from ..kernels import workspace as codes
+from ..kernels.cost import OUTPUTS
+from ..kernels.roles import Field
+from .function_code import FunctionCode
 from .sources import kernel_names
 from .tree import INT, REAL, Cell, Storage, in_whole_blocks
 from .views import View
@@ -16,37 +21,40 @@ from .views import View
 # Odd numbers of cache lines, so that the rows of a field do not compete for the same cache sets.
 CAPACITIES = (24, 56, 120, 248, 504, 1016, 2040)
 
-FIELDS = {name: field for name, field in vars(Workspace).items() if isinstance(field, Field)}
-_MODEL_FUNCTIONS = [name for name in Workspace.__annotations__ if name.startswith("model_")]
-
 SLOTS = {name: slot for slot, name in enumerate(kernel_names())}
+_NO_ROWS = FunctionCode()
+_FUNCTIONS = ("dynamics", "sensor", "costs", "limits")
 
-Table = tuple[tuple[int, int], ...]
+
+def _declared() -> dict[str, Field]:
+    fields: dict[str, Field] = {}
+    for part in codes.Workspace.__bases__:
+        for name, field in vars(part).items():
+            if isinstance(field, Field):
+                assert name not in fields, f"two parts declare {name}"
+                fields[name] = field
+                if field.role == "setting":
+                    fields[f"new_{name}"] = dataclasses.replace(field, role="pending")
+    return fields
+
+
+_DECLARED = _declared()
 
 
 @dataclass(frozen=True)
 class ModelCode:
-    """A model as kernels see it. `Workspace` explains the names."""
+    """A model as kernels see it. The parts of `Workspace` explain the names."""
 
     nx: int
     nu: int
-    ny: int  # 0 with no sensor function
     n_params: int
     learnt: tuple[int, ...]
-    jacobian_at: Table
-    curved: tuple[int, ...]
-    pair_at: Table
-    hessian_at: Table
-    sources: tuple[tuple[str, str], ...]  # of the model_ functions; none for a model called by address
-
-    def functions(self) -> dict[str, Any]:
-        functions = {name: getattr(untraced, name) for name in _MODEL_FUNCTIONS}
-        for name, source in self.sources:
-            scope: dict[str, Any] = {"math": math}
-            exec(source, scope)
-            functions[name] = scope[name]
-            scope[name].source = source
-        return functions
+    forecast_at: tuple[int, ...]
+    dynamics: FunctionCode
+    sensor: FunctionCode
+    integrator: str
+    substeps: int
+    rk_stages: int
 
 
 @dataclass(frozen=True)
@@ -54,62 +62,120 @@ class Layout:
     """All that the compiled code depends on, besides the source of the kernels."""
 
     model: ModelCode
-    discrete: bool
-    implicit: bool
-    substeps: int
-    rk_stages: int
+    purpose: str = "model"  # its step alone. Or "controller", "offline", or "export"
+    capacity: int = 1  # stages. With 1 there are no lanes
     ny: int = 0
+    objective: int = codes.NOMINAL
+    hold_gradient: bool = False
+    dense: bool = False
     rate_terms: bool = False
-    capacity: int = 1  # 1 is for a model alone: a single point, and no lanes
+    state_bounds: str = ""  # or "soft", or "hard"
+    angle_states: tuple[int, ...] = ()
+    forecast_sizes: tuple[int, ...] = ()
+    costs: FunctionCode = _NO_ROWS
+    economic: bool = False
+    limits: FunctionCode = _NO_ROWS
+    terminal_rows: tuple[bool, ...] = ()
 
     @property
     def simd(self) -> bool:
-        return self.capacity > 1 and bool(self.model.sources)
+        return self.capacity > 1 and not self.model.dynamics.by_address and self.purpose != "export"
+
+    def _function(self, name: str) -> FunctionCode:
+        code: FunctionCode = getattr(self if hasattr(self, name) else self.model, name)
+        return code
+
+    def _sizes(self) -> dict[str, int]:
+        model = self.model
+        nx, nu, nt, nv = model.nx, model.nu, len(model.learnt), model.nu if self.rate_terms else 0
+        ne, n_forecast, n_outputs = nx + nt, len(model.forecast_at), max(self.costs.n_rows - OUTPUTS, 0)
+        n_bounded = nx if self.state_bounds else 0
+        return {
+            **{"nx": nx, "nu": nu, "nt": nt, "nv": nv, "ne": ne, "ny": self.ny},
+            **{"nc": nv + ne, "nz": ne + nu, "nw": nv + ne + nu, "n_point": ne + nu + n_forecast},
+            **{"n_params": model.n_params, "n_forecast": n_forecast, "n_outputs": n_outputs},
+            "n_centre": nx + n_outputs + 1 if n_outputs else 0,
+            "n_tracks": 2 + bool(n_outputs) + len(self.forecast_sizes),
+            "n_ahead": nx + nu + n_outputs + n_forecast,
+            "n_step": nx + nu,
+            "n_bounded": n_bounded,
+            "n_simple": nu + nv + n_bounded,
+            "n_rows": nu + nv + n_bounded + self.limits.n_rows,
+            "n_sides": 1 if self.objective == codes.NOMINAL else 2,
+            "sensor_rows": model.sensor.n_rows,
+            "sensor_columns": nu if model.sensor.n_rows else 0,
+            "substeps": model.substeps,
+            "rk_stages": model.rk_stages,
+            "rk_band": model.rk_stages if model.integrator == "implicit" else 1,
+            "points": model.substeps * model.rk_stages,
+        }
+
+    def _features(self) -> dict[str, Any]:
+        model, learns = self.model, self.objective != codes.NOMINAL
+        reflects = self.objective == codes.SELF_REFLECTIVE
+        curved_rows = self.economic or bool(self.costs.hessian_at or self.limits.hessian_at)
+        return {
+            "objective": self.objective,
+            "learns": learns,
+            "reflects": reflects,
+            "a_criterion": self.objective == codes.A_CRITERION,
+            "forecasts_cov": learns or self.purpose == "offline",
+            "hold_gradient": self.hold_gradient,
+            "discrete": model.integrator == "map",
+            "implicit": model.integrator == "implicit",
+            "untraced": model.dynamics.by_address,
+            "has_roots": any(
+                "ws.lenient" in source for source in model.dynamics.sources + model.sensor.sources
+            ),
+            "keeps_points": learns or self.economic,
+            "takes_hessian": reflects or self.economic,
+            "nonlinear_sensor": model.sensor.n_rows > 0,
+            "tables_outside": self.purpose != "export",
+            "tables_inside": self.purpose == "export",
+            "traced_costs": self.costs.n_rows > 0,
+            "economic": self.economic,
+            "general": bool(self.costs.n_rows or self.limits.n_rows) or self.state_bounds == "hard",
+            "varying_hessian": curved_rows or self.costs.n_rows > OUTPUTS,
+            "controls_steps": curved_rows
+            or not (model.dynamics.linear and (model.sensor.linear or not learns)),
+            "soft_bounds": self.state_bounds == "soft",
+            "angle_states": self.angle_states,
+            "dense": self.dense,
+        }
+
+    def _tables(self, sizes: dict[str, int]) -> dict[str, Any]:
+        kinds = [codes.INPUT_ROW] * sizes["nu"] + [codes.RATE_ROW] * sizes["nv"]
+        kinds += [codes.STATE_ROW] * sizes["n_bounded"]
+        for terminal, mixed in zip(self.terminal_rows, self.limits.rows_with(sizes["ne"]), strict=True):
+            kinds.append(codes.TERMINAL_ROW if terminal else codes.MIXED_ROW if mixed else codes.STATE_ROW)
+        entries = [row for row, _ in self.limits.jacobian_at]
+        tables = {
+            "learnt": self.model.learnt,
+            "forecast_at": self.model.forecast_at,
+            "needs_input": self.costs.rows_with(sizes["ne"]),
+            "row_kind": kinds,
+            "row_start": np.searchsorted(entries, range(self.limits.n_rows + 1)),
+        }
+        return {name: np.array(table, np.int32) for name, table in tables.items()}
 
     @functools.cached_property
     def constants(self) -> dict[str, Any]:
-        model = self.model
-        nt, nv = len(model.learnt), model.nu if self.rate_terms else 0
-        ne, points = model.nx + nt, self.substeps * self.rk_stages
-        bent = sorted({(row, a) for row, pair in model.hessian_at for a in model.pair_at[pair]})
-        tables = {
-            "jacobian_at": model.jacobian_at,
-            "pair_at": model.pair_at,
-            "hessian_at": model.hessian_at,
-            "bent_at": bent,
+        """Those of a traced function are named as "dynamics.n_rows"."""
+        sizes = self._sizes()
+        own = {
+            f"{f}.{name}": value for f in _FUNCTIONS for name, value in self._function(f).constants().items()
         }
+        return sizes | self._features() | self._tables(sizes) | own
+
+    @functools.cached_property
+    def fields(self) -> dict[str, Field]:
         return {
-            **{name: np.array(table, np.int16).reshape(-1, 2) for name, table in tables.items()},
-            **{name: getattr(self, name) for name in ("discrete", "implicit", "substeps", "rk_stages", "ny")},
-            "learnt": np.array(model.learnt, np.int16),
-            "curved": np.array(model.curved, np.int16),
-            "nx": model.nx,
-            "nt": nt,
-            "ne": ne,
-            "nv": nv,
-            "nc": nv + ne,
-            "nu": model.nu,
-            "nz": ne + model.nu,
-            "nw": nv + ne + model.nu,
-            "n_params": model.n_params,
-            "rk_band": self.rk_stages if self.implicit else 1,
-            "points": points,
-            "has_roots": any("ws.lenient" in source for _, source in model.sources),
-            "nonlinear_sensor": model.ny > 0,
-            "n_jacobian": len(model.jacobian_at),
-            "n_curved": len(model.curved),
-            "n_pairs": len(model.pair_at),
-            "n_hessian": len(model.hessian_at),
-            "n_bent": len(bent),
-            "implicit_points": points if self.implicit else 0,
-            "sensor_rows": model.ny,
-            "sensor_columns": ne + model.nu if model.ny else 0,
-            "gain_columns": nv + ne + 2,
+            name: field for name, field in _DECLARED.items() if not field.when or self.constants[field.when]
         }
 
-    def storages(self, stages: int) -> dict[str, Storage]:
-        """The fields, with room for so many stages."""
-        sizes = {**self.constants, "stage": stages}
+    @functools.cached_property
+    def storages(self) -> dict[str, Storage]:
+        sizes = {**self.constants, "stage": self.capacity, "serial": self.capacity}
         return {
             name: Storage(
                 name,
@@ -118,40 +184,91 @@ class Layout:
                 "field",
                 staged=field.axes[:1] == ("stage",),
             )
-            for name, field in FIELDS.items()
+            for name, field in self.fields.items()
         }
 
-    def workspace(self, stages: int) -> dict[str, Any]:
+    def workspace(self) -> dict[str, Any]:
         """What the specialiser finds behind each attribute of `ws`."""
-        found = {**self.constants, **self.model.functions()}
+        found = dict(self.constants)
         for name, table in self.constants.items():
             if isinstance(table, np.ndarray):
-                found[name] = View.of(Storage(name, table.shape, INT, "table", content=table))
-        for name, storage in self.storages(stages).items():
+                found[name] = View.of(
+                    Storage(name.replace(".", "_"), table.shape, INT, "table", content=table)
+                )
+        for name, storage in self.storages.items():
             found[name] = View.of(storage) if storage.shape else Cell(storage, ())
+        return self._grouped(found)
+
+    def plain_workspace(self, **values: Any) -> Any:
+        """One on which the kernels run as the Python that they are. Fields that are not given are 0."""
+        found = dict(self.constants)
+        for name, storage in self.storages.items():
+            array = np.zeros(storage.shape, int if storage.kind == INT else float)
+            array[...] = values.get(name, 0)
+            found[name] = array[()]
+        return SimpleNamespace(**self._grouped(found))
+
+    def _grouped(self, found: dict[str, Any]) -> dict[str, Any]:
+        """Adds the attributes that hold several others."""
+        for f in _FUNCTIONS:
+            own = {name.partition(".")[2]: value for name, value in found.items() if name.startswith(f"{f}.")}
+            found[f] = SimpleNamespace(**own, **self._function(f).functions())
+        settings = [name for name, field in self.fields.items() if field.role == "setting"]
+        found["new"] = SimpleNamespace(**{name: found[f"new_{name}"] for name in settings})
+        found["settings"] = tuple((found[name], found[f"new_{name}"]) for name in settings)
+        windows = [found[name] for name in ("x_ref", "u_ref", "output_ref") if found[name].shape[1]]
+        windows += [found["forecast"][:, a:b] for a, b in _ranges(self.forecast_sizes)]
+        found["tracks"] = tuple(
+            SimpleNamespace(
+                number=number,
+                window=window,
+                lags=window is found["u_ref"],
+                ahead=found["ahead"][:, a:b] if "ahead" in found else None,
+            )
+            for number, (window, (a, b)) in enumerate(
+                zip(windows, _ranges([w.shape[1] for w in windows]), strict=True)
+            )
+        )
         return found
+
+    def _rank(self, name: str) -> tuple[int, bool]:
+        """A kernel is cached by its fields' places, so those come last whose size changes most often."""
+        field, axes = self.fields[name], " ".join(map(str, self.fields[name].axes))
+        if field.when == "forecasts_cov" and not self.constants["learns"]:
+            rank = 4
+        elif "." in axes.replace(".n_rows", ""):
+            rank = 3
+        elif any(size in axes for size in ("n_rows", "n_bounded")) or field.when == "hold_gradient":
+            rank = 2
+        else:
+            rank = 1 if field.when or "n_sides" in axes else 0
+        return rank, field.axes[:1] in (("stage",), ("serial",))
 
     @functools.cached_property
     def offsets(self) -> tuple[dict[str, int], int]:
         """Each field's place, and the total, in words of 8 bytes. Stage-wise fields start on a cache line."""
-        places, end = {}, in_whole_blocks(len(SLOTS))
-        for storage in sorted(self.storages(self.capacity).values(), key=lambda s: not s.staged):
-            places[storage.name] = end
-            end += math.prod(storage.shape)
+        places, end = {}, len(SLOTS)
+        for name in sorted(self.fields, key=self._rank):
+            places[name] = in_whole_blocks(end) if self._rank(name)[1] else end
+            end = places[name] + math.prod(self.storages[name].shape)
         return places, in_whole_blocks(end)
 
     def record_type(self) -> np.dtype[Any]:
         """The workspace as a NumPy record. The stage axis is stored last, so that stages are lanes."""
-        storages = self.storages(self.capacity).values()
+        storages = self.storages.values()
         shapes = [(*s.shape[1:], s.shape[0]) if s.staged else s.shape for s in storages]
         places, words = self.offsets
         return np.dtype(
             {
-                "names": list(FIELDS),
+                "names": list(self.fields),
                 "formats": [
                     ("i8" if s.kind == INT else "f8", n) for s, n in zip(storages, shapes, strict=True)
                 ],
-                "offsets": [8 * places[name] for name in FIELDS],
+                "offsets": [8 * places[name] for name in self.fields],
                 "itemsize": 8 * words,
             }
         )
+
+
+def _ranges(sizes: Any) -> list[tuple[int, int]]:
+    return list(itertools.pairwise([0, *itertools.accumulate(sizes)]))

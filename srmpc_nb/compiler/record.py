@@ -7,12 +7,25 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..kernels import plan, step
+from ..kernels import plan, previews, settings, step
 from ..kernels.dynamics import integrator
+from ..kernels.learning import covariance
+from ..kernels.qp import solve
 from . import build, sources
-from .layout import FIELDS, SLOTS, Layout
+from .layout import SLOTS, Layout
 from .specialise import Specialiser
 from .tree import WIDTH
+
+# The kernels that Python calls, besides those that these call.
+_PLANNING = (
+    *(previews.advance_previews, settings.adopt_settings, step.start_inputs),
+    *(plan.relinearise, solve.solve_qp, plan.take_step, plan.follow_inputs, plan.price_plan),
+)
+_ROOTS: dict[str, tuple[Callable[..., Any], ...]] = {
+    "model": (integrator.integrate,),
+    "offline": (*_PLANNING, covariance.covariance_sweep),
+    "controller": (*_PLANNING, step.prepare, step.feedback, step.feedback_state, step.resume, step.post_plan),
+}
 
 
 def aligned_zeros(words: int) -> NDArray[np.float64]:
@@ -25,12 +38,8 @@ def aligned_zeros(words: int) -> NDArray[np.float64]:
 def specialised(layout: Layout) -> Specialiser:
     # Unrolled code is faster, but each statement takes Numba a while, so big models keep their loops.
     unroll = 320 if layout.simd and layout.constants["nw"] <= 8 else 0
-    specialiser = Specialiser(layout.workspace(layout.capacity), simd=layout.simd, unroll=unroll)
-    for root in (
-        (step.prepare, step.feedback, step.feedback_state, step.resume, plan.roll_out)
-        if layout.capacity > 1
-        else (integrator.integrate,)
-    ):
+    specialiser = Specialiser(layout.workspace(), simd=layout.simd, unroll=unroll)
+    for root in _ROOTS[layout.purpose]:
         specialiser.kernel(root)
     return specialiser
 
@@ -49,13 +58,14 @@ class Record:
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
         self.code = _program(layout)
+        self.tables: dict[int, NDArray[np.float64]] = {}  # what `table_at` points to
         words = layout.offsets[1]
         self.memory = aligned_zeros(words + self.code.stack_words)
         self._pointers = self.memory.ctypes.data, self.memory.ctypes.data + 8 * words
         for name, address in self.code.addresses.items():
             self.memory.view(np.int64)[SLOTS[name]] = address
         record = np.ndarray((), layout.record_type(), self.memory)
-        for name, field in FIELDS.items():
+        for name, field in layout.fields.items():
             view = record[name]
             setattr(self, name, np.moveaxis(view, -1, 0) if field.axes[:1] == ("stage",) else view)
 
@@ -65,6 +75,12 @@ class Record:
     def set(self, **values: Any) -> None:
         for name, value in values.items():
             getattr(self, name)[...] = value
+
+    def spare(self) -> "Record":
+        """A copy to compute in. It shares the arrays outside the record."""
+        other = Record(self.layout)
+        other.memory[:], other.tables = self.memory, dict(self.tables)
+        return other
 
     def run(self, kernel: str, argument: int = 0) -> int:
         return self.code.enter(self.code.addresses[kernel], *self._pointers, argument)

@@ -226,16 +226,3 @@ def solved(factor: Array, B: Array) -> Array:
             out[i, j] *= factor[i, i]
         solve_upper(factor, out[:, j])
     return out[:, :columns]
-
-
-@inline
-def is_covariance(A: Array) -> bool:
-    """Whether A is symmetric and positive semi-definite, up to rounding."""
-    shifted = loaded(A)
-    alike = True
-    for i in range(len(A)):
-        shifted[i, i] += 1e-9 * A[i, i] + 1e-300
-        for j in range(i):
-            alike = alike and abs(A[i, j] - A[j, i]) <= 1e-9 * math.sqrt(abs(A[i, i] * A[j, j]))
-    definite = factorise(shifted)
-    return alike and definite

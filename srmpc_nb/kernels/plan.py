@@ -1,60 +1,96 @@
-"""The plan, a multiple-shooting iterate: its shift, its linearisation and its repair."""
+"""The plan, a multiple-shooting iterate: its shift, its QP, its step and its repair."""
 
-from .cost import evaluate_costs
+from .cost import add_traced_gradients, price_stages, quadratic_gradients
+from .damping import retreat, shift_last_step
 from .dynamics.integrator import integrate
-from .language import kernel, lanes
+from .language import kernel, lanes, rolled
 from .learning.sweeps import run_sweeps
-from .matrix import clip, copy, fill, loaded
+from .matrix import add, clip, copy, difference, entry_sum, fill, is_finite
+from .qp.convex import measure_scales, set_stage_hessians, update_costates
+from .qp.firmness import measure_rows
+from .qp.rows import evaluate_constraints, first_limit, load_rows, price_rows
 from .qp.solve import prepare_qp
-from .workspace import LEARNING_SKIPPED, MODEL_NOT_FINITE, NOMINAL, QP_FAILED, Workspace
+from .stages import first_total, shift, stage_point
+from .workspace import LEARNING_SKIPPED, MODEL_NOT_FINITE, QP_FAILED, Workspace
+
+RETREATS = 4  # halvings of a step that has left the domain of a cost or a constraint
 
 
 @kernel
 def shift_plan(ws: Workspace) -> None:
-    """Move on one sample, and repeat the last state and input."""
+    """Move on one sample, and repeat the last state and input, with the sides of their limits."""
     copy(ws.u[ws.delay], ws.answer)
     copy(ws.u_held, ws.u[0])
-    last_x, last_u = loaded(ws.x[ws.T]), loaded(ws.u[ws.T - 1])
-    for k in lanes(0, ws.T):
-        copy(ws.x[k], ws.x[k + 1])
-        copy(ws.u[k], ws.u[k + 1])
-    copy(ws.x[ws.T], last_x)
-    copy(ws.u[ws.T - 1], last_u)
+    shift(ws, ws.x, ws.T)
+    shift(ws, ws.u, ws.T - 1)
+    for j in rolled(ws.n_rows):
+        for field in (ws.side, ws.multiplier):
+            shift(ws, field[:, j], int(ws.last_stage[j]))
+            if ws.first_stage[j] > 0.0:
+                field[int(ws.first_stage[j]) - 1, j] = 0.0
+    if ws.economic:
+        shift(ws, ws.costate, ws.T)
+    if ws.controls_steps:
+        shift_last_step(ws)
+        if ws.step_share < 1.0:
+            retreat(ws, 0)
 
 
 @kernel
 def load_plan(ws: Workspace) -> None:
     """Make the plan the integrator's argument."""
-    for k in lanes(0, ws.T):
-        copy(ws.z[k, : ws.nx], ws.x[k])
-        copy(ws.z[k, ws.nx : ws.ne], ws.theta)
-        copy(ws.z[k, ws.ne :], ws.u[k])
+    copy(ws.u[ws.T], ws.u[ws.T - 1])
+    for k in lanes(0, ws.T + 1):
+        copy(ws.z[k], stage_point(ws, k))
     if ws.nv > 0 or ws.nonlinear_sensor:
         copy(ws.u_before[0], ws.u_held)
-        for stage in range(1, ws.T):
-            copy(ws.u_before[stage], ws.u[stage - 1])
+        for stage in range(ws.T):
+            copy(ws.u_before[stage + 1], ws.u[stage])
 
 
 @kernel
 def restart_plan(ws: Workspace, inputs_too: int) -> None:
     """Put every state at the estimate: a plan with one absurd state would fail again and again."""
-    for k in range(ws.T + 1):
+    for k in lanes(0, ws.T + 1):
         copy(ws.x[k], ws.estimate[: ws.nx])
+        fill(ws.side[k], 0.0)
+        fill(ws.multiplier[k], 0.0)
+        if ws.economic:
+            fill(ws.costate[k], 0.0)
+        if ws.controls_steps:
+            fill(ws.last_step[k], 0.0)
+    ws.measured = 0
     if inputs_too:
-        for k in range(ws.delay, ws.T):
+        for stage in range(ws.delay, ws.T):
             for i in range(ws.nu):
                 # With no weight on an input, its reference means nothing.
-                rest = ws.u_ref[k, i] if ws.R[i, i] > 0.0 else ws.answer[i]
-                ws.u[k, i] = clip(rest, ws.u_min[i], ws.u_max[i])
+                rest = ws.u_ref[stage, i] if ws.R[i, i] > 0.0 else ws.answer[i]
+                ws.u[stage, i] = clip(rest, ws.u_min[i], ws.u_max[i])
+
+
+@kernel
+def evaluate_stages(ws: Workspace) -> bool:
+    """Gaps, gradients and constraints, after the integrator's first pass. Whether all is finite."""
+    for k in lanes(0, ws.T):
+        defect = difference(ws.f[k], ws.x[k + 1])
+        copy(ws.defect[k], defect)
+        ws.tally[k, 0] = entry_sum(defect) + entry_sum(ws.J[k])
+    ws.tally[ws.T, 0] = 0.0
+    quadratic_gradients(ws)
+    if ws.traced_costs:
+        add_traced_gradients(ws)
+    if ws.limits.n_rows > 0:
+        evaluate_constraints(ws)
+    return is_finite(first_total(ws))
 
 
 @kernel
 def learn(ws: Workspace) -> None:
     """Put E into the QP, or leave it out for this sample and say so."""
     ws.status &= ~LEARNING_SKIPPED
-    ws.learning = 1 if run_sweeps(ws) else 0
+    ws.learning = 1 if ws.probing and run_sweeps(ws) else 0
     if not ws.learning:
-        ws.status |= LEARNING_SKIPPED
+        ws.status |= LEARNING_SKIPPED if ws.probing else 0
         ws.E = 0.0
         for k in lanes(0, ws.T + 1):
             fill(ws.g[k], 0.0)
@@ -63,18 +99,49 @@ def learn(ws: Workspace) -> None:
 
 
 @kernel
+def add_curvature(ws: Workspace) -> int:
+    """All that a QP needs beyond the quadratic terms, and the rows' units for it. Returns status bits."""
+    if ws.varying_hessian or ws.traced_costs:
+        measure_scales(ws)
+    if ws.varying_hessian:
+        set_stage_hessians(ws)
+        if not is_finite(first_total(ws)):
+            return MODEL_NOT_FINITE
+    learning, ws.learning = ws.learning, 0
+    convex = measure_rows(ws)
+    ws.learning = learning
+    return 0 if convex else QP_FAILED
+
+
+@kernel
 def build_qp(ws: Workspace, same_gradient: int) -> None:
     """From the integrator's first pass to a QP that waits for the estimate."""
-    if not evaluate_costs(ws):
+    finite = evaluate_stages(ws)
+    if ws.general and ws.controls_steps:
+        for _ in rolled(RETREATS):
+            if finite:
+                break
+            retreat(ws, 1)
+            load_plan(ws)
+            integrate(ws, 0)
+            finite = evaluate_stages(ws)
+    if not finite:
         ws.status |= MODEL_NOT_FINITE
         return
-    if not same_gradient:
+    if ws.general:
+        fault = add_curvature(ws)
+        if fault:
+            ws.status |= fault
+            return
+    if ws.learns and not same_gradient:
         ws.gamma_start = 1.0
-        if ws.hold_gradient:
-            for k in lanes(0, ws.T):
+        learn(ws)
+    if ws.hold_gradient:
+        for k in lanes(0, ws.T + 1):
+            if same_gradient:
+                add(ws.gradient[k], 1.0, ws.drag[k])
+            else:
                 fill(ws.drag[k], 0.0)
-        if ws.objective != NOMINAL:
-            learn(ws)
     if not prepare_qp(ws):
         ws.status |= QP_FAILED
 
@@ -88,11 +155,56 @@ def relinearise(ws: Workspace, same_gradient: int) -> None:
 
 
 @kernel
+def take_step(ws: Workspace) -> None:
+    """Move the plan by the QP's step. Its inputs end inside their limits, even if the QP was not solved."""
+    if ws.economic:
+        update_costates(ws)
+    for k in lanes(0, ws.T + 1):
+        add(ws.x[k], 1.0, ws.dw[k, ws.nv : ws.nv + ws.nx])
+        for i in range(ws.nu):
+            side, value = ws.side[k, i], clip(ws.u[k, i] + ws.dw[k, ws.nc + i], ws.u_min[i], ws.u_max[i])
+            value = ws.u_max[i] if side > 0.0 else ws.u_min[i] if side < 0.0 else value
+            # With rate terms the first input's limits may be nearer than these.
+            free = ws.number[k] > ws.delay if ws.nv > 0 else ws.number[k] >= ws.delay
+            ws.u[k, i] = value if free else ws.u[k, i]
+    for i in range(ws.nv):
+        low, high, side = first_limit(ws, i, -1.0), first_limit(ws, i, 1.0), ws.side[ws.delay, i]
+        value = clip(ws.u[ws.delay, i] + ws.dw[ws.delay, ws.nc + i], low, high)
+        ws.u[ws.delay, i] = high if side > 0.0 else low if side < 0.0 else value
+        for stage in range(ws.delay + 1, ws.T):
+            before = ws.u[stage - 1, i]
+            ws.u[stage, i] = clip(ws.u[stage, i], before - ws.du_max[i], before + ws.du_max[i])
+    copy(ws.x[0], ws.estimate[: ws.nx])
+    copy(ws.theta, ws.estimate[ws.nx :])
+
+
+@kernel
 def roll_out(ws: Workspace) -> None:
     """Make the plan's states follow from its first state and its inputs."""
     load_plan(ws)
     for k in range(ws.T):
-        copy(ws.z[ws.T], ws.z[k])
-        copy(ws.z[ws.T, : ws.nx], ws.x[k])
+        copy(ws.z[ws.T], stage_point(ws, k))
         integrate(ws, ws.T)
         copy(ws.x[k + 1], ws.f[ws.T])
+
+
+@kernel
+def follow_inputs(ws: Workspace) -> None:
+    """Start again from the plan's inputs, clipped. Where they lead nowhere finite, the states stay put."""
+    for k in range(ws.delay, ws.T):
+        for i in range(ws.nu):
+            ws.u[k, i] = clip(ws.u[k, i], ws.u_min[i], ws.u_max[i])
+    restart_plan(ws, 0)
+    roll_out(ws)
+    if not is_finite(entry_sum(ws.x[ws.T])):
+        restart_plan(ws, 0)
+
+
+@kernel
+def price_plan(ws: Workspace) -> None:
+    """Each stage's cost and its penalties, in the tally's first two columns."""
+    if ws.limits.n_rows > 0:
+        evaluate_constraints(ws)
+    load_rows(ws)
+    price_rows(ws)
+    price_stages(ws)

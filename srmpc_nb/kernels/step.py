@@ -1,15 +1,17 @@
 """The two halves of a real-time step."""
 
-from .dynamics.integrator import integrate, load_point
+from .damping import control_step, retreat
+from .dynamics.integrator import integrate
 from .filter.estimator import expect_readings, predict
 from .filter.readings import CORRECTED, RETURNED, correct, given_cov_is_wrong, take_state
 from .language import clock_us, inline, kernel, lanes
-from .matrix import add_product, clip, copy, copy_lower, difference, dot, entry_sum, is_finite
-from .plan import build_qp, load_plan, relinearise, restart_plan, shift_plan
-from .qp.riccati import stage_step
+from .matrix import add_product, clip, copy, entry_sum, is_finite, loaded
+from .plan import build_qp, follow_inputs, load_plan, relinearise, restart_plan, shift_plan, take_step
+from .previews import advance_previews
 from .qp.solve import solve_qp
-from .qp.working_set import soft_cost
-from .settings import adopt_settings
+from .qp.verdict import judge_limits
+from .settings import adopt_settings, derive_settings
+from .stages import first_total, is_running, point
 from .workspace import (
     ANSWERED,
     FAULT,
@@ -18,7 +20,6 @@ from .workspace import (
     MODEL_NOT_FINITE,
     OVER_BUDGET,
     PREPARED,
-    SOFT_BOUND_EXCEEDED,
     Workspace,
 )
 
@@ -60,7 +61,6 @@ def integrate_plan(ws: Workspace) -> None:
 @kernel
 def await_measurement(ws: Workspace) -> None:
     """The end of `prepare`, once the plan is integrated and the filter has moved on."""
-    copy_lower(ws.Sigma[0], ws.cov)
     if not expect_readings(ws):
         ws.status |= MODEL_NOT_FINITE
     if not ws.status & FAULT:
@@ -69,10 +69,31 @@ def await_measurement(ws: Workspace) -> None:
 
 @kernel
 def resume(ws: Workspace) -> None:
-    """Recompute the scratch of a prepared step from the lasting state."""
+    """Recompute what is derived, and the scratch of a prepared step, from the lasting state."""
+    derive_settings(ws)
     if ws.phase == PREPARED:
         load_plan(ws)
         integrate(ws, 0)
+        await_measurement(ws)
+
+
+@kernel
+def adopt_plan(ws: Workspace) -> None:
+    ws.replanned = 0
+    for k in range(ws.delay, ws.T):
+        copy(ws.u[k], ws.new_plan[k - ws.delay])
+    follow_inputs(ws)
+    load_plan(ws)
+    integrate(ws, 0)
+
+
+@kernel
+def post_plan(ws: Workspace) -> None:
+    """`ws.new_plan` is for the next input to be chosen, even if its step is prepared."""
+    ws.replanned = 1
+    if ws.phase == PREPARED:
+        ws.status &= ~FAULT
+        adopt_plan(ws)
         await_measurement(ws)
 
 
@@ -81,7 +102,9 @@ def prepare(ws: Workspace, applied: int) -> None:
     """All that does not need the measurement. If `applied`, `ws.u_applied` replaces the last answer."""
     started = clock_us(ws)
     ws.status = 0
-    adopt_settings(ws)
+    advance_previews(ws)
+    if ws.settings_changed:
+        adopt_settings(ws)
     for i in range(ws.nu):
         if ws.phase == FRESH:
             ws.answer[i] = clip(ws.u_ref[0, i], ws.u_min[i], ws.u_max[i])
@@ -98,10 +121,12 @@ def prepare(ws: Workspace, applied: int) -> None:
             ws.wait[i] = (ws.wait[i] if ws.wait[i] > 0 else ws.measure_every[i]) - 1
     copy(ws.theta, ws.estimate[ws.nx :])
     load_plan(ws)
-    load_point(ws, ws.T, ws.estimate, ws.u_held)
+    copy(ws.z[ws.T], point(ws, ws.estimate, ws.u_held, ws.forecast_held))
     integrate_plan(ws)
     if ws.phase != FRESH and not predict(ws):
         ws.status |= MODEL_NOT_FINITE
+    if ws.replanned:
+        adopt_plan(ws)
     await_measurement(ws)
     ws.phase = PREPARED
     ws.prepare_us = elapsed_us(ws, started)
@@ -109,22 +134,20 @@ def prepare(ws: Workspace, applied: int) -> None:
 
 @kernel
 def record_step(ws: Workspace) -> bool:
-    """Before a further iteration: whether the step to the best plan was more than rounding.
+    """Before a further iteration: whether the QP's step is more than rounding.
 
     With a held gradient, the model of E stays centred where it was taken, so it gets this step's pull.
     """
-    moved = False
-    e = dot(ws.g[ws.T, : ws.nx], difference(ws.best_x[ws.T], ws.x[ws.T]))
-    for k in range(ws.T):
-        dw = stage_step(ws, k, ws.best_x, ws.best_u)
+    for k in lanes(0, ws.T + 1):
+        dw, moved = loaded(ws.dw[k]), 0.0
         for i in range(ws.nz):
-            moved = moved or abs(dw[ws.nv + i]) > CONVERGED * abs(ws.z[k, i])
+            moved += 1.0 if abs(dw[ws.nv + i]) > CONVERGED * abs(ws.z[k, i]) else 0.0
+        ws.tally[k, 0] = moved if is_running(ws, k) else 0.0
         if ws.hold_gradient and ws.learning:
-            add_product(ws.drag[k], 1.0, ws.blocks[k], dw)
-            e += dot(ws.g[k], dw[ws.nv :])
+            add_product(ws.drag[k], 1.0 if is_running(ws, k) else 0.0, ws.blocks[k], dw)
     if ws.hold_gradient:
-        ws.gamma_start += ws.rho * e
-    return moved
+        ws.gamma_start = ws.gamma
+    return first_total(ws) > 0.0
 
 
 @kernel
@@ -132,21 +155,22 @@ def improve_plan(ws: Workspace) -> None:
     """The real-time iterations at the corrected estimate."""
     for iteration in range(ws.iterations):
         if iteration > 0:
-            relinearise(ws, ws.hold_gradient)
+            if ws.controls_steps and not ws.hold_gradient and ws.step_share < 1.0:
+                retreat(ws, 0)
+            relinearise(ws, 1 if ws.hold_gradient else 0)
         if not ws.status & FAULT:
             outcome = solve_qp(ws)
             ws.status |= outcome
         if ws.status & FAULT:
             return
-        again = False
-        if iteration + 1 < ws.iterations:
-            again = record_step(ws)
-        for k in lanes(0, ws.T + 1):
-            copy(ws.x[k], ws.best_x[k])
-            copy(ws.u[k], ws.best_u[k])
-        copy(ws.theta, ws.estimate[ws.nx :])
+        again = iteration + 1 < ws.iterations and record_step(ws)
+        if ws.controls_steps:
+            control_step(ws)
+        take_step(ws)
         if not again:
-            return
+            break
+    if ws.n_rows > ws.nu + ws.nv:
+        ws.status |= judge_limits(ws)
 
 
 @kernel
@@ -165,12 +189,8 @@ def answer(ws: Workspace) -> None:
         if ws.nv > 0:
             value = clip(value, ws.answer[i] - ws.du_max[i], ws.answer[i] + ws.du_max[i])
         # Bounds that were set since `prepare` hold already.
-        ws.answer[i] = clip(value, ws.new_u_min[i], ws.new_u_max[i])
+        ws.answer[i] = clip(value, ws.new.u_min[i], ws.new.u_max[i])
     copy(ws.u[ws.delay], ws.answer)
-    if ws.soft:
-        for k in range(ws.T + 1):
-            if soft_cost(ws, ws.x[k]) > 0.0:
-                ws.status |= SOFT_BOUND_EXCEEDED
     ws.phase = ANSWERED
 
 

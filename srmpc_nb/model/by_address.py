@@ -10,7 +10,7 @@ import numba
 import numpy as np
 from numba import types
 
-from ..compiler.layout import ModelCode
+from ..compiler.function_code import FunctionCode
 
 _POINTER = types.CPointer(types.float64)
 
@@ -30,18 +30,21 @@ def c_function(function: Any, nx: int, nu: int, n_params: int, shape: tuple[int,
     return numba.cfunc(types.int32(_POINTER, _POINTER, _POINTER))(wrapper)
 
 
-def dense_code(nx: int, nu: int, ny: int, n_params: int) -> ModelCode:
-    nz = nx + nu
-    pairs = tuple((a, b) for a in range(nz) for b in range(a + 1))
-    return ModelCode(
-        nx=nx,
-        nu=nu,
-        ny=ny,
-        n_params=n_params,
-        learnt=(),
-        jacobian_at=tuple((i, a) for i, a in np.ndindex(nx, nz)),
-        curved=tuple(range(nz)),
+def dense_code(name: str, first: int, n_rows: int, nz: int, order: int) -> FunctionCode:
+    """For `ws.<name>`, whose addresses start at `ws.callbacks[first]`."""
+    pairs = tuple((a, b) for a in range(nz) for b in range(a + 1)) if order > 1 else ()
+    arguments = {"value": "values", "slope": "values, slopes", "hessian": "second", "third": "mu, M, out"}
+    sources = [
+        f"def {kind}(ws, z, {passed}):\n    {kind}_by_address(ws, ws.{name}, {first}, z, {passed})\n"
+        for kind, passed in arguments.items()
+    ]
+    return FunctionCode(
+        n_rows=n_rows,
+        jacobian_at=tuple((i, a) for i, a in np.ndindex(n_rows, nz)),
+        curved=tuple(range(nz)) if pairs else (),
         pair_at=pairs,
-        hessian_at=tuple((i, q) for i, q in np.ndindex(nx, len(pairs))),
-        sources=(),
+        hessian_at=tuple((i, q) for i in range(n_rows) for q in range(len(pairs))),
+        sources=tuple(sources[: order + 1]),
+        linear=False,
+        by_address=True,
     )

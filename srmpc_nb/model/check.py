@@ -20,8 +20,8 @@ def check_derivatives(model: Model, x: ArrayLike, u: ArrayLike) -> None:
     """
     z = np.concatenate([checks.vector("x", x, model.nx), checks.vector("u", u, model.nu)])
     variables = (*model.state_names, *model.input_names)
-    for name in model._functions():
-        claimed = model._evaluate(name, z[: model.nx], z[model.nx :])
+    for name in model._equations.names():
+        claimed = _evaluate(model, name, z)
         for index in np.argwhere(~np.isfinite(claimed)).tolist():
             raise ValueError(f"{name} is not finite at this point: out{index} is {claimed[tuple(index)]}")
         for column in range(len(z) if name in _BELOW else 0):
@@ -41,12 +41,16 @@ def check_derivatives(model: Model, x: ArrayLike, u: ArrayLike) -> None:
                 )
 
 
+def _evaluate(model: Model, name: str, z: Floats) -> Floats:
+    return model._equations.evaluate(name, *model._point(z[: model.nx], z[model.nx :]))
+
+
 def _difference(
     model: Model, name: str, z: Floats, column: int, relative_step: float
 ) -> tuple[Floats, Floats]:
     """A fourth-order central difference, and a bound on its rounding error."""
     step = relative_step * (abs(z[column]) if abs(z[column]) > 1e-9 else 1.0)
     points = [z + multiple * step * np.eye(len(z))[column] for multiple in (-2, -1, 1, 2)]
-    values = np.array([model._evaluate(name, point[: model.nx], point[model.nx :]) for point in points])
+    values = np.array([_evaluate(model, name, point) for point in points])
     slope = np.tensordot([1, -8, 8, -1], values, 1) / (12 * step)
     return slope, 1e-14 * np.abs(values).max(axis=0) / step + 1e-12

@@ -1,15 +1,19 @@
 """Turn users' arguments into arrays of the right shape, or say what is wrong with them."""
 
+import functools
 import numbers
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ..kernels import validity
+
 Floats = NDArray[np.float64]
 
 # Compile time grows quickly beyond these.
 MAX_STATES, MAX_INPUTS, MAX_READINGS = 64, 32, 64
+MAX_OUTPUTS, MAX_CONSTRAINT_ROWS = 64, 1000
 MAX_BYTES = 2**31 - 1  # the largest NumPy record
 
 
@@ -79,22 +83,37 @@ def square(name: str, array: Floats, size: int) -> Floats:
     return array
 
 
+@functools.lru_cache(maxsize=256)  # a setter checks every matrix again
+def _verdict(content: bytes, size: int) -> int:
+    with np.errstate(all="ignore"):
+        return validity.judge_matrix(np.frombuffer(content).reshape(size, size))
+
+
 def semidefinite(name: str, value: Any, size: int, *, definite: bool = False) -> Floats:
-    """A weight or a covariance. It is judged with a unit diagonal, so that units do not matter."""
+    """A weight or a covariance."""
     matrix = square(name, floats(name, value), size)
-    diagonal = np.abs(np.diag(matrix))
-    scale = np.sqrt(np.where(diagonal > 0, diagonal, 1e-6 * diagonal.max() or 1e-30))
-    scaled = matrix / np.outer(scale, scale)
-    if np.abs(scaled - scaled.T).max() > 1e-6:
+    verdict = _verdict(matrix.tobytes(), size)
+    if verdict == validity.ASYMMETRIC:
         raise ValueError(f"{name} must be symmetric, got {matrix.tolist()}")
-    smallest = np.linalg.eigvalsh(scaled).min()
-    if smallest < (1e-12 if definite else -1e-7):
+    if verdict > (validity.DEFINITE if definite else validity.SINGULAR):
         raise ValueError(
             f"{name} must be positive {'definite' if definite else 'semi-definite'}, but it is "
-            f"{'singular' if smallest > -1e-7 else 'indefinite'}: its smallest eigenvalue is "
+            f"{'singular' if verdict == validity.SINGULAR else 'indefinite'}: its smallest eigenvalue is "
             f"{np.linalg.eigvalsh(matrix).min():.3g}"
         )
     return (matrix + matrix.T) / 2
+
+
+def table(name: str, value: Any, size: int) -> Floats:
+    """One row of shape (size,), or several with a row for each sample."""
+    array = floats(name, value)
+    if array.ndim == 0 or array.shape in ((size,), (size, 1), (1, size)):
+        return vector(name, array, size, spread=True)
+    if not array.size or (array.shape[1:] != (size,) and not (size == 1 and array.ndim == 1)):
+        raise ValueError(
+            f"{name} must have shape ({size},), or (samples, {size}) as a preview, got {array.shape}"
+        )
+    return np.ascontiguousarray(array.reshape(-1, size))
 
 
 def bounds(prefix: str, low: Any, high: Any, names: tuple[str, ...]) -> tuple[Floats, Floats]:
@@ -102,7 +121,7 @@ def bounds(prefix: str, low: Any, high: Any, names: tuple[str, ...]) -> tuple[Fl
     lower = vector(f"{prefix}_min", -np.inf if low is None else low, len(names), spread=True, infinite=True)
     upper = vector(f"{prefix}_max", np.inf if high is None else high, len(names), spread=True, infinite=True)
     for name, least, most in zip(names, lower, upper, strict=True):
-        if least > most or least == np.inf or most == -np.inf:
+        if not validity.leaves_room(least, most):
             raise ValueError(
                 f"{prefix}_min and {prefix}_max leave no room for {name}: got {least} and {most}"
             )

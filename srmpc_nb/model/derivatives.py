@@ -1,12 +1,14 @@
 """From traced functions to the sparse functions of one point that the kernels expand."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import casadi as ca
 
-from ..compiler.layout import ModelCode
+from ..compiler.function_code import FunctionCode
 from .printing import function_source, named
+from .signature import Signature
 from .tracing import Entries, Traced
 
 _BASE = "max({0}, 0.0) if ws.lenient else {0}"
@@ -15,23 +17,25 @@ _LENIENT |= dict.fromkeys((ca.OP_POW, ca.OP_CONSTPOW), f"math.pow({_BASE}, {{1}}
 
 
 class Derivatives:
-    """Derivatives in z = (x, θ, u): the user's where they were given, and otherwise CasADi's.
+    """Of one function, in z = (x, θ, u). `given` holds it under 0, and any that the user derived by order.
 
     Users give none in the parameters, so with learnt parameters all are CasADi's.
     """
 
-    def __init__(self, traced: dict[str, Traced], learnt: tuple[int, ...]) -> None:
-        sizes = traced["rhs"].function.size1_in
-        self.point = [ca.SX.sym(letter, sizes(i)) for i, letter in enumerate("xup")]
-        x, u, p = self.point
+    def __init__(
+        self, given: Mapping[int, Traced], signature: Signature, learnt: tuple[int, ...] = ()
+    ) -> None:
+        self.point = x, u, p = signature.symbols()
         self.z = ca.vertcat(x, *(p[i] for i in learnt), u)
-        self.learnt = learnt
-        self.traced = {name: t for name, t in traced.items() if not learnt or name in ("rhs", "measure")}
+        self.n_rows = given[0].shape[0]
+        self._learnt = learnt
+        self._given = {order: traced for order, traced in given.items() if order == 0 or not learnt}
         # Reverse mode would carry a NaN out of the branch of a `where` that is not taken.
-        selects = any(ca.OP_IF_ELSE_ZERO in function.operations() for function in traced.values())
+        selects = any(ca.OP_IF_ELSE_ZERO in traced.operations() for traced in given.values())
         self._options = {"allow_reverse": not selects}
+        self._found: dict[int, Entries] = {}
 
-    def of(self, entries: Entries) -> Entries:
+    def _of(self, entries: Entries) -> Entries:
         """The derivative of each entry, under its index and one more."""
         indices = list(entries)
         jacobian = ca.jacobian(ca.vertcat(ca.SX(0, 1), *entries.values()), self.z, self._options)
@@ -39,10 +43,16 @@ class Derivatives:
         kept = {(*indices[row], column): value for row, column, value in found if not value.is_zero()}
         return dict(sorted(kept.items()))
 
-    def given(self, name: str) -> Entries:
-        function = self.traced[name]
-        entries = function.at(self.point)
-        if len(function.shape) > 1 and function.operations() & _LENIENT.keys():
+    def entries(self, order: int) -> Entries:
+        if order not in self._found:
+            self._found[order] = (
+                self._as_given(order) if order in self._given else self._of(self.entries(order - 1))
+            )
+        return self._found[order]
+
+    def _as_given(self, order: int) -> Entries:
+        entries = self._given[order].at(self.point)
+        if order and self._given[order].operations() & _LENIENT.keys():
             # As in a traced root, an infinite slope at exactly 0 is taken to be ±1.
             return {
                 index: ca.if_else(ca.fabs(value) == math.inf, ca.sign(value), value)
@@ -50,105 +60,72 @@ class Derivatives:
             }
         return entries
 
-    def first_two(self, value: str, jacobian: str, hessian: str) -> tuple[Entries, Entries, Entries]:
-        """A function, its Jacobian, and the lower triangles of its Hessians."""
-        values = self.given(value)
-        first = self.given(jacobian) if jacobian in self.traced else self.of(values)
-        second = self.given(hessian) if hessian in self.traced else self.of(first)
-        return values, first, {(i, a, b): entry for (i, a, b), entry in second.items() if a >= b}
+    def lower_hessians(self) -> Entries:
+        return {(i, a, b): entry for (i, a, b), entry in self.entries(2).items() if a >= b}
 
-    def code(self) -> ModelCode:
-        x, u, p = self.point
-        nx = x.numel()
-        values, jacobian, hessian = self.first_two("rhs", "jacobian", "hessian")
+    def code(self, order: int, forecast_at: tuple[int, ...] = (), *, lenient: bool = False) -> FunctionCode:
+        """With the derivatives up to this order. If `lenient`, `ws.lenient` keeps its roots real."""
+        p, jacobian = self.point[2], self.entries(1)
+        hessian = self.lower_hessians() if order > 1 else {}
         curved = sorted({a for index in hessian for a in index[1:]})
-        pairs = sorted({index[1:] for index in hessian})
-        pair_number = {pair: q for q, pair in enumerate(pairs)}
-        mu, M_s = ca.SX.sym("mu", nx), ca.SX.sym("M_s", len(pairs))
-        weight = {index: mu[index[0]] * M_s[pair_number[index[1:]]] for index in hessian}
-        if "third" in self.traced:
-            terms = [
-                (c, weight[i, a, b] * t)
-                for (i, a, b, c), t in self.given("third").items()
-                if (i, a, b) in weight
-            ]
-        else:
-            terms = self._gradient(sum((weight[index] * hessian[index] for index in hessian), ca.SX(0)))
-        phi = [(f"phi[{i}] =", values.get((i,), 0)) for i in range(nx)]
-        functions: dict[str, tuple[str, dict[str, Any], list[tuple[str, Any]]]] = {
-            "model_value": ("phi", {}, phi),
-            "model_slope": ("phi, phi_z", {}, phi + _packed("phi_z", jacobian)),
-            "model_hessian": ("phi_zz", {}, _packed("phi_zz", hessian)),
-            "model_third": (
-                "mu, M_s, out",
-                named("mu", mu) | named("M_s", M_s),
-                [(f"out[{c}] +=", term) for c, term in terms],
-            ),
-        }
-        ny = self.traced["measure"].shape[0] if "measure" in self.traced else 0
-        if ny:
-            functions |= self._sensor_functions(ny, nx + len(self.learnt))
-        reads = named("z", self.z) | {
-            f"ws.params[{i}]": p[i] for i in range(p.numel()) if i not in self.learnt
-        }
-        return ModelCode(
-            nx=nx,
-            nu=u.numel(),
-            ny=ny,
-            n_params=p.numel(),
-            learnt=self.learnt,
+        pairs = {pair: q for q, pair in enumerate(sorted({index[1:] for index in hessian}))}
+        reads = named("z", ca.vertcat(self.z, *(p[i] for i in forecast_at)))
+        reads |= {f"ws.params[{i}]": p[i] for i in range(p.numel()) if i not in self._learnt + forecast_at}
+
+        def source(head: str, results: list[tuple[str, Any]], symbols: Any = ()) -> str:
+            return function_source(
+                f"def {head}:", reads | dict(symbols), results, _LENIENT if lenient else None
+            )
+
+        values = [(f"values[{i}] =", self.entries(0).get((i,), 0)) for i in range(self.n_rows)]
+        sources = [
+            source("value(ws, z, values)", values),
+            source("slope(ws, z, values, slopes)", values + _packed("slopes", jacobian)),
+        ]
+        if order > 1:
+            sources.append(source("hessian(ws, z, second)", _packed("second", hessian)))
+        if order > 2:
+            mu, M = ca.SX.sym("mu", self.n_rows), ca.SX.sym("M", len(pairs))
+            terms = self._third({index: mu[index[0]] * M[pairs[index[1:]]] for index in hessian})
+            results = [(f"out[{c}] +=", term) for c, term in terms]
+            sources.append(source("third(ws, z, mu, M, out)", results, named("mu", mu) | named("M", M)))
+        return FunctionCode(
+            n_rows=self.n_rows,
             jacobian_at=tuple((i, a) for i, a in jacobian),
             curved=tuple(curved),
             pair_at=tuple((curved.index(a), curved.index(b)) for a, b in pairs),
-            hessian_at=tuple((index[0], pair_number[index[1:]]) for index in hessian),
-            sources=tuple(
-                (
-                    name,
-                    function_source(f"def {name}(ws, z, {arguments}):", reads | symbols, results, _LENIENT),
-                )
-                for name, (arguments, symbols, results) in functions.items()
-            ),
+            hessian_at=tuple((index[0], pairs[index[1:]]) for index in hessian),
+            sources=tuple(sources),
+            linear=self.is_linear(),
         )
 
-    def _gradient(self, scalar: Any) -> list[tuple[int, Any]]:
-        return [(index[0], value) for index, value in self.of({(): scalar}).items()]
+    def is_linear(self) -> bool:
+        slopes = ca.vertcat(ca.SX(0, 1), *self.entries(1).values())
+        return not any(ca.depends_on(symbol, self.z) for symbol in ca.symvar(slopes))
 
-    def _sensor_functions(self, ny: int, ne: int) -> dict[str, Any]:
-        h, C, hessian = self.first_two("measure", "measure_jacobian", "measure_hessian")
-        entries = [(i, j) for i in range(ny) for j in range(ne)]
-        C_bar = {entry: ca.SX.sym("C_bar") for entry in entries}
-        adjoint = [ca.SX(0) for _ in range(self.z.numel())]
-        for (i, a, b), value in hessian.items():
-            for j, c in sorted({(a, b), (b, a)}):
-                adjoint[c] = adjoint[c] + C_bar.get((i, j), 0) * value
-        readings = [(f"h[{i}] =", h.get((i,), 0)) for i in range(ny)]
-        return {
-            "model_sensor": (
-                "h, C",
-                {},
-                readings + [(f"C[{i}, {j}] =", C.get((i, j), 0)) for i, j in entries],
-            ),
-            "model_sensor_adjoint": (
-                "C_bar, out",
-                {f"C_bar[{i}, {j}]": symbol for (i, j), symbol in C_bar.items()},
-                [(f"out[{c}] =", value) for c, value in enumerate(adjoint)],
-            ),
-        }
+    def _third(self, weights: Entries) -> list[tuple[int, Any]]:
+        """The terms of the gradient of the weighted sum of the Hessians' entries."""
+        if 3 in self._given:
+            return [
+                (c, weights[i, a, b] * t)
+                for (i, a, b, c), t in self.entries(3).items()
+                if (i, a, b) in weights
+            ]
+        total = sum((weight * self.entries(2)[index] for index, weight in weights.items()), ca.SX(0))
+        return [(index[0], value) for index, value in self._of({(): total}).items()]
 
-    def njit_source(self) -> str:
-        """The model as a user would derive it for `Model.from_njit`."""
-        reads = {
-            text: s
-            for letter, part in zip("xup", self.point, strict=True)
-            for text, s in named(letter, part).items()
-        }
-        pieces = ["import math\n\nimport numpy as np\nfrom numba import njit\n"]
-        for names in (("rhs", "jacobian", "hessian"), ("measure", "measure_jacobian", "measure_hessian")):
-            if names[0] in self.traced:
-                for name, entries in zip(names, self.first_two(*names), strict=True):
-                    results = [(_targets(index), value) for index, value in entries.items()]
-                    pieces.append(function_source(f"@njit\ndef {name}(x, u, p, out):", reads, results))
-        return "\n\n".join(pieces).replace("math.fmod", "np.fmod")  # Numba has only the second
+    def njit_sources(self, names: tuple[str, ...]) -> list[str]:
+        """The function and two derivatives, as a user would write them for `Model.from_njit`."""
+        parts = zip("xup", self.point, strict=True)
+        reads = {text: symbol for letter, part in parts for text, symbol in named(letter, part).items()}
+        sources = []
+        for name, entries in zip(
+            names, (self.entries(0), self.entries(1), self.lower_hessians()), strict=False
+        ):
+            results = [(_targets(index), value) for index, value in entries.items()]
+            source = function_source(f"@njit\ndef {name}(x, u, p, out):", reads, results)
+            sources.append(source.replace("math.fmod", "np.fmod"))  # Numba has only the second
+        return sources
 
 
 def _packed(name: str, entries: Entries) -> list[tuple[str, Any]]:

@@ -83,17 +83,21 @@ def _with_names(kind: Any) -> Any:
 
 
 def parameter_values(params: Any) -> dict[str, Value]:
-    """Numbers, and vectors that cannot be changed."""
+    """Numbers, and copies of vectors. A vector of one is a number."""
     if not isinstance(params, Mapping) or not all(isinstance(name, str) for name in params):
         raise TypeError(f"params must map names to numbers or vectors, got {params!r}")
     values: dict[str, Value] = {}
     for name, value in params.items():
         array = checks.floats(f"params[{name!r}]", value)
-        array = checks.vector(f"params[{name!r}]", array, max(*array.shape, 1, 1))
-        array.flags.writeable = False
-        values[name] = array if len(array) > 1 else float(array[0])
+        if array.ndim > 2 or not array.size or array.size != max((1, *array.shape)):
+            raise ValueError(f"params[{name!r}] must be a number or a vector, got shape {array.shape}")
+        values[name] = array.ravel() if array.size > 1 else float(array.item())
     return values
 
 
 def flat(params: Mapping[str, Value]) -> Floats:
-    return np.array(np.hstack([[], *params.values()]), dtype=float)
+    return np.array([item for value in params.values() for item in _items(value)], dtype=float)
+
+
+def _items(value: Value) -> Any:
+    return (value,) if isinstance(value, float) else value

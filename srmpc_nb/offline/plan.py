@@ -9,9 +9,11 @@ from numpy.typing import ArrayLike
 from ..compiler.record import Record
 from ..model import checks
 from ..model.checks import Floats
-from ..problem.objective import Objective
+from ..problem.lowering import layout_of
+from ..problem.objective import Objective, objective_code
 from ..problem.problem import Problem
-from ..runtime.loading import default_qp_iterations, initial_belief, new_workspace, start_workspace
+from ..problem.start import check_functions, checked_guess, initial_belief
+from ..runtime.loading import new_workspace, start_workspace
 from ..runtime.start.descent import Descent
 from ..runtime.start.optimum import optimise
 
@@ -24,12 +26,15 @@ class Plan:
     x: Floats  # (N + 1, nx)
     cov: Floats  # (N + 1, n, n), before each measurement; n counts states and learnt parameters
     cost: float  # L + E, barrier included
-    converged: bool
+    converged: bool  # to a plan that keeps the hard limits
 
 
-def _started(problem: Problem, x0: ArrayLike, cov0: ArrayLike, objective: Objective) -> Record:
+def _started(
+    problem: Problem, x0: ArrayLike, cov0: ArrayLike, objective: Objective, inputs: Floats | None
+) -> Record:
     belief = initial_belief(problem, x0, cov0)
-    ws = new_workspace(problem, objective)
+    check_functions(problem, belief[0][: problem.model.nx], inputs)
+    ws = new_workspace(problem, objective, layout_of(problem, objective_code(objective), "offline"))
     start_workspace(ws, problem, *belief)
     return ws
 
@@ -46,10 +51,12 @@ def expected_loss(
     inputs = checks.rows("u", u, problem.horizon, problem.model.nu)
     if objective == "nominal":
         raise ValueError('objective "nominal" has no learning term')
-    ws = _started(problem, x0, cov0, objective)
+    ws = _started(problem, x0, cov0, objective, inputs)
     ws.u[ws.delay : ws.T] = inputs
-    for kernel in ("roll_out", "load_plan", "integrate", "evaluate_costs"):
+    for kernel in ("roll_out", "load_plan", "integrate", "evaluate_stages"):
         ws.run(kernel)
+    if ws.layout.constants["general"]:
+        ws.run("add_curvature")
     meaningful = ws.run("run_sweeps")
     loss, gradient = float(ws.E), ws.sigma[ws.delay : ws.T].copy()
     if not np.isfinite(loss + gradient.sum()):
@@ -72,16 +79,14 @@ def solve(
     guess: ArrayLike | None = None,
 ) -> Plan:
     """A local minimum of the whole problem. `guess` holds inputs of shape (horizon, nu) to start from."""
-    ws = _started(problem, x0, cov0, objective)
+    initial_belief(problem, x0, cov0)
+    inputs = checked_guess(problem, guess)
+    ws = _started(problem, x0, cov0, objective, inputs)
     descent, first = Descent(ws), problem.input_delay
-    if guess is not None:
-        descent.u[first:] = checks.rows("guess", guess, problem.horizon, problem.model.nu)
-        descent.clip_inputs()
-        ws.run("roll_out")
-        if not np.isfinite(descent.x).all():
-            ws.run("restart_plan")
-    converged = optimise(ws, default_qp_iterations(problem), from_guess=guess is not None)
-    descent.evaluate()
+    converged = optimise(ws, inputs)
+    with np.errstate(all="ignore"):
+        descent.evaluate()
+        converged = converged and descent.is_feasible()
     ws.run("covariance_sweep")
     lower = np.tril(ws.Sigma[first : ws.T + 1])
     cov = lower + np.tril(lower, -1).transpose(0, 2, 1)

@@ -18,7 +18,8 @@ def steady_state(problem: Problem, states: Mapping[int | str, float] | None = No
 
     model = problem.model
     nx, names = model.nx, model.state_names
-    z = np.concatenate(problem._reference_row(-1))
+    *reference, p = problem._reference_at(problem.horizon)
+    z = np.concatenate(reference)
     low, high = np.r_[[-np.inf] * nx, problem.u_min], np.r_[[np.inf] * nx, problem.u_max]
     for key, value in (states or {}).items():
         if isinstance(key, str) and key not in names:
@@ -34,11 +35,11 @@ def steady_state(problem: Problem, states: Mapping[int | str, float] | None = No
 
     def drift(values: Floats) -> Floats:
         z[free] = values
-        return model._evaluate("rhs", z[:nx], z[nx:]) - kept @ z
+        return model._equations.evaluate("rhs", z[:nx], z[nx:], p) - kept @ z
 
     def slopes(values: Floats) -> Floats:
         z[free] = values
-        return model._evaluate("jacobian", z[:nx], z[nx:]) - kept
+        return model._equations.evaluate("jacobian", z[:nx], z[nx:], p) - kept
 
     def newton() -> bool:
         """Least-norm steps, which reach full precision. Whether the plant is then at rest."""

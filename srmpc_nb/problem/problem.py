@@ -1,8 +1,7 @@
 """What to control, at what cost, within which limits and under which noise."""
 
-import dataclasses
-import math
-from collections.abc import Mapping, Sequence
+import functools
+from collections.abc import Callable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any
 
@@ -10,38 +9,23 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..compiler.layout import CAPACITIES
+from ..kernels import validity
 from ..model import Model, checks
 from ..model.checks import Floats
+from ..model.signature import flat
+from ..model.stage_function import StageFunction
+from . import lowering, lqr
+from .constraint import Constraint, check_risk, traced_constraints
+from .estimate import Estimate
 
 MAX_STAGES = CAPACITIES[-1] - 1
-
-
-@dataclasses.dataclass(frozen=True)
-class Estimate:
-    """A parameter for the filter to learn. It starts from its value in the model's `params`.
-
-    `variance` is that of the starting value, and `drift_variance` that of its change in one sample.
-    The estimate never leaves `lower` and `upper`.
-    """
-
-    variance: float
-    drift_variance: float = 0.0
-    lower: float = -math.inf
-    upper: float = math.inf
-
-    def __post_init__(self) -> None:
-        checks.real_number("variance", self.variance)
-        checks.real_number("drift_variance", self.drift_variance)
-        lower, upper = (checks.vector(n, getattr(self, n), 1, infinite=True) for n in ("lower", "upper"))
-        if lower > upper:
-            raise ValueError(f"lower must not exceed upper, got {self.lower} and {self.upper}")
 
 
 class Problem:
     """Checked on construction, immutable and picklable. docs/reference.md describes every argument.
 
-    A matrix may be given as a scalar, a diagonal or in full, and is kept in full. Costs carry a ½ and no dt.
-    `W` and `V` are variances, `W` per sample.
+    A matrix may be given as a scalar, a diagonal or in full, and is kept in full. Quadratic costs carry a ½,
+    and no cost a dt. `W` and `V` are variances, `W` per sample.
     """
 
     model: Model
@@ -59,13 +43,23 @@ class Problem:
     barrier: float
     R_du: Floats | None  # both None in a problem with no rate terms
     du_max: Floats | None
-    x_min: Floats | None  # all three None in a problem with no soft bounds
+    x_min: Floats | None  # both None in a problem with no state bounds
     x_max: Floats | None
-    x_penalty: Floats | None
+    x_penalty: Floats | None  # None also where they are hard
+    x_risk: Floats
+    cost: StageFunction | None
+    terminal_cost: StageFunction | None
+    outputs: StageFunction | None
+    output_weight: Floats | None
+    output_ref: Floats | None
+    constraints: tuple[Constraint, ...]
+    forecast: Mapping[str, Floats]
     estimate: Mapping[str, Estimate]
     measure_every: tuple[int, ...]
     input_delay: int
     angles: tuple[int, ...]
+    angle_states: tuple[int, ...]
+    _terminal_centre: Floats
     _given: dict[str, Any]
 
     def __init__(
@@ -73,8 +67,8 @@ class Problem:
         model: Model,
         *,
         horizon: int,
-        Q: ArrayLike,
-        R: ArrayLike,
+        Q: ArrayLike | None = None,
+        R: ArrayLike | None = None,
         W: ArrayLike,
         V: ArrayLike,
         C: ArrayLike | None = None,
@@ -93,6 +87,15 @@ class Problem:
         measure_every: int | Sequence[int] = 1,
         input_delay: int = 0,
         angles: Sequence[int] = (),
+        angle_states: Sequence[int | str] = (),
+        cost: Callable[..., Any] | None = None,
+        terminal_cost: Callable[..., Any] | None = None,
+        outputs: Callable[..., Any] | None = None,
+        output_weight: ArrayLike | None = None,
+        output_ref: ArrayLike | None = None,
+        constraints: Sequence[Constraint] = (),
+        x_risk: ArrayLike = 0.01,
+        forecast: Mapping[str, ArrayLike] | None = None,
     ) -> None:
         given = {name: value for name, value in locals().items() if name != "self"}
         if not isinstance(model, Model):
@@ -103,23 +106,35 @@ class Problem:
         fields["input_delay"] = checks.whole_number("input_delay", input_delay, 0, MAX_STAGES - self.horizon)
         fields["estimate"] = MappingProxyType(self._learnt(estimate))
         fields["barrier"] = checks.real_number("barrier", barrier)
-        fields["x_ref"] = _reference("x_ref", x_ref, self.horizon + 1, model.nx)
-        fields["u_ref"] = _reference("u_ref", u_ref, self.horizon, model.nu)
+        fields["x_ref"] = checks.table("x_ref", x_ref, model.nx)
+        fields["u_ref"] = checks.table("u_ref", u_ref, model.nu)
         fields["u_min"], fields["u_max"] = checks.bounds("u", u_min, u_max, model.input_names)
-        fields["Q"] = checks.semidefinite("Q", Q, model.nx)
+        fields["forecast"] = MappingProxyType(self._forecasts(forecast))
+        fields["angle_states"] = _indices("angle_states", angle_states, model.state_names)
+        fields["constraints"] = traced_constraints(constraints, model._signature)
+        fields |= self._functions(cost, terminal_cost, outputs, output_weight, output_ref)
+        for name, weight in {"Q": Q, "R": R}.items():
+            if weight is None and not self._has_traced_costs:
+                raise TypeError(f"a Problem needs {name}, unless it has a cost or outputs")
+        fields["Q"] = checks.semidefinite("Q", 0 if Q is None else Q, model.nx)
         fields["W"] = checks.semidefinite("W", W, model.nx)
         fields |= self._sensors(C, V, measure_every, angles)
-        fields |= self._input_weights(R, R_du, du_max)
-        fields |= self._soft_bounds(x_min, x_max, x_penalty)
-        fields["P_N"] = self._terminal_weight(P_N)
-        for value in fields.values():
+        fields |= self._input_weights(0 if R is None else R, R_du, du_max)
+        fields |= self._state_bounds(x_min, x_max, x_penalty)
+        fields["x_risk"] = check_risk("x_risk", checks.vector("x_risk", x_risk, model.nx, spread=True))
+        fields["P_N"], fields["_terminal_centre"] = self._terminal_weight(P_N)
+        for value in (*fields.values(), *self.forecast.values()):
             if isinstance(value, np.ndarray):
                 value.flags.writeable = False
         # Keep our own copies, but remember what was left to follow from the rest.
-        follows = {name for name, value in given.items() if value is None or isinstance(value, str)}
+        follows = {
+            name
+            for name, value in given.items()
+            if value is None or (name == "P_N" and isinstance(value, str))
+        }
         follows |= {"measure_every"} if np.ndim(measure_every) == 0 else set()
         fields["_given"] = {name: given[name] if name in follows else fields[name] for name in given}
-        self._given["estimate"] = dict(self.estimate)
+        self._given.update(estimate=dict(self.estimate), forecast=dict(self.forecast))
 
     def _learnt(self, estimate: Any) -> dict[str, Estimate]:
         estimate = {} if estimate is None else estimate
@@ -127,15 +142,59 @@ class Problem:
             raise TypeError(f"estimate must map names of parameters to Estimate objects, got {estimate!r}")
         params = self.model.params
         for name, learnt in estimate.items():
-            self.model._require_traced("estimate")
+            self.model._equations.require_traced("estimate")
             if name not in params:
                 raise ValueError(f"estimate names {name!r}, but the model's params are {list(params)}")
-            if not learnt.lower <= params[name] <= learnt.upper:
+            if np.any(params[name] < learnt.lower) or np.any(params[name] > learnt.upper):
                 raise ValueError(
                     f"estimate: {name} is {params[name]}, outside {learnt.lower} … {learnt.upper}"
                 )
-        checks.whole_number("states plus estimate", self.model.nx + len(estimate), 1, checks.MAX_STATES)
+        count = len(self.model._signature.indices(estimate))
+        checks.whole_number("states plus estimate", self.model.nx + count, 1, checks.MAX_STATES)
         return {name: estimate[name] for name in params if name in estimate}
+
+    def _forecasts(self, forecast: Any) -> dict[str, Floats]:
+        forecast, params = {} if forecast is None else forecast, self.model.params
+        if not isinstance(forecast, Mapping):
+            raise TypeError(f"forecast must map names of parameters to their rows, got {forecast!r}")
+        for name in forecast:
+            if name not in params:
+                raise ValueError(f"forecast names {name!r}, but the model's params are {list(params)}")
+            if name in self.estimate:
+                raise ValueError(f"{name!r} cannot be both in forecast and in estimate")
+        return {
+            name: forecast_rows(f"forecast[{name!r}]", forecast[name], value)
+            for name, value in params.items()
+            if name in forecast
+        }
+
+    def _functions(
+        self, cost: Any, terminal_cost: Any, outputs: Any, weight: Any, ref: Any
+    ) -> dict[str, Any]:
+        fields: dict[str, Any] = dict.fromkeys(
+            ("cost", "terminal_cost", "outputs", "output_weight", "output_ref")
+        )
+        signature = self.model._signature
+        if cost is not None:
+            fields["cost"] = StageFunction.of("cost", cost, signature, 1)
+        if terminal_cost is not None:
+            fields["terminal_cost"] = StageFunction.of(
+                "terminal_cost", terminal_cost, signature, 1, final=True
+            )
+        if outputs is not None:
+            traced = fields["outputs"] = StageFunction.of("outputs", outputs, signature)
+            count = checks.whole_number("the number of outputs", traced.n_rows, 1, checks.MAX_OUTPUTS)
+            fields["output_weight"] = checks.semidefinite(
+                "output_weight", 1 if weight is None else weight, count
+            )
+            fields["output_ref"] = checks.table("output_ref", 0 if ref is None else ref, count)
+        elif weight is not None or ref is not None:
+            raise ValueError("output_weight and output_ref need outputs, a function of (x, u, p)")
+        return fields
+
+    @property
+    def _has_traced_costs(self) -> bool:
+        return bool(self.cost or self.terminal_cost or self.outputs)
 
     def _sensors(self, C: Any, V: Any, measure_every: Any, angles: Any) -> dict[str, Any]:
         nx, ny = self.model.nx, self.model.ny
@@ -149,62 +208,67 @@ class Problem:
         every = [measure_every] * ny if np.ndim(measure_every) == 0 else list(measure_every)
         if len(every) != ny:
             raise ValueError(f"measure_every must be one integer or {ny}, got {measure_every!r}")
-        wrapped = np.atleast_1d(angles)
-        if wrapped.dtype == bool and wrapped.shape == (ny,):
-            wrapped = np.flatnonzero(wrapped)
         return {
             "C": C,
             "V": checks.semidefinite("V", V, ny, definite=True),
             "measure_every": tuple(checks.whole_number("measure_every", n, 1, 10**9) for n in every),
-            "angles": tuple(
-                sorted({checks.whole_number("an index in angles", i, 0, ny - 1) for i in wrapped})
-            ),
+            "angles": _indices("angles", angles, [None] * ny),
         }
 
     def _input_weights(self, R: Any, R_du: Any, du_max: Any) -> dict[str, Any]:
-        nu = self.model.nu
-        R = checks.semidefinite("R", R, nu, definite=R_du is None)
+        nu, definite = self.model.nu, not self._has_traced_costs
+        R = checks.semidefinite("R", R, nu, definite=definite and R_du is None)
         if R_du is None and du_max is None:
             return {"R": R, "R_du": None, "du_max": None}
         R_du = checks.semidefinite("R_du", 0 if R_du is None else R_du, nu)
-        checks.semidefinite("R + R_du", R + R_du, nu, definite=True)
+        checks.semidefinite("R + R_du", R + R_du, nu, definite=definite)
         du_max = checks.vector("du_max", np.inf if du_max is None else du_max, nu, spread=True, infinite=True)
-        if (du_max <= 0).any():
+        if not all(map(validity.is_rate_limit, du_max)):
             raise ValueError(f"du_max must be positive, got {du_max}. Equal bounds hold an input still")
         return {"R": R, "R_du": R_du, "du_max": du_max}
 
-    def _soft_bounds(self, x_min: Any, x_max: Any, x_penalty: Any) -> dict[str, Any]:
+    def _state_bounds(self, x_min: Any, x_max: Any, x_penalty: Any) -> dict[str, Any]:
         if x_min is None and x_max is None and x_penalty is None:
             return dict.fromkeys(("x_min", "x_max", "x_penalty"))
         x_min, x_max = checks.bounds("x", x_min, x_max, self.model.state_names)
         if x_penalty is None:
-            raise ValueError("x_min and x_max are soft, and need x_penalty: the weight of ½ violation²")
+            return {"x_min": x_min, "x_max": x_max, "x_penalty": None}
         x_penalty = checks.vector("x_penalty", x_penalty, self.model.nx, spread=True)
-        if (x_penalty < 0).any() or (x_penalty[np.isfinite(x_min) | np.isfinite(x_max)] == 0).any():
+        if not all(map(validity.softens, x_penalty, x_min, x_max)):
             raise ValueError(f"x_penalty must be positive for every state with a bound, got {x_penalty}")
         return {"x_min": x_min, "x_max": x_max, "x_penalty": x_penalty}
 
-    def _terminal_weight(self, P_N: Any) -> Floats:
+    def _terminal_weight(self, P_N: Any) -> tuple[Floats, Floats]:
+        nx = self.model.nx
         if not isinstance(P_N, str):
-            return self.Q if P_N is None else checks.semidefinite("P_N", P_N, self.model.nx)
+            centre = np.zeros((nx, nx + self.outputs.n_rows + 1 if self.outputs else 0))
+            return self.Q if P_N is None else checks.semidefinite("P_N", P_N, nx), centre
         if P_N != "lqr":
             raise ValueError(f'P_N must be a matrix or "lqr", got {P_N!r}')
-        from scipy.linalg import solve_discrete_are  # slow to import
-
-        A, B = self.model.linearize(*self._reference_row(-1))
-        # P_N has no part for the previous input, so the rate weight counts as one on the input.
-        R = self.R if self.R_du is None else self.R + self.R_du
         try:
-            P = solve_discrete_are(A, B, self.Q, R)
-        except (np.linalg.LinAlgError, ValueError) as error:
+            return lqr.terminal_cost(self._linearised(*self._reference_at(self.horizon)))
+        except (ArithmeticError, ValueError) as error:
             raise ValueError(
                 f'P_N="lqr" has no solution: the plant may not be stabilisable at the reference ({error})'
             ) from None
-        return np.array(P + P.T) / 2
 
-    def _reference_row(self, row: int) -> tuple[Floats, Floats]:
-        """x_ref and u_ref at the first (0) or the last (-1) row of a preview."""
-        return np.atleast_2d(self.x_ref)[row], np.atleast_2d(self.u_ref)[row]
+    def _linearised(self, x: Floats, u: Floats, p: Floats) -> lqr.LinearProblem:
+        step = self.model._stepper.integrated(x, u, p, compiling=False)  # a setter must not compile
+        y, C, weight, at_end = np.zeros(0), np.zeros((0, len(x) + len(u))), np.zeros((0, 0)), np.zeros(0)
+        if self.outputs and self.output_weight is not None:
+            (y, C), weight = self.outputs.linearised(x, u, p), self.output_weight
+            at_end = 1.0 - np.array(self.outputs.rows_with_input())
+        R_du = 0 * self.R if self.R_du is None else self.R_du
+        return lqr.LinearProblem(
+            x, np.array(step.J[0]), step.f[0] - x, self.Q, self.R, R_du, C, y, weight, at_end
+        )
+
+    def _reference_at(self, stage: int) -> tuple[Floats, Floats, Floats]:
+        """x_ref, u_ref and p at a stage of the first plan, which has no input at its last."""
+        x_ref, u_ref = np.atleast_2d(self.x_ref, self.u_ref)
+        forecast = {name: rows[min(stage, len(rows) - 1)] for name, rows in self.forecast.items()}
+        x, u = x_ref[min(stage, len(x_ref) - 1)], u_ref[min(stage, self.horizon - 1, len(u_ref) - 1)]
+        return x, u, flat(self.model.params | forecast)
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"a Problem cannot be changed: use problem.replace({name}=...)")
@@ -220,23 +284,27 @@ class Problem:
         return _rebuilt(self._given | changes)
 
     def stage_cost(self, x: ArrayLike, u: ArrayLike) -> float:
-        """½‖x − x_ref‖²_Q + ½‖u − u_ref‖²_R, with row 0 of a preview. No barrier, rate or soft-bound term."""
-        (state, action), (x_ref, u_ref) = self.model._point(x, u), self._reference_row(0)
-        dx, du = state - x_ref, action - u_ref
-        return float(dx @ self.Q @ dx + du @ self.R @ du) / 2
+        """The terms in Q and R, `cost` and `outputs`, with a preview's row 0. No barrier, rate or penalty."""
+        return self._pricer(*self.model._point(x, u)[:2])
+
+    @functools.cached_property
+    def _pricer(self) -> Callable[[Floats, Floats], float]:
+        return lowering.stage_pricer(self)
 
 
 def _rebuilt(arguments: dict[str, Any]) -> Problem:
     return Problem(**arguments)
 
 
-def _reference(name: str, value: Any, stages: int, size: int) -> Floats:
-    """One row, or a preview with a row for each stage."""
-    array = checks.floats(name, value)
-    if array.ndim == 0 or array.shape in ((size,), (size, 1), (1, size)):
-        return checks.vector(name, array, size, spread=True)
-    if array.shape != (stages, size) and not (size == 1 and array.shape == (stages,)):
-        raise ValueError(
-            f"{name} must have shape ({size},), or ({stages}, {size}) as a preview, got {array.shape}"
-        )
-    return array.reshape(stages, size)
+def forecast_rows(name: str, rows: Any, value: Any) -> Floats:
+    """Of shape (samples,) for a parameter that is a number, and (samples, size) for a vector."""
+    return checks.table(name, rows, np.size(value)).reshape(-1, *np.shape(value))
+
+
+def _indices(name: str, chosen: Any, labels: Sequence[str | None]) -> tuple[int, ...]:
+    """From indices, names or a mask."""
+    items = np.atleast_1d(np.array(chosen, dtype=object)).tolist()
+    if len(items) == len(labels) and all(isinstance(item, bool | np.bool_) for item in items):
+        items = np.flatnonzero(items).tolist()
+    items = [labels.index(item) if isinstance(item, str) and item in labels else item for item in items]
+    return tuple(sorted({checks.whole_number(f"an index in {name}", i, 0, len(labels) - 1) for i in items}))

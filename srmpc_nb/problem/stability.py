@@ -15,12 +15,13 @@ def check_step(problem: Problem, x0: Floats) -> None:
     model = problem.model
     if model.integrator != "rk4" or model.dt is None:
         return
-    u = np.atleast_2d(problem.u_ref)[0].clip(problem.u_min, problem.u_max)
+    _, u, p = problem._reference_at(0)
+    u, x_ref = u.clip(problem.u_min, problem.u_max), problem._reference_at(problem.horizon)[0]
     # The reference of a state with no weight may be anything.
-    target = np.where(np.diag(problem.Q) + np.diag(problem.P_N) > 0, np.atleast_2d(problem.x_ref)[-1], x0)
+    target = np.where(np.diag(problem.Q) + np.diag(problem.P_N) * (not problem.outputs) > 0, x_ref, x0)
     fastest = {}
     for place, x in (("x0", x0), ("the reference", target)):
-        slopes = model._evaluate("jacobian", x, u)[:, : model.nx]
+        slopes = model._equations.evaluate("jacobian", x, u, p)[:, : model.nx]
         rates = np.linalg.eigvals(np.where(np.isfinite(slopes), slopes, 0))
         step = model.dt / model.substeps
         unstable = [abs(r) for r in rates if r.real <= 1e-9 * abs(r) and rk4_growth(r * step) > 1 + 1e-6]

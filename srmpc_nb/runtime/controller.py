@@ -1,5 +1,6 @@
 """The real-time controller: Python checks the arguments and copies them in, and kernels do the rest."""
 
+import dataclasses
 import os
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -11,15 +12,23 @@ from numpy.typing import ArrayLike
 from ..kernels.step import NOT_PREPARED
 from ..model import checks
 from ..model.checks import Floats
-from ..problem.objective import Objective
+from ..problem import lowering
+from ..problem.objective import Objective, objective_code
 from ..problem.problem import Problem
 from ..problem.stability import check_step
+from ..problem.start import check_functions, checked_guess, initial_belief
 from . import loading, saving
 from .buffers import DOUBLE, Inlet, Outlet
 from .dense import DenseSolver
 from .start.optimum import start_controller
 from .status import Status
 
+_NEEDS = {
+    **dict.fromkeys(("R_du", "du_max"), "R_du or du_max"),
+    **dict.fromkeys(("x_min", "x_max"), "x_min, x_max or x_penalty"),
+    **dict.fromkeys(("output_ref", "output_weight"), "outputs"),
+    "x_penalty": "x_penalty",
+}
 _STATUSES = tuple(Status(bits) for bits in range(2 * max(Status)))  # so that reading one makes no object
 
 
@@ -54,14 +63,14 @@ class Controller:
         iterations: int = 1,
         hold_gradient: bool = False,
         outlier_gate: float | None = None,
+        guess: ArrayLike | None = None,
     ) -> None:
-        belief = loading.initial_belief(problem, x0, cov0)
+        belief, inputs = initial_belief(problem, x0, cov0), checked_guess(problem, guess)
         fields: dict[str, float] = {"iterations": checks.whole_number("iterations", iterations, 1, 10**6)}
         if hold_gradient and (iterations == 1 or objective == "nominal"):
             raise ValueError("hold_gradient needs more than one of iterations, and an objective that learns")
-        fields["hold_gradient"] = bool(hold_gradient)
         if qp_iterations is not None:
-            if qp_solver != "riccati" and problem.x_penalty is None:
+            if qp_solver != "riccati" and problem.x_min is None and not problem.constraints:
                 raise ValueError(
                     f'qp_iterations needs qp_solver="riccati": {qp_solver!r} takes no such limit'
                 )
@@ -76,20 +85,25 @@ class Controller:
                     f"outlier_gate must be at most {loading.ABSURD_READING:g}, got {outlier_gate}"
                 )
         check_step(problem, belief[0][: problem.model.nx])
-        self._build(problem, objective, qp_solver, fields)
-        self._start(*belief)
+        check_functions(problem, belief[0][: problem.model.nx], inputs)
+        self._build(problem, objective, qp_solver, bool(hold_gradient), fields)
+        self._start(*belief, inputs)
 
     def _build(
-        self, problem: Problem, objective: Objective, qp_solver: str, fields: dict[str, float]
+        self,
+        problem: Problem,
+        objective: Objective,
+        qp_solver: str,
+        hold_gradient: bool,
+        fields: dict[str, float],
     ) -> None:
         self._problem = self._first_problem = problem
-        self._objective, self._qp_solver, self._fields = objective, qp_solver, fields
-        self._dense = None
-        if qp_solver != "riccati":
-            inputs = loading.stages_of(problem) * problem.model.nu
-            self._dense = DenseSolver(qp_solver, inputs, problem.R_du is not None)
-            loading.layout_of(problem, self._dense.bytes)
-        ws = self._ws = loading.new_workspace(problem, objective)
+        self._objective, self._qp_solver = objective, qp_solver
+        self._built = (problem, objective, qp_solver, hold_gradient, fields)
+        options = {"hold_gradient": hold_gradient, "dense": qp_solver != "riccati"}
+        layout = lowering.layout_of(problem, objective_code(objective), "controller", **options)
+        self._dense = DenseSolver(qp_solver, layout, lowering.stages_of(problem)) if layout.dense else None
+        ws = self._ws = loading.new_workspace(problem, objective, layout)
         ws.set(**fields)
         if self._dense:
             self._dense.attach(ws)
@@ -109,19 +123,19 @@ class Controller:
         )
         self._outlet = Outlet(ws.answer, ws.new_u_min, ws.new_u_max)
         self._status = memoryview(ws.status.reshape(1))
-        # A setter may need the model's own step, for P_N="lqr", and must not compile.
-        problem.model.step(np.zeros(nx), np.zeros(problem.model.nu))
+        if isinstance(problem._given["P_N"], str):
+            problem.model.step(np.zeros(nx), np.zeros(problem.model.nu))  # setters then need it, and compiled
 
-    def _start(self, estimate: Floats, cov: Floats) -> None:
+    def _start(self, estimate: Floats, cov: Floats, guess: Floats | None = None) -> None:
         ws = self._ws
         loading.start_workspace(ws, self._problem, estimate, cov)
-        start_controller(ws, loading.default_qp_iterations(self._problem))
+        start_controller(ws, guess)
         # One step that is thrown away, so that the first real one finds its code and memory warm.
-        fresh = saving.lasting_state(ws)
+        fresh = loading.lasting_state(ws)
         self._prepare()
         ws.set(y=ws.y_expected)
         self._feedback()
-        saving.load_lasting_state(ws, fresh)
+        loading.load_lasting_state(ws, fresh)
 
     def prepare(self, u_applied: ArrayLike | None = None) -> None:
         """Move on one sample, and do all that does not need the measurement.
@@ -186,7 +200,10 @@ class Controller:
     @property
     def status(self) -> Status:
         """The flags of this step alone."""
-        return _STATUSES[self._status[0]]
+        try:
+            return _STATUSES[self._status[0]]
+        except IndexError:  # from the file of a later release
+            return Status(self._status[0])
 
     @property
     def timing(self) -> Timing:
@@ -211,10 +228,12 @@ class Controller:
         return np.array(self._ws.cov)
 
     @property
-    def params(self) -> dict[str, float]:
-        """The model's parameters, with the learnt ones at their estimates."""
-        learnt = self._ws.estimate[self._problem.model.nx :].tolist()
-        return self._problem.model.params | dict(zip(self._problem.estimate, learnt, strict=True))
+    def params(self) -> dict[str, Any]:
+        """The model's parameters: learnt ones at their estimates, and forecasts at this sample's row."""
+        problem, ws = self._problem, self._ws
+        split = problem.model._signature.split
+        learnt = split(problem.estimate, ws.estimate[problem.model.nx :])
+        return problem.model.params | learnt | split(problem.forecast, ws.forecast[0])
 
     @property
     def plan_x(self) -> Floats:
@@ -224,11 +243,14 @@ class Controller:
     @property
     def plan_u(self) -> Floats:
         """(N, nu). After `feedback`, row 0 is the input that it returned."""
-        return np.array(self._ws.u[self._ws.delay : self._ws.T], order="C")
+        ws = self._ws
+        return np.array(ws.new_plan[: ws.T - ws.delay] if ws.replanned else ws.u[ws.delay : ws.T], order="C")
 
     @property
     def loss_gradient(self) -> Floats:
         """σ, of shape (N, nu), at the plan that the last iteration started from."""
+        if not self._ws.layout.constants["learns"]:
+            return np.zeros_like(self.plan_u)
         return np.array(self._ws.sigma[self._ws.delay : self._ws.T], order="C")
 
     @property
@@ -236,9 +258,61 @@ class Controller:
         """E at the same plan. It is 0 for ordinary MPC, and when learning was skipped."""
         return float(self._ws.E)
 
-    def set_reference(self, *, x_ref: ArrayLike | None = None, u_ref: ArrayLike | None = None) -> None:
-        """One row, or a preview whose row 0 belongs to the next sample prepared."""
-        self._change(x_ref=x_ref, u_ref=u_ref)
+    def set_reference(
+        self,
+        *,
+        x_ref: ArrayLike | None = None,
+        u_ref: ArrayLike | None = None,
+        output_ref: ArrayLike | None = None,
+    ) -> None:
+        """Any number of rows. Row 0 belongs to the next sample prepared, and the last is held."""
+        self._change(x_ref=x_ref, u_ref=u_ref, output_ref=output_ref)
+
+    def set_forecast(self, forecast: Mapping[str, ArrayLike] | None = None, /, **rows: ArrayLike) -> None:
+        """By name, with rows as in `set_reference`. The other forecasts go on."""
+        if not isinstance(forecast, Mapping | None):
+            raise TypeError(f"forecast must map names of parameters to their rows, got {forecast!r}")
+        changes = {**(forecast or {}), **rows}
+        for name in changes.keys() - self._problem.forecast.keys():
+            raise ValueError(
+                f"{name!r} is not in the Problem's forecast, which has {list(self._problem.forecast)}, and a "
+                "setter cannot turn one on"
+            )
+        self._problem = self._problem.replace(forecast={**self._problem.forecast, **changes})
+        self._post([f"forecast.{name}" for name in changes])
+
+    def set_constraint(
+        self,
+        name: str,
+        *,
+        lower: ArrayLike | None = None,
+        upper: ArrayLike | None = None,
+        risk: ArrayLike | None = None,
+        penalty: ArrayLike | None = None,
+        linear_penalty: ArrayLike | None = None,
+    ) -> None:
+        """±inf lifts a limit, and a penalty makes a hard constraint soft."""
+        constraints = {constraint.name: constraint for constraint in self._problem.constraints}
+        if not isinstance(name, str) or name not in constraints:
+            raise ValueError(
+                f"the Problem has no constraint {name!r}; its constraints are {list(constraints)}"
+            )
+        given = {
+            "lower": lower,
+            "upper": upper,
+            "risk": risk,
+            "penalty": penalty,
+            "linear_penalty": linear_penalty,
+        }
+        changes: dict[str, Any] = {field: value for field, value in given.items() if value is not None}
+        constraints[name] = dataclasses.replace(constraints[name], **changes)
+        self._change(constraints=list(constraints.values()))
+
+    def set_plan(self, u: ArrayLike) -> None:
+        """Inputs of shape (N, nu) for the next step to start from. Row 0 is for the input that it returns."""
+        horizon = self._problem.horizon
+        self._ws.new_plan[:horizon] = checks.rows("u", u, horizon, self._problem.model.nu)
+        self._ws.run("post_plan")
 
     def set_bounds(
         self,
@@ -261,33 +335,42 @@ class Controller:
         R_du: ArrayLike | None = None,
         x_penalty: ArrayLike | None = None,
         barrier: float | None = None,
+        output_weight: ArrayLike | None = None,
     ) -> None:
         """A `P_N` that was left out, or is "lqr", follows the other weights."""
-        self._change(Q=Q, R=R, P_N=P_N, R_du=R_du, x_penalty=x_penalty, barrier=barrier)
+        self._change(
+            Q=Q, R=R, P_N=P_N, R_du=R_du, x_penalty=x_penalty, barrier=barrier, output_weight=output_weight
+        )
 
     def set_noise(self, *, W: ArrayLike | None = None, V: ArrayLike | None = None) -> None:
         self._change(W=W, V=V)
 
-    def set_params(self, params: Mapping[str, float] | None = None, **values: float) -> None:
+    def set_params(self, params: Mapping[str, ArrayLike] | None = None, **values: ArrayLike) -> None:
         """By name. Setting a learnt parameter moves its estimate, and keeps its variance."""
-        self._change(model=self._problem.model.with_params(params, **values))
-        for index, name in enumerate(self._problem.estimate):
-            self._ws.new_theta[index] |= name in values or name in (params or ())
+        problem = self._problem
+        model, names = problem.model.with_params(params, **values), {*values, *(params or ())}
+        for name in names & problem.forecast.keys():
+            raise ValueError(f"{name!r} follows its forecast: use set_forecast, where one row is a constant")
+        self._change(model=model)
+        self._ws.new_theta[:] |= np.array(
+            [name in names for name in problem.estimate for _ in model._signature.indices([name])], bool
+        )
 
     def _change(self, **changes: Any) -> None:
         changes = {name: value for name, value in changes.items() if value is not None}
         for name in changes:
             if getattr(self._problem, name) is None:
-                needed = "R_du or du_max" if "du" in name else "x_penalty"
-                raise ValueError(f"{name} cannot be turned on by a setter: give the Problem {needed}")
+                raise ValueError(f"{name} cannot be turned on by a setter: give the Problem {_NEEDS[name]}")
         self._problem = self._problem.replace(**changes)
+        self._post(changes)
+
+    def _post(self, changed: Any) -> None:
         loading.post_settings(self._ws, self._problem)
-        for name in {"x_ref", "u_ref"} & set(changes):
-            loading.post_reference(self._ws, name, getattr(self._problem, name))
+        loading.post_tables(self._ws, self._problem, changed)
 
     def reset(self, x0: ArrayLike, cov0: ArrayLike) -> None:
         """Become a new controller with today's settings. A preview starts again from its row 0."""
-        self._start(*loading.initial_belief(self._problem, x0, cov0))
+        self._start(*initial_belief(self._problem, x0, cov0))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write all that lasts from step to step. A crash meanwhile leaves the earlier file whole."""
@@ -298,13 +381,13 @@ class Controller:
         self._problem = saving.restore(path, self._ws, self._first_problem, self._objective)
 
     def __getstate__(self) -> dict[str, Any]:
-        built = (self._first_problem, self._objective, self._qp_solver, self._fields)
-        return {"built": built, "problem": self._problem, "state": saving.lasting_state(self._ws)}
+        return {"built": self._built, "problem": self._problem, "state": loading.lasting_state(self._ws)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._build(*state["built"])
         self._problem = state["problem"]
-        saving.load_lasting_state(self._ws, state["state"])
+        loading.post_tables(self._ws, self._problem)
+        loading.load_lasting_state(self._ws, state["state"])
 
 
 def _not_prepared(name: str) -> RuntimeError:

@@ -1,33 +1,32 @@
-"""The memory of the condensed QP, and the function that `kernels.dense` calls to solve it."""
+"""The memory of the dual QP, and the function that `kernels.qp.dense` calls to solve it."""
 
 import ctypes
 import warnings
 from collections.abc import Callable
 from typing import Any
 
+from ..compiler.layout import Layout
 from ..compiler.record import Record, aligned_zeros
 from ..compiler.tree import in_whole_blocks
-from ..kernels.qp import condense as at
+from ..kernels.qp import dense as at
 from ..kernels.workspace import CALLBACK, QUADPROG
 from ..model.checks import Floats
 from . import qpsolvers_bridge, quadprog_bridge
 
+MOST_ROWS = 128  # the work grows with the cube, and beyond this the structured solver is far quicker
+
 
 class DenseSolver:
-    """Minimises ½ wᵀw subject to rows · w ≥ limits. It takes no memory until `attach`."""
+    """Minimises ½ yᵀG y − bᵀy subject to y ≥ 0. It takes no memory until `attach`."""
 
-    def __init__(self, name: str, inputs: int, rate_limits: bool) -> None:
-        self.size = n = in_whole_blocks(inputs)
-        rows = n * (4 if rate_limits else 2)  # one for every limit, so that a setter can add one
-        vectors = (at.DIRECTION, at.COLUMNS, at.FREE, at.STEP, at.APPLIED, at.LINEAR, at.SOLUTION)
-        self.words = {
-            **dict.fromkeys((at.D, at.BASIS, at.HESSIAN), n * n),
-            **dict.fromkeys(vectors, n),
-            **dict.fromkeys((at.CHOSEN, at.LIMITS, at.MULTIPLIERS, at.ACTIVE), 4 * n),
-            **dict.fromkeys((at.VALUE, at.COUNTS), 2),
-            at.ROWS: rows * n,
-            at.ORIGINS: 16 * n,
-            at.WORK: 2 * n + 2 * rows + n * (n + 5) // 2,
+    def __init__(self, name: str, layout: Layout, stages: int) -> None:
+        sizes = layout.constants
+        rows = sizes["n_rows"] - (sizes["n_bounded"] if sizes["soft_bounds"] else 0)
+        self.size = n = in_whole_blocks(min(stages * min(rows, 2 * sizes["nu"]), MOST_ROWS))
+        self.words = dict.fromkeys(range(at.WORK), n) | {
+            **dict.fromkeys((at.GRAM, at.HESSIAN, at.IDENTITY), n * n),
+            at.WHITE: stages * sizes["nu"] * n,
+            at.WORK: 4 * n + n * (n + 5) // 2 + 1,
         }
         self.arrays: dict[int, Floats] = {}
         self.address = quadprog_bridge.routine_address() if name == "quadprog" else None
@@ -52,7 +51,6 @@ class DenseSolver:
         for which, words in self.words.items():
             self.arrays[which] = aligned_zeros(words)
             ws.dense_at[which] = self.arrays[which].ctypes.data
-        self.arrays[at.COLUMNS][:] = range(self.size)
         if self.address is None:
             self._callback = quadprog_bridge.Routine(self._called_back)
         ws.set(
@@ -63,13 +61,13 @@ class DenseSolver:
         )
 
     def _called_back(self, *arguments: Any) -> int:
-        width, count = arguments[2], arguments[8]
+        count = arguments[2]
         try:
-            rows = self.arrays[at.ROWS][: count * width].reshape(count, width)
-            solution = self._solve(rows, self.arrays[at.LIMITS][:count])
+            hessian = self.arrays[at.HESSIAN][: count * count].reshape(count, count)
+            solution = self._solve(hessian.copy(), self.arrays[at.LINEAR][:count].copy())
             if solution is None:
                 return 1
-            self.arrays[at.SOLUTION][:width] = solution
+            self.arrays[at.SOLUTION][:count] = solution
         except BaseException as error:
             # A solver's error is a failed QP. Ctrl-C cannot pass through compiled code, so it waits.
             self._interruption = None if isinstance(error, Exception) else error

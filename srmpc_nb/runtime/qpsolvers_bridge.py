@@ -23,8 +23,10 @@ def solver_named(name: str) -> Callable[[Floats, Floats], Floats | None]:
         raise ValueError(f"qp_solver must be one that is installed ({', '.join(names)}), got {name!r}")
     matrix: Any = np.asarray if name in qpsolvers.dense_solvers else csc_matrix
 
-    def solve(rows: Floats, limits: Floats) -> Floats | None:
-        size = rows.shape[1]
-        return qpsolvers.solve_qp(matrix(np.eye(size)), np.zeros(size), matrix(-rows), -limits, solver=name)
+    def solve(hessian: Floats, b: Floats) -> Floats | None:
+        limits = matrix(-np.eye(len(b))), np.zeros(len(b))  # not every solver takes bounds
+        y = qpsolvers.solve_qp(matrix(hessian), -b, *limits, solver=name)
+        # An interior point leaves no multiplier at 0, but each is far below its row's slack or far above.
+        return None if y is None else np.where(y < hessian @ y - b, 0, y)
 
     return solve

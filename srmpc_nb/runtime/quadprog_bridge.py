@@ -13,9 +13,9 @@ _POINTER, _INT = ctypes.c_void_p, ctypes.c_int
 # G, a, n, x, multipliers, value, C, b, rows, equalities, active, active count, iterations, work, factorised
 Routine = ctypes.CFUNCTYPE(_INT, *[_POINTER] * 2, _INT, *[_POINTER] * 5, _INT, _INT, *[_POINTER] * 4, _INT)
 
-# quadprog ignores violations below 1e-15, and can cycle for ever on larger ones that are only rounding.
-# With the largest violation scaled to this, its tolerance is a relative 1e-11.
-VIOLATION_SCALE = 1e-4
+# quadprog ignores violations below 1e-15, and can cycle for ever on larger ones that are only rounding. With
+# the largest entry of b scaled to this, the ridge keeps every iterate below 1, and its rounding below that.
+VIOLATION_SCALE = 1e-8
 
 
 @functools.cache
@@ -41,13 +41,12 @@ def routine_address() -> int | None:
         1,
         0,
         *at[2:],
-        1,
+        0,
     )
     return ctypes.cast(routine, _POINTER).value if code == 0 and np.allclose(x, [2, 1]) else None
 
 
-def solve_in_python(rows: Floats, limits: Floats) -> Floats:
+def solve_in_python(hessian: Floats, b: Floats) -> Floats:
     import quadprog
 
-    size = rows.shape[1]
-    return np.asarray(quadprog.solve_qp(np.eye(size), np.zeros(size), rows.T, limits, 0, True)[0])
+    return np.asarray(quadprog.solve_qp(hessian, b, np.eye(len(b)), np.zeros(len(b)))[0])

@@ -1,4 +1,4 @@
-"""A controller's lasting state, in memory and in a file. docs/production.md describes the format."""
+"""Between a controller and the entries of its file, which docs/production.md describes."""
 
 import dataclasses
 import os
@@ -6,43 +6,89 @@ from typing import Any
 
 import numpy as np
 
-from ..compiler.layout import FIELDS
 from ..compiler.record import Record
-from ..kernels.workspace import ANSWERED
+from ..kernels.workspace import ANSWERED, FRESH, PREPARED
+from ..model.signature import flat
+from ..problem import lowering
+from ..problem.constraint import SETTABLE
 from ..problem.objective import ExperimentDesign, Objective
 from ..problem.problem import Problem
-from ..storage.archive import read_archive, write_archive
-from .loading import SETTINGS, clear_scratch
+from ..storage import controller_file
+from ..storage.controller_file import Arrays
+from . import loading
 
-VERSION = 1
-_LASTING = [name for name, field in FIELDS.items() if field.role == "lasting"]
+_PHASES = {FRESH: "new", PREPARED: "prepared", ANSWERED: "answered"}
+
+# Each entry of the state, and the field that holds it in this release.
+_STATE = {
+    "filter.estimate": "estimate",
+    "filter.cov": "cov",
+    "filter.samples_until_due": "wait",
+    "filter.misfit": "misfit",
+    "filter.failed_predictions": "stalls",
+    "gate.rejections": "streak",
+    "gate.last_rejected": "last_rejected",
+    "gate.width": "tolerated",
+    "gate.calm_samples": "calm",
+    "gate.trusted_estimate": "trusted_estimate",
+    "gate.trusted_cov": "trusted_cov",
+    "gate.trusted_readings": "trusted_y",
+    "plan.x": "x",
+    "plan.u": "u",
+    "plan.learnt": "theta",
+    "plan.damping": "blocks",
+    "plan.expected_loss": "E",
+    "plan.loss_gradient": "sigma",
+    "plan.fallbacks": "failures",
+    "plan.roots_clipped": "lenient",
+    "input.last_sent": "answer",
+    "input.acting": "u_held",
+    "pending.settings": "settings_changed",
+    "pending.learnt": "new_theta",
+    "previews.next_row": "cursor",
+    "previews.acting_forecast": "forecast_held",
+    **{
+        f"report.{name}": name
+        for name in ("status", "prepare_us", "feedback_us", "worst_us", "overruns", "steps")
+    },
+    **{f"active.{name}": name for name in (*lowering.SETTINGS, *lowering.REFERENCES, "forecast", "params")},
+    **{f"active.constraints.{name}": f"c_{name}" for name in ("lower", "upper", "penalty", "linear_penalty")},
+    "active.terminal_centre": "terminal_centre",
+}
+
+# Entries that a file may lack, with what stands in for each. Hints only speed up or steady the next steps.
+_OPTIONAL = {
+    "pending.has_plan": ("replanned", 0),
+    "pending.plan": ("new_plan", 0),
+    "hints.sides": ("side", 0),
+    "hints.multipliers": ("multiplier", 0),
+    "hints.costates": ("costate", 0),
+    "hints.row_units": ("firmness", 1),
+    "hints.row_units_hold": ("measured", 0),
+    "hints.last_step": ("last_step", 0),
+    "hints.step_share": ("step_share", 1),
+    "hints.reversals": ("reversals", 0),
+}
 
 
 def _part_in_use(ws: Record, name: str) -> Any:
+    """None where this controller has no such field."""
+    if name not in ws.layout.fields or not getattr(ws, name).size:
+        return None
     field = getattr(ws, name)
-    if FIELDS[name].axes[:1] != ("stage",):
+    if ws.layout.fields[name].axes[:1] != ("stage",):
         return field
     return field[: ws.T + (0 if name in ("u", "sigma", "blocks") else 1)]
 
 
-def lasting_state(ws: Record) -> dict[str, Any]:
-    return {name: _part_in_use(ws, name).copy() for name in _LASTING}
-
-
-def load_lasting_state(ws: Record, state: dict[str, Any]) -> None:
-    clear_scratch(ws)
-    for name in _LASTING:
-        _part_in_use(ws, name)[...] = state[name]
-    ws.run("resume")
-
-
-def _identity(problem: Problem, objective: Objective) -> dict[str, Any]:
+def _identity(problem: Problem, objective: Objective) -> Arrays:
     """What no setter changes."""
-    model = problem.model
+    model, constraints = problem.model, problem.constraints
+    functions = (name for name in ("cost", "terminal_cost", "outputs") if getattr(problem, name))
     return {
         "state_names": model.state_names,
         "input_names": model.input_names,
-        "param_names": list(model.params),
+        "param_names": model._signature.labels(model.params),
         "dt": model.dt or 0.0,
         "substeps": model.substeps,
         "integrator": model.integrator,
@@ -51,29 +97,51 @@ def _identity(problem: Problem, objective: Objective) -> dict[str, Any]:
         "C": [] if problem.C is None else problem.C,
         "measure_every": problem.measure_every,
         "angles": problem.angles,
+        "angle_states": problem.angle_states,
         "learnt": list(problem.estimate),
         "estimate": [dataclasses.astuple(learnt) for learnt in problem.estimate.values()],
+        "forecast": list(problem.forecast),
+        "cost_functions": list(functions),
+        "constraints": [constraint.name for constraint in constraints],
+        "constraint_rows": [(constraint._traced.n_rows, constraint.terminal) for constraint in constraints],
         "objective": objective.criterion if isinstance(objective, ExperimentDesign) else objective,
         "design_weight": getattr(objective, "weight", []),
     }
 
 
-def _settings(problem: Problem) -> dict[str, Any]:
-    values = {name: getattr(problem, name) for name in (*SETTINGS, "x_ref", "u_ref")}
-    return {"params": problem.model._values()} | {name: [] if v is None else v for name, v in values.items()}
+def _settings(problem: Problem) -> Arrays:
+    values = {name: getattr(problem, name) for name in (*lowering.SETTINGS, *lowering.REFERENCES)}
+    values |= {f"constraints.{field}": lowering.constraint_rows(problem, field) for field in SETTABLE}
+    values |= {f"forecast[{index}]": rows for index, rows in enumerate(problem.forecast.values())}
+    values["x_risk"] = problem.x_risk if problem.x_min is not None and problem.x_penalty is None else None
+    return {"params": flat(problem.model._params)} | {
+        name: [] if v is None else v for name, v in values.items()
+    }
 
 
-def _behaviour(problem: Problem, point: Any) -> Any:
-    """What the model's functions give near a point. Unlike their source, no release changes that."""
+def _behaviour(problem: Problem, point: Any) -> Arrays:
+    """What the functions give near a point. Unlike their source, no release changes that."""
     model = problem.model
     x, u = np.split(point * 1.01 + 0.01 * np.arange(1, len(point) + 1), [model.nx])
+    p = problem._reference_at(0)[2]
+    costs = [problem.cost, problem.terminal_cost, problem.outputs]
+    functions: dict[str, Any] = {
+        "probe_costs": costs,
+        "probe_constraints": [c._traced for c in problem.constraints],
+    }
     with np.errstate(all="ignore"):
-        return np.concatenate(
-            [model._evaluate(name, x, u) for name in ("rhs", "measure")[: 2 if model.ny else 1]]
-        )
+        found = {
+            "probe_values": [
+                model._equations.evaluate(n, x, u, p) for n in ("rhs", "measure")[: 2 if model.ny else 1]
+            ]
+        }
+    found |= {
+        name: [f.rows(*np.atleast_2d(x, u, p))[0] for f in group if f] for name, group in functions.items()
+    }
+    return {name: np.concatenate([[], *values]) for name, values in found.items()}
 
 
-def _prefixed(prefix: str, values: dict[str, Any]) -> dict[str, Any]:
+def _prefixed(prefix: str, values: Arrays) -> Arrays:
     return {f"{prefix}.{name}": value for name, value in values.items()}
 
 
@@ -82,30 +150,58 @@ def save(
 ) -> None:
     point = np.concatenate([ws.trusted_estimate[: problem.model.nx], ws.answer])
     rule = problem._given["P_N"]
+    fields = _STATE | {entry: name for entry, (name, _) in _OPTIONAL.items()}
+    state = {entry: _part_in_use(ws, name) for entry, name in fields.items()}
     arrays = {
         **_prefixed("problem", _identity(problem, objective)),
         **_prefixed("first", _settings(first)),
         **_prefixed("now", _settings(problem)),
-        **_prefixed("state", lasting_state(ws)),
+        **{entry: value for entry, value in state.items() if value is not None},
+        **_behaviour(problem, point),
+        "phase": _PHASES[int(ws.phase)],
         "P_N_rule": "Q" if rule is None else rule if isinstance(rule, str) else "given",
         "probe_point": point,
-        "probe_values": _behaviour(problem, point),
     }
-    write_archive(path, "controller", VERSION, arrays)
+    controller_file.write(path, arrays)
 
 
-def _differences(arrays: dict[str, Any], prefix: str, expected: dict[str, Any]) -> list[str]:
-    return [name for name, value in expected.items() if not _same(arrays[f"{prefix}.{name}"], value)]
+def _differences(arrays: Arrays, expected: Arrays) -> list[str]:
+    """An entry that a file lacks is empty: its problem had no such thing."""
+    return [name for name, value in expected.items() if not _same(arrays.get(name, np.zeros(0)), value)]
 
 
 def _same(stored: Any, value: Any) -> bool:
+    """Entry by entry, up to rounding. That of a square matrix goes by its diagonal, as `"lqr"` needs."""
     value = np.asarray(value)
     if stored.shape != value.shape:
         return False
     if "U" in (stored.dtype.kind, value.dtype.kind):
         return bool(stored.tolist() == value.tolist())
-    size = np.abs(value[np.isfinite(value)]).max(initial=0)
-    return bool(np.allclose(stored, value, rtol=1e-9, atol=1e-14 * size, equal_nan=True))
+    rounding: Any = 0.0
+    if value.ndim == 2 and len(value) == value.shape[1] and (value == value.T).all():
+        root = np.sqrt(np.abs(np.where(np.isfinite(np.diag(value)), np.diag(value), 0)))
+        rounding = 1e-12 * np.outer(root, root)
+    with np.errstate(invalid="ignore"):
+        close = np.abs(stored - value) <= 1e-9 * np.abs(np.where(np.isfinite(value), value, 0)) + rounding
+    return bool((close | (stored == value) | (np.isnan(stored) & np.isnan(value))).all())
+
+
+def _other_equations(arrays: Arrays, problem: Problem) -> list[str]:
+    titles = {
+        "probe_values": "the model's equations",
+        "probe_costs": "the cost's functions",
+        "probe_constraints": "the constraints' functions",
+    }
+    different = []
+    for name, value in _behaviour(problem, arrays["probe_point"]).items():
+        stored = arrays.get(name, np.zeros(0))
+        # Terms cancel near a steady state, and another library may round them otherwise.
+        size = 1e-14 * np.abs(value[np.isfinite(value)]).max(initial=0)
+        if stored.shape != value.shape or not np.allclose(
+            stored, value, rtol=1e-9, atol=size, equal_nan=True
+        ):
+            different.append(titles[name])
+    return different
 
 
 def restore(path: str | os.PathLike[str], ws: Record, first: Problem, objective: Objective) -> Problem:
@@ -114,42 +210,61 @@ def restore(path: str | os.PathLike[str], ws: Record, first: Problem, objective:
     The controller must have been made with the settings that the saved one started with, or ended with.
     Otherwise the file would silently undo an edit to the program.
     """
-    arrays = read_archive(path, "controller", VERSION)
+    arrays = controller_file.read(path)
     try:
-        different = _differences(arrays, "problem", _identity(first, objective))
-        if not different and _differences(arrays, "now", _settings(first)):
-            different = _differences(arrays, "first", _settings(first))
+        different = _differences(arrays, _prefixed("problem", _identity(first, objective)))
+        if not different and _differences(arrays, _prefixed("now", _settings(first))):
+            different = _differences(arrays, _prefixed("first", _settings(first)))
         if not different:
-            problem = _saved_problem(arrays, first)
-            state = _checked_state(arrays, ws)
-            if not _same(arrays["probe_values"], _behaviour(problem, arrays["probe_point"])):
-                different = ["the model's equations"]
+            problem, state = _saved_problem(arrays, first), _checked_state(arrays, ws)
+            different = _other_equations(arrays, problem)
     except (KeyError, TypeError, ValueError) as error:
-        raise ValueError(f"{os.fspath(path)} is damaged: {type(error).__name__}: {error}") from None
+        raise controller_file.damaged(path, error) from None
     if different:
-        raise ValueError(
-            f"{os.fspath(path)} was saved for another problem: it differs in {', '.join(different)}"
-        )
-    load_lasting_state(ws, state)
+        names = {f"forecast[{i}]": f"forecast[{name!r}]" for i, name in enumerate(first.forecast)}
+        listed = ", ".join(names.get(name, name) for name in (entry.split(".", 1)[-1] for entry in different))
+        raise ValueError(f"{os.fspath(path)} was saved for another problem: it differs in {listed}")
+    loading.post_settings(ws, problem)
+    loading.post_tables(ws, problem)
+    for name, value in state.items():
+        _part_in_use(ws, name)[...] = value
+    loading.load_lasting_state(ws, {})
     return problem
 
 
-def _saved_problem(arrays: dict[str, Any], first: Problem) -> Problem:
-    changes = {name: arrays[f"now.{name}"] for name in _settings(first) if arrays[f"now.{name}"].size}
-    params = dict(zip(first.model.params, changes.pop("params", []), strict=True))
+def _saved_problem(arrays: Arrays, first: Problem) -> Problem:
+    now = {name: arrays[f"now.{name}"] for name, value in _settings(first).items() if np.size(value)}
+    changes = {
+        name: now[name] for name in (*lowering.SETTINGS, *lowering.REFERENCES, "x_risk") if name in now
+    }
     changes["P_N"] = {"Q": None, "lqr": "lqr", "given": changes["P_N"]}[str(arrays["P_N_rule"])]
+    changes["forecast"] = {name: now[f"forecast[{index}]"] for index, name in enumerate(first.forecast)}
+    changes["constraints"], start = [], 0
+    for constraint in first.constraints:
+        rows, start = slice(start, start + constraint._traced.n_rows), start + constraint._traced.n_rows
+        saved = {field: now[f"constraints.{field}"][rows] for field in SETTABLE}
+        changed = {field: value for field, value in saved.items() if (value != constraint._rows(field)).any()}
+        if not (saved["penalty"] + saved["linear_penalty"]).any():
+            changed |= {"penalty": None, "linear_penalty": None}
+        changes["constraints"].append(dataclasses.replace(constraint, **changed))
+    params = first.model._signature.split(first.model.params, now.get("params", np.zeros(0)))
     return first.replace(model=first.model.with_params(params), **changes)
 
 
-def _checked_state(arrays: dict[str, Any], ws: Record) -> dict[str, Any]:
-    state = {name: arrays[f"state.{name}"] for name in _LASTING}
-    for name, value in state.items():
+def _checked_state(arrays: Arrays, ws: Record) -> Arrays:
+    state = {"phase": np.array({text: phase for phase, text in _PHASES.items()}[str(arrays["phase"])])}
+    for entry, name in (_STATE | {entry: name for entry, (name, _) in _OPTIONAL.items()}).items():
         expected = _part_in_use(ws, name)
+        if expected is None:
+            continue
+        lacking = entry in _OPTIONAL and entry not in arrays
+        value = state[name] = np.full_like(expected, _OPTIONAL[entry][1]) if lacking else arrays[entry]
         if value.shape != expected.shape or value.dtype.kind != expected.dtype.kind:
-            raise ValueError(f"{name} is {value.dtype} of shape {value.shape}")
-    # Kernels index with these, and return an input made from the others.
-    in_range = all(1 <= state[f"{name}_rows"] <= ws.T + 1 for name in ("x_ref", "u_ref"))
-    finite = all(np.isfinite(state[name]).all() for name in ("u", "answer", "estimate", "cov"))
-    if not (in_range and finite and 0 <= state["phase"] <= ANSWERED and 0 <= state["status"] < 512):
-        raise ValueError("its state is impossible")
+            raise ValueError(f"{entry} is {value.dtype} of shape {value.shape}")
+        # Kernels count and index with the integers.
+        if value.dtype.kind == "i" and not ((value >= 0) & (value < 2**31)).all():
+            raise ValueError(f"its state is impossible: {entry} is {value}")
+    for name in ("u", "answer", "estimate", "cov", "new_plan", "step_share"):
+        if not np.isfinite(state[name]).all():
+            raise ValueError(f"its state is impossible: {name} is not finite")
     return state

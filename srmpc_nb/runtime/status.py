@@ -15,6 +15,7 @@ class Status(IntFlag):
     QP_FAILED = 64
     MODEL_NOT_FINITE = 128
     SOFT_BOUND_EXCEEDED = 256
+    INFEASIBLE = 512
 
     FAULT = QP_FAILED | MODEL_NOT_FINITE
     """The input was a fallback."""

@@ -15,15 +15,28 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..model import Model, checks
+from ..model.signature import flat
 from ..problem.problem import Problem
 from ..runtime.controller import Controller
 from ..runtime.status import Status
-from .closed_loop import simulate, true_plant
+from .closed_loop import simulate
 from .comparison import Comparison
 from .statistics import StepTimes
+from .truth import Truth
 from .workers import results_in_order
 
-_COST_TERMS = ("Q", "R", "R_du", "x_ref", "u_ref", "x_min", "x_max", "x_penalty")
+_COST_TERMS = (
+    "Q",
+    "R",
+    "R_du",
+    "x_ref",
+    "u_ref",
+    "x_min",
+    "x_max",
+    "x_penalty",
+    "output_weight",
+    "output_ref",
+)
 
 
 class _Summary(NamedTuple):
@@ -42,6 +55,7 @@ def compare(
     noise: str = "gaussian",
     true_x0: ArrayLike | None = None,
     plant: Model | Problem | None = None,
+    plant_forecast: Mapping[str, ArrayLike] | None = None,
     workers: int | None = None,
     executor: Executor | None = None,
     progress: bool = True,
@@ -60,7 +74,7 @@ def compare(
     workers = None if workers is None else checks.whole_number("workers", workers, 1)
     if executor is not None and not callable(getattr(executor, "submit", None)):
         raise TypeError(f"executor must be a concurrent.futures.Executor, got {executor!r}")
-    options = {"noise": noise, "true_x0": true_x0, "plant": plant}
+    options = {"noise": noise, "true_x0": true_x0, "plant": plant, "plant_forecast": plant_forecast}
     _try_one_step(controllers, options)
 
     jobs = [cloudpickle.dumps((controller, steps, options)) for controller in controllers.values()]
@@ -130,10 +144,10 @@ def _try_one_step(controllers: Mapping[str, Controller], options: dict[str, Any]
         except (TypeError, ValueError) as error:
             error.add_note(f"while simulating the controller {name!r}")
             raise
-        truth = true_plant(controller.problem, options["plant"])
+        truth = Truth(controller.problem, options["plant"])
         conditions[name] = {
             "the starting state": start,
-            "the true params": truth.model._values(),
+            "the true params": flat(truth.model._params),
             "the true W": truth.W,
             "the true V": truth.V,
             **{term: getattr(controller.problem, term) for term in _COST_TERMS},

@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 from ..model.checks import Floats
 from ..offline import expected_loss, solve
 from ..problem.problem import Problem
+from ..problem.start import initial_belief
 from ..runtime.controller import Controller
-from ..runtime.loading import initial_belief
 from .tables import format_table
 
 WORTHWHILE_SAVING = 0.05  # of L + E
@@ -81,11 +81,11 @@ def diagnose(problem: Problem, x0: ArrayLike, cov0: ArrayLike) -> Diagnosis:
     """What is poorly observable at the reference, and whether the self-reflective objective is worth it.
 
     The barrier is left out, since it moves the inputs off their bounds and so probes by accident.
-    A preview counts by its last row.
+    A preview counts by its row at the end of the first horizon.
     """
     initial_belief(problem, x0, cov0)
     problem = problem.replace(barrier=0)
-    x_ref, u_ref = problem._reference_row(-1)
+    x_ref, u_ref, _ = problem._reference_at(problem.horizon)
     resting = problem.replace(x_ref=x_ref, u_ref=u_ref)
     blind, passive, active = (
         Controller(resting, x_ref, cov0, objective=objective, qp_solver="riccati")
@@ -93,8 +93,8 @@ def diagnose(problem: Problem, x0: ArrayLike, cov0: ArrayLike) -> Diagnosis:
     )
     stds = [_final_std(blind, readings=False), _final_std(passive), _final_std(active)]
     hidden = _poorly_observable(stds[0], stds[1], passive._ws.C_now, problem.V)
-    states = problem.model.state_names
-    names = [*states, *(f"{name} (parameter)" if name in states else name for name in problem.estimate)]
+    states, learnt = problem.model.state_names, problem.model._signature.labels(problem.estimate)
+    names = [*states, *(f"{name} (parameter)" if name in states else name for name in learnt)]
     return Diagnosis(
         uncertainty={
             name: Uncertainty(*std) for name, std in zip(names, np.transpose(stds).tolist(), strict=True)

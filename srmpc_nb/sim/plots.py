@@ -7,7 +7,7 @@ import numpy as np
 
 from ..model.checks import Floats
 from ..runtime.extras import import_extra
-from .samples import Samples
+from .samples import Samples, columns
 from .statistics import Interval, Statistics
 
 if TYPE_CHECKING:
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 BAND = 1.96  # standard deviations: 95% of a normal distribution
 _PANELS_IN_A_COLUMN = 8
 _FAR = 3  # a bound further from the data than so many times their range would flatten them
-_ESTIMATE, _INPUT, _BOUND, _FLAG = "tab:blue", "tab:green", "tab:red", "tab:orange"
+_ESTIMATE, _INPUT, _BOUND, _FLAG, _FORECAST = "tab:blue", "tab:green", "tab:red", "tab:orange", "tab:purple"
 
 
 def pyplot() -> Any:
@@ -29,7 +29,9 @@ def _literal(name: str) -> str:
 
 
 def plot_run(run: Samples) -> "Figure":
-    count = len(run.state_names) + len(run.params) + len(run.input_names) + bool(run.flags)
+    params, stds, forecast = map(columns, (run.params, run.params_std, run.forecast))
+    count = len(run.state_names) + len(params) + len(run.input_names) + bool(run.flags)
+    count += run.outputs.shape[1] + len(forecast) + len(run.constraints)
     figure, axes = _time_panels(count, "sample" if run.dt is None else "time")
     panels, time = iter(axes), run.time
     for i, name in enumerate(run.state_names):
@@ -38,14 +40,25 @@ def plot_run(run: Samples) -> "Figure":
         _draw_estimate(panel, time, run.x_hat[:, i], run.x_std[:, i])
         _draw_targets(panel, time, run.x_ref[:, i], run.x_min[i], run.x_max[i])
         panel.set_ylabel(_literal(name))
-    for name, estimate in run.params.items():
+    for name, estimate in params.items():
         panel = next(panels)
-        _draw_estimate(panel, time, estimate, run.params_std[name])
+        _draw_estimate(panel, time, estimate, stds[name])
         panel.set_ylabel(_literal(name))
     for i, name in enumerate(run.input_names):
         panel = next(panels)
         panel.step(time, run.u[:, i], where="post", color=_INPUT, linewidth=1, label="input", zorder=3)
         _draw_targets(panel, time, run.u_ref[:, i], run.u_min[i], run.u_max[i])
+        panel.set_ylabel(_literal(name))
+    for i, (output, reference) in enumerate(zip(run.outputs.T, run.output_ref.T, strict=True)):
+        panel = next(panels)
+        panel.plot(time, output, color="black", linewidth=1, label="true state", zorder=3)
+        _draw_targets(panel, time, reference, -math.inf, math.inf)
+        panel.set_ylabel(f"outputs[{i}]")
+    for name in run.constraints:
+        _draw_constraint(next(panels), run, name)
+    for name, values in forecast.items():
+        panel = next(panels)
+        panel.step(time, values, where="post", color=_FORECAST, linewidth=1, label="parameter")
         panel.set_ylabel(_literal(name))
     if run.flags:
         _draw_flags(next(panels), run)
@@ -61,11 +74,11 @@ def plot_run(run: Samples) -> "Figure":
 
 
 def _time_panels(count: int, label: str) -> tuple["Figure", list[Any]]:
-    columns = math.ceil(count / _PANELS_IN_A_COLUMN)
-    rows = math.ceil(count / columns)
-    size = (4 + 5 * columns, 1.2 + 1.3 * rows)
+    across = math.ceil(count / _PANELS_IN_A_COLUMN)
+    rows = math.ceil(count / across)
+    size = (4 + 5 * across, 1.2 + 1.3 * rows)
     figure, grid = pyplot().subplots(
-        rows, columns, sharex=True, squeeze=False, figsize=size, layout="constrained"
+        rows, across, sharex=True, squeeze=False, figsize=size, layout="constrained"
     )
     axes = list(grid.T.flat)
     for spare in axes[count:]:
@@ -84,9 +97,26 @@ def _draw_estimate(panel: Any, time: Floats, estimate: Floats, std: Floats) -> N
 
 def _draw_targets(panel: Any, time: Floats, reference: Floats, lower: float, upper: float) -> None:
     panel.step(time, reference, where="post", color="grey", linestyle=":", linewidth=1.2, label="reference")
+    _draw_bounds(panel, time, [lower, upper])
+
+
+def _draw_constraint(panel: Any, run: Samples, name: str) -> None:
+    time = run.time
+    values, violations = (rows[name].reshape(len(time), -1) for rows in (run.constraints, run.violation))
+    panel.plot(time, values, color="black", linewidth=1, zorder=3)
+    samples, rows = np.nonzero(violations)
+    if len(samples):
+        panel.plot(
+            time[samples], values[samples, rows], ".", color=_BOUND, markersize=4, label="violation", zorder=4
+        )
+    _draw_bounds(panel, time, np.unique([run.constraint_lower[name], run.constraint_upper[name]]))
+    panel.set_ylabel(_literal(name))
+
+
+def _draw_bounds(panel: Any, time: Floats, bounds: Any) -> None:
     bottom, top = panel.get_ylim()
     reach, far = _FAR * (top - bottom), []
-    for bound in filter(math.isfinite, (lower, upper)):
+    for bound in filter(math.isfinite, bounds):
         if bottom - reach <= bound <= top + reach:
             panel.plot(time[[0, -1]], [bound] * 2, color=_BOUND, linestyle="--", linewidth=1, label="bound")
         else:

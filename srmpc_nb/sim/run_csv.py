@@ -9,7 +9,7 @@ import re
 import numpy as np
 
 from ..storage.files import write_atomically
-from .samples import Samples
+from .samples import Samples, columns
 
 # A spreadsheet that splits at semicolons or tabs ignores our quotes, and so starts cells inside a name.
 _FORMULA_AFTER_BREAK = re.compile(r'(?<=[;\t\r\n])(?=[ "]*[=+\-@])')
@@ -21,13 +21,18 @@ def write_csv(path: str | os.PathLike[str], run: Samples) -> None:
             field: zip(run.state_names, getattr(run, field).T, strict=True)
             for field in ("x", "x_hat", "x_std", "x_ref")
         },
-        **{field: getattr(run, field).items() for field in ("params", "params_std")},
+        **{field: columns(getattr(run, field)).items() for field in ("params", "params_std")},
         "y": ((str(index), column) for index, column in enumerate(run.y.T)),
         **{field: zip(run.input_names, getattr(run, field).T, strict=True) for field in ("u", "u_ref")},
+        **{
+            field: [(str(index), column) for index, column in enumerate(getattr(run, field).T)]
+            for field in ("outputs", "output_ref")
+        },
+        **{field: columns(getattr(run, field)).items() for field in ("forecast", "constraints", "violation")},
     }
     diverged = np.zeros(len(run.x), int)
     diverged[-1] = run.diverged
-    columns = [
+    table = [
         ("time", run.time),
         # Behind its field, no name can be taken for a formula, a number or a date.
         *((f"{field}.{name}", column) for field, pairs in named.items() for name, column in pairs),
@@ -35,8 +40,8 @@ def write_csv(path: str | os.PathLike[str], run: Samples) -> None:
         ("diverged", diverged),
     ]
     text = io.StringIO()
-    csv.writer(text, quoting=csv.QUOTE_ALL).writerow(_FORMULA_AFTER_BREAK.sub("'", n) for n, _ in columns)
-    rows = zip(*(column.tolist() for _, column in columns), strict=True)
+    csv.writer(text, quoting=csv.QUOTE_ALL).writerow(_FORMULA_AFTER_BREAK.sub("'", n) for n, _ in table)
+    rows = zip(*(column.tolist() for _, column in table), strict=True)
     csv.writer(text).writerows(["" if math.isnan(value) else value for value in row] for row in rows)
     # Excel reads UTF-8 only after a byte order mark.
     write_atomically(path, text.getvalue().encode("utf-8-sig"))

@@ -1,7 +1,7 @@
 """What a closed loop did, sample by sample."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,7 +20,7 @@ class Samples:
     y: Floats  # NaN where a reading was not due
     u: Floats  # the input returned, which acts `input_delay` samples later
     status: NDArray[np.int64]  # the bits of Status
-    cost: Floats  # the stage cost at the true state, with rate and soft-bound terms and no barrier
+    cost: Floats  # the stage cost at the true state, with rate terms and penalties and no barrier
     step_us: Floats  # the computing time of prepare and feedback
     x_ref: Floats
     u_ref: Floats
@@ -34,6 +34,25 @@ class Samples:
     input_names: tuple[str, ...]
     dt: float | None
     diverged: bool
+    outputs: Floats = field(default_factory=lambda: np.zeros((0, 0)))  # at the true state
+    output_ref: Floats = field(default_factory=lambda: np.zeros((0, 0)))
+    forecast: dict[str, Floats] = field(default_factory=dict)  # what those parameters really did
+    constraints: dict[str, Floats] = field(default_factory=dict)  # each function, at the true state
+    constraint_lower: dict[str, Floats] = field(default_factory=dict)
+    constraint_upper: dict[str, Floats] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        for name in ("outputs", "output_ref"):
+            if not getattr(self, name).size:
+                object.__setattr__(self, name, np.zeros((len(self.x), 0)))
+
+    @property
+    def violation(self) -> dict[str, Floats]:
+        """By how much the true plant crossed each constraint. One of several rows has a column for each."""
+        return {
+            name: np.maximum(value - self.constraint_upper[name], self.constraint_lower[name] - value).clip(0)
+            for name, value in self.constraints.items()
+        }
 
     @property
     def mean_cost(self) -> float:
@@ -50,3 +69,12 @@ class Samples:
         """How many steps raised each flag, for the flags that were raised."""
         counts = {flag: int(np.count_nonzero(self.status & flag)) for flag in Status}
         return {flag: count for flag, count in counts.items() if count}
+
+
+def columns(named: dict[str, Floats]) -> dict[str, Floats]:
+    """With each vector's entries apart, as "name[0]" and so on."""
+    return {
+        name + "".join(f"[{i}]" for i in index): values[(slice(None), *index)]
+        for name, values in named.items()
+        for index in np.ndindex(values.shape[1:])
+    }

@@ -7,16 +7,28 @@ import numpy as np
 
 from .archive import read_archive, write_archive
 
-VERSION = 1
+VERSION = 2
+
+# Each dictionary of a run is stored as its names, the size of each value, and the values side by side.
+_GROUPS = {
+    "param": ("params", "params_std"),
+    "forecast": ("forecast",),
+    "constraint": ("constraints", "constraint_lower", "constraint_upper"),
+}
 
 # Each array's kind of dtype, and its axes.
 _FORMAT: dict[str, tuple[str, tuple[str, ...]]] = {
     "state_names": ("U", ("states",)),
     "input_names": ("U", ("inputs",)),
-    "param_names": ("U", ("params",)),
+    **{f"{group}_names": ("U", (group,)) for group in _GROUPS},
+    **{f"{group}_sizes": ("i", (group,)) for group in _GROUPS},
     **dict.fromkeys(("x", "x_hat", "x_std", "x_ref"), ("f", ("samples", "states"))),
     **dict.fromkeys(("u", "u_ref"), ("f", ("samples", "inputs"))),
-    **dict.fromkeys(("params", "params_std"), ("f", ("samples", "params"))),
+    **dict.fromkeys(("outputs", "output_ref"), ("f", ("samples", "outputs"))),
+    **dict.fromkeys(("params", "params_std"), ("f", ("samples", "param entries"))),
+    "forecast": ("f", ("samples", "forecast entries")),
+    "constraints": ("f", ("samples", "constraint entries")),
+    **dict.fromkeys(("constraint_lower", "constraint_upper"), ("f", ("constraint entries",))),
     "y": ("f", ("samples", "readings")),
     "status": ("i", ("samples",)),
     **dict.fromkeys(("cost", "step_us"), ("f", ("samples",))),
@@ -29,16 +41,33 @@ _FORMAT: dict[str, tuple[str, tuple[str, ...]]] = {
 
 def save(path: str | os.PathLike[str], fields: dict[str, Any]) -> None:
     arrays: dict[str, Any] = fields | {"dt": float(fields["dt"] or 0)}
-    arrays["param_names"] = np.array(list(fields["params"]), dtype=str)
-    for field in ("params", "params_std"):
-        columns = [arrays[field][name] for name in fields["params"]]
-        arrays[field] = np.reshape(columns, (len(columns), len(fields["x"]))).T
+    for group, members in _GROUPS.items():
+        first = fields[members[0]]
+        arrays[f"{group}_names"] = np.array(list(first), dtype=str)
+        arrays[f"{group}_sizes"] = np.array([np.prod(value.shape[1:]) for value in first.values()], dtype=int)
+        for member in members:
+            rows = (len(fields["x"]),) if "samples" in _FORMAT[member][1] else ()
+            parts = [np.reshape(fields[member][name], (*rows, -1)) for name in first]
+            arrays[member] = np.concatenate([np.zeros((*rows, 0)), *parts], axis=-1)
     write_archive(path, "run", VERSION, {name: arrays[name] for name in _FORMAT})
+
+
+def _from_version_1(arrays: dict[str, Any]) -> dict[str, Any]:
+    """It had no outputs, forecasts or constraints, and each parameter was a number."""
+    samples, learnt = (np.size(arrays.get(name, ())) for name in ("status", "param_names"))
+    added: dict[str, Any] = dict.fromkeys(
+        ("outputs", "output_ref", "forecast", "constraints"), np.zeros((samples, 0))
+    )
+    added |= dict.fromkeys(("constraint_lower", "constraint_upper"), np.zeros(0))
+    for group in ("forecast", "constraint"):
+        added |= {f"{group}_names": np.zeros(0, str), f"{group}_sizes": np.zeros(0, int)}
+    return arrays | added | {"param_sizes": np.ones(learnt, int)}
 
 
 def load_fields(path: str | os.PathLike[str]) -> dict[str, Any]:
     """The arguments of `Run`."""
     arrays = read_archive(path, "run", VERSION)
+    arrays = _from_version_1(arrays) if arrays["version"] == 1 else arrays
     sizes: dict[str, int] = {}
     for name, (kind, axes) in _FORMAT.items():
         if name not in arrays:
@@ -48,7 +77,12 @@ def load_fields(path: str | os.PathLike[str]) -> dict[str, Any]:
         if array.dtype.kind != kind or array.ndim != len(axes) or array.shape != expected:
             raise ValueError(f"{os.fspath(path)} is damaged: {name} is {array.dtype} of shape {array.shape}")
     fields = {name: arrays[name] for name in _FORMAT}
-    learnt = fields.pop("param_names").tolist()
-    fields |= {name: dict(zip(learnt, fields[name].T, strict=True)) for name in ("params", "params_std")}
+    for group, members in _GROUPS.items():
+        names, counts = fields.pop(f"{group}_names").tolist(), fields.pop(f"{group}_sizes")
+        if counts.sum() != sizes[f"{group} entries"] or (counts < 1).any():
+            raise ValueError(f"{os.fspath(path)} is damaged: {group}_sizes does not fit {members[0]}")
+        for member in members:
+            parts = zip(names, np.split(fields[member], counts.cumsum(), axis=-1), strict=False)
+            fields[member] = {name: part if part.shape[-1] > 1 else part[..., 0] for name, part in parts}
     fields |= {name: tuple(fields[name].tolist()) for name in ("state_names", "input_names")}
     return fields | {"dt": float(fields["dt"]) or None, "diverged": bool(fields["diverged"])}

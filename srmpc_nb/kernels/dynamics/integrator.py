@@ -8,8 +8,8 @@ rows of θ and u are those of the identity.
 import math
 
 from ..language import Array, any_lane, empty, inline, kernel, lanes, rolled, zeros
-from ..matrix import add, copy, entry_sum, fill, identity, is_finite, loaded, product
-from ..workspace import NOMINAL, Workspace
+from ..matrix import add, add_product, copy, entry_sum, fill, identity, is_finite, loaded, product
+from ..workspace import Workspace
 
 NEWTON_STEPS = 20
 NEWTON_TOLERANCE = 1e-12
@@ -27,9 +27,9 @@ def add_sensitivity(ws: Workspace, out: Array, scale: float, S: Array, variable:
 
 @inline
 def evaluate_slope(ws: Workspace, zeta: Array, slope: Array, phi_z: Array) -> None:
-    ws.model_slope(ws, zeta, slope, phi_z)
+    ws.dynamics.slope(ws, zeta, slope, phi_z)
     if ws.has_roots and ws.lenient:
-        for e in range(ws.n_jacobian):
+        for e in range(ws.dynamics.n_jacobian):
             sign = 1.0 if phi_z[e] > 0.0 else (-1.0 if phi_z[e] < 0.0 else 0.0)
             phi_z[e] = phi_z[e] if is_finite(phi_z[e]) else sign
 
@@ -72,9 +72,9 @@ def solve_implicit_stage(
     for _ in rolled(NEWTON_STEPS):
         evaluate_slope(ws, zeta, slope, phi_z)
         matrix = identity(ws.nx, ws.nx)
-        for e in range(ws.n_jacobian):
-            if ws.jacobian_at[e, 1] < ws.nx:
-                matrix[ws.jacobian_at[e, 0], ws.jacobian_at[e, 1]] -= a * phi_z[e]
+        for e in range(ws.dynamics.n_jacobian):
+            if ws.dynamics.jacobian_at[e, 1] < ws.nx:
+                matrix[ws.dynamics.jacobian_at[e, 0], ws.dynamics.jacobian_at[e, 1]] -= a * phi_z[e]
         copy(newton_inverse, inverse(matrix))
         residual = loaded(base)
         add(residual, a, slope)
@@ -115,25 +115,27 @@ def integrate(ws: Workspace, first: int) -> None:
                 for j in range(max(s - ws.rk_band, 0), s):
                     add(zeta[: ws.nx], ws.rk_a[s, j], slopes[j])
                     add(S, ws.rk_a[s, j], K[j])
-                phi_z = empty(ws.n_jacobian)
+                phi_z = empty(ws.dynamics.n_jacobian)
                 if ws.implicit:
                     newton_inverse = ws.newton_inverse[k, point]
                     solve_implicit_stage(ws, ws.rk_a[s, s], guess, zeta, slopes[s], phi_z, newton_inverse)
                 else:
                     evaluate_slope(ws, zeta, slopes[s], phi_z)
                 K_s = zeros(ws.nx, ws.nz)
-                for e in range(ws.n_jacobian):
-                    add_sensitivity(ws, K_s[ws.jacobian_at[e, 0]], phi_z[e], S, ws.jacobian_at[e, 1])
+                for e in range(ws.dynamics.n_jacobian):
+                    add_sensitivity(
+                        ws, K_s[ws.dynamics.jacobian_at[e, 0]], phi_z[e], S, ws.dynamics.jacobian_at[e, 1]
+                    )
                 if ws.implicit:
                     K_s = product(newton_inverse, K_s)
                     add(S, ws.rk_a[s, s], K_s)
                 copy(K[s], K_s)
-                if ws.objective != NOMINAL:
+                if ws.keeps_points:
                     copy(ws.zeta[k, point], zeta)
                     copy(ws.phi_z[k, point], phi_z)
-                    for c in range(ws.n_curved):
+                    for c in range(ws.dynamics.n_curved):
                         row = zeros(ws.nz)
-                        add_sensitivity(ws, row, 1.0, S, ws.curved[c])
+                        add_sensitivity(ws, row, 1.0, S, ws.dynamics.curved[c])
                         copy(ws.S[k, point, c], row)
             if ws.discrete:
                 fill(z[: ws.nx], 0.0)
@@ -143,12 +145,6 @@ def integrate(ws: Workspace, first: int) -> None:
                 add(J, ws.rk_b[s], K[s])
         copy(ws.f[k], z[: ws.nx])
         copy(ws.J[k], J)
-
-
-@inline
-def load_point(ws: Workspace, k: int, state: Array, u: Array) -> None:
-    copy(ws.z[k, : ws.ne], state)
-    copy(ws.z[k, ws.ne :], u)
 
 
 @inline
@@ -169,3 +165,21 @@ def controlled_jacobian(ws: Workspace, k: int) -> Array:
     for i in range(ws.nv + ws.nx, ws.nc):
         J[i, i] = 1.0
     return J
+
+
+@inline
+def advance(ws: Workspace, k: int, dw: Array) -> Array:
+    """A Δξ + B Δu, the same product without the matrix."""
+    following = empty(ws.nc)
+    copy(following[: ws.nv], dw[ws.nc : ws.nc + ws.nv])
+    copy(following[ws.nv : ws.nv + ws.nx], product(ws.J[k], dw[ws.nv :]))
+    copy(following[ws.nv + ws.nx :], dw[ws.nv + ws.nx : ws.nc])
+    return following
+
+
+@inline
+def pull_back(ws: Workspace, k: int, q: Array, p: Array) -> None:
+    """q += [A B]ᵀ p."""
+    add(q[ws.nc : ws.nc + ws.nv], 1.0, p[: ws.nv])
+    add_product(q[ws.nv :], 1.0, ws.J[k].T, p[ws.nv : ws.nv + ws.nx])
+    add(q[ws.nv + ws.nx : ws.nc], 1.0, p[ws.nv + ws.nx :])

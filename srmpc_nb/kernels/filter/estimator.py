@@ -4,7 +4,6 @@ import math
 
 from ..dynamics.integrator import estimated_transition
 from ..language import inline, kernel
-from ..learning.covariance import drop_reading, kalman_gain, sensor_point
 from ..matrix import (
     add,
     add_lower,
@@ -19,7 +18,9 @@ from ..matrix import (
     product,
     quadratic,
 )
+from ..stages import point
 from ..workspace import Workspace
+from .sensor import drop_reading, kalman_gain, linearise_sensor
 
 CALM_SAMPLES = 10  # so many readings in a row must fit before an estimate is trusted
 STALLS_BETWEEN_RETURNS = 10
@@ -35,7 +36,7 @@ def return_to_trusted(ws: Workspace) -> None:
 def predict(ws: Workspace) -> bool:
     """Move the filter on, with the integrator's result in the spare stage. Whether that was finite."""
     cov = lower_sandwich(estimated_transition(ws, ws.T), ws.cov)
-    add_lower(cov, ws.W)
+    add_lower(cov, ws.W_estimated)
     if is_finite(entry_sum(ws.f[ws.T]) + entry_sum(cov)):
         copy(ws.estimate[: ws.nx], ws.f[ws.T])
         copy_symmetric(ws.cov, cov)
@@ -45,7 +46,7 @@ def predict(ws: Workspace) -> bool:
     # here, and readings need some samples to lead the estimate out.
     if ws.stalls == 0:
         return_to_trusted(ws)
-    add(ws.cov, 1.0, ws.W)
+    add(ws.cov, 1.0, ws.W_estimated)
     ws.stalls = (ws.stalls + 1) % STALLS_BETWEEN_RETURNS
     return False
 
@@ -71,8 +72,9 @@ def update_gain(ws: Workspace) -> None:
 @kernel
 def expect_readings(ws: Workspace) -> bool:
     """Linearise the sensor at the predicted estimate, and expect every due reading. Whether it was finite."""
+    copy(ws.prior_cov, ws.cov)
     if ws.nonlinear_sensor:
-        ws.model_sensor(ws, sensor_point(ws, ws.estimate, ws.u_held), ws.y_expected, ws.C_now)
+        copy(ws.C_now, linearise_sensor(ws, point(ws, ws.estimate, ws.u_held, ws.forecast[0]), ws.y_expected))
     else:
         copy(ws.C_now, ws.sensor_matrix)
         copy(ws.y_expected, product(ws.sensor_matrix, ws.estimate))

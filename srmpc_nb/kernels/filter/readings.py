@@ -2,9 +2,8 @@
 
 import math
 
-from ..dynamics.integrator import integrate, load_point
+from ..dynamics.integrator import integrate
 from ..language import empty, inline, kernel, rolled
-from ..learning.covariance import sensor_point
 from ..matrix import (
     add,
     add_product,
@@ -15,11 +14,12 @@ from ..matrix import (
     dot,
     entry_sum,
     fill,
-    is_covariance,
     is_finite,
     loaded,
     solve_lower,
 )
+from ..stages import point, wrapped
+from ..validity import SINGULAR, judge_matrix
 from ..workspace import ESTIMATE_INCONSISTENT, MEASUREMENT_MISSING, MEASUREMENT_REJECTED, Workspace
 from .estimator import CALM_SAMPLES, return_to_trusted, update_gain
 
@@ -43,9 +43,7 @@ CORRECTED, JUMPED, RETURNED = range(3)
 @inline
 def residual(ws: Workspace, i: int, expected: float) -> float:
     value = ws.y[i] - expected
-    if ws.wraps[i]:
-        value -= math.tau * math.floor(value / math.tau + 0.5)
-    return value
+    return wrapped(value) if ws.wraps[i] else value
 
 
 @inline
@@ -84,9 +82,9 @@ def judge_outlier(ws: Workspace, i: int) -> int:
 def model_survives(ws: Workspace, steps: int) -> bool:
     """Whether the model is finite at the corrected estimate, and for so many steps on from it."""
     state, phi = loaded(ws.corrected), empty(ws.nx)
-    ws.model_value(ws, sensor_point(ws, state, ws.u_held), phi)
+    ws.dynamics.value(ws, point(ws, state, ws.u_held, ws.forecast[0]), phi)
     for _ in range(steps):
-        load_point(ws, ws.T, state, ws.u_held)
+        copy(ws.z[ws.T], point(ws, state, ws.u_held, ws.forecast[0]))
         integrate(ws, ws.T)
         copy(state[: ws.nx], ws.f[ws.T])
     return is_finite(entry_sum(phi) + dot(state, state))
@@ -161,7 +159,7 @@ def correct(ws: Workspace) -> int:
 @kernel
 def given_cov_is_wrong(ws: Workspace) -> bool:
     """Whether an outside covariance is finite but asymmetric or indefinite."""
-    return is_finite(entry_sum(ws.given_cov)) and not is_covariance(ws.given_cov)
+    return is_finite(entry_sum(ws.given_cov)) and judge_matrix(ws.given_cov) > SINGULAR
 
 
 @kernel
@@ -173,6 +171,8 @@ def take_state(ws: Workspace, with_cov: int) -> None:
             ws.status |= MEASUREMENT_MISSING
         else:
             ws.corrected[j] = ws.given_x[j]
+    for j in ws.angle_states:
+        ws.corrected[j] = ws.estimate[j] + wrapped(ws.corrected[j] - ws.estimate[j])
     if not model_survives(ws, 0):
         ws.status |= MEASUREMENT_REJECTED
         return

@@ -4,7 +4,7 @@ Each sweep keeps in its recursion only what depends on the neighbouring stage; t
 """
 
 from ..dynamics.integrator import controlled_jacobian
-from ..language import Array, inline, kernel, lanes, zeros
+from ..language import Array, empty, inline, kernel, lanes, zeros
 from ..matrix import (
     add,
     add_lower,
@@ -14,14 +14,17 @@ from ..matrix import (
     copy_lower,
     copy_symmetric,
     entry_sum,
+    fill,
     loaded,
     lower_sandwich,
     product,
     scaled,
     symmetric,
 )
-from ..workspace import SELF_REFLECTIVE, Workspace
-from .covariance import sensor_point
+from ..traced import add_jacobian_gradient
+from ..workspace import Workspace
+from .covariance import reading_point
+from .design import seeds
 
 
 @inline
@@ -66,12 +69,16 @@ def adjoint_forward_sweep(ws: Workspace) -> None:
         JM = product(controlled_jacobian(ws, stage), M[:, ws.nv :])
         P = symmetric(ws.P[stage + 1])
         copy(ws.J_bar[stage], product(scaled(2.0, P[ws.nv : ws.nv + ws.nx]), JM))
+    if ws.traced_costs:
+        fill(ws.M[ws.T], 0.0)
+        copy_lower(ws.M[ws.T, : ws.ne, : ws.ne], P_bar[ws.nv :, ws.nv :])
 
 
 @kernel
 def costate_adjoint_sweep(ws: Workspace) -> None:
     """λ̄_{k+1} = A λ̄_k + [tr(M_k ∇²f_i)]_i."""
     lam_bar = zeros(ws.nx)
+    copy(ws.lam_bar[0], lam_bar)
     for k in range(ws.T):
         following = loaded(ws.trace[k])
         add_product(following, 1.0, ws.J[k, :, : ws.nx], lam_bar)
@@ -82,17 +89,17 @@ def costate_adjoint_sweep(ws: Workspace) -> None:
 @kernel
 def adjoint_backward_sweep(ws: Workspace) -> None:
     """Σ̄_k = (I − GC)ᵀ Aᵀ Σ̄_{k+1} A (I − GC) + seed_k, the rest of J̄, and the terms of g that are not in f."""
-    Sigma_bar = symmetric(ws.seed[ws.T])
+    Sigma_bar = symmetric(seeds(ws)[ws.T])
     for k in reversed(range(ws.T)):
         copy_lower(ws.Sigma_bar[k + 1], Sigma_bar)
         earlier = lower_sandwich(loaded(ws.A_filter[k]).T, Sigma_bar)
-        add_lower(earlier, ws.seed[k])
+        add_lower(earlier, seeds(ws)[k])
         copy_symmetric(Sigma_bar, earlier)
     for stage in lanes(0, ws.T):
         A_bar = product(scaled(2.0, symmetric(ws.Sigma_bar[stage + 1])), ws.A_Sigma[stage])
         J_bar, g = zeros(ws.nx, ws.nz), zeros(ws.nz)
         copy(J_bar[:, : ws.ne], A_bar[: ws.nx])
-        if ws.objective == SELF_REFLECTIVE:
+        if ws.reflects:
             add(J_bar, 1.0, ws.J_bar[stage])
             for i in range(ws.nx):
                 add(J_bar[i, : ws.nx], ws.lam[stage + 1, i], ws.lam_bar[stage])
@@ -101,22 +108,31 @@ def adjoint_backward_sweep(ws: Workspace) -> None:
                 g[ws.ne + i] = ws.M[stage, ws.ne + i, ws.ne + i] * ws.barrier_uuu[stage, i]
         if ws.nonlinear_sensor:
             C_bar = product(scaled(-1.0, ws.AG[stage].T), A_bar)
-            z = sensor_point(ws, ws.z[stage, : ws.ne], ws.u_before[stage])
-            ws.model_sensor_adjoint(ws, z, C_bar, ws.sensor_bar[stage])
-            add(g[: ws.ne], 1.0, ws.sensor_bar[stage, : ws.ne])
+            second, sensor_bar = empty(ws.sensor.n_hessian), zeros(ws.nz)
+            ws.sensor.hessian(ws, reading_point(ws, stage), second)
+            add_jacobian_gradient(ws.sensor, sensor_bar, second, C_bar)
+            add(g[: ws.ne], 1.0, sensor_bar[: ws.ne])
+            copy(ws.sensor_bar[stage], sensor_bar[ws.ne :])
         copy(ws.J_bar[stage], J_bar)
         copy(ws.g[stage], g)
     if ws.nonlinear_sensor:
         # A sensor sees the input of the stage before.
         for k in range(1, ws.T):
-            add(ws.g[k - 1, ws.ne :], 1.0, ws.sensor_bar[k, ws.ne :])
+            add(ws.g[k - 1, ws.ne :], 1.0, ws.sensor_bar[k])
+
+
+@kernel
+def end_gradient(ws: Workspace) -> None:
+    """g_N = P_N λ̄_N."""
+    fill(ws.g[ws.T], 0.0)
+    if ws.reflects:
+        add_product(ws.g[ws.T, : ws.nx], 1.0, ws.P_N, ws.lam_bar[ws.T])
 
 
 @kernel
 def gradient_sweep(ws: Workspace) -> float:
-    """(x̄_k, σ_k) = Jᵀ x̄_{k+1} + g_k from x̄_N = P_N λ̄_N. Returns a sum that is finite if they all are."""
-    x_bar = product(ws.P_N, ws.lam_bar[ws.T])
-    copy(ws.g[ws.T, : ws.nx], x_bar)
+    """(x̄_k, σ_k) = Jᵀ x̄_{k+1} + g_k from x̄_N = g_N. Returns a sum that is finite if they all are."""
+    x_bar = loaded(ws.g[ws.T, : ws.nx])
     total = 0.0
     for k in reversed(range(ws.T)):
         z_bar = loaded(ws.g[k])

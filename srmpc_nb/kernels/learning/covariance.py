@@ -4,6 +4,7 @@ G = Σ_k Cᵀ (C Σ_k Cᵀ + V)⁻¹      Σ⁺ = Σ_k − G C Σ_k      Σ_{k+1
 """
 
 from ..dynamics.integrator import estimated_transition
+from ..filter.sensor import drop_reading, kalman_gain, linearise_sensor
 from ..language import Array, empty, inline, kernel, lanes
 from ..matrix import (
     add,
@@ -11,50 +12,28 @@ from ..matrix import (
     copy,
     copy_lower,
     copy_symmetric,
-    factorise,
-    fill,
     loaded,
     product,
-    solved,
     symmetric,
 )
+from ..stages import point
 from ..workspace import Workspace
 
 
 @inline
-def sensor_point(ws: Workspace, state: Array, u_before: Array) -> Array:
-    z = empty(ws.nz)
-    copy(z[: ws.ne], state)
-    copy(z[ws.ne :], u_before)
-    return z
-
-
-@inline
-def drop_reading(i: int, C: Array, V: Array) -> None:
-    """Take reading i out of an update without changing its size."""
-    fill(C[i], 0.0)
-    for j in range(len(V)):
-        if j != i:
-            V[i, j] = 0.0
-            V[j, i] = 0.0
-
-
-@inline
-def kalman_gain(C_Sigma: Array, C: Array, S: Array) -> Array:
-    """G. `S` arrives as V, and leaves as the factors of C Σ Cᵀ + V."""
-    add_lower_product(S, 1.0, C_Sigma, C.T)
-    factorise(S)
-    return solved(S, C_Sigma).T
+def reading_point(ws: Workspace, k: int) -> Array:
+    """A sensor sees the input of the stage before."""
+    return point(ws, ws.z[k, : ws.ne], ws.u_before[k], ws.forecast[k])
 
 
 @kernel
 def covariance_sweep(ws: Workspace) -> None:
-    """From `ws.Sigma[0]`. Keeps A G, A Σ⁺ and A (I − GC) for sweep 4."""
+    """From the filter's prior. Keeps A G, A Σ⁺ and A (I − GC) for sweep 4."""
     if ws.nonlinear_sensor:
         for stage in lanes(0, ws.T):
-            z = sensor_point(ws, ws.z[stage, : ws.ne], ws.u_before[stage])
-            ws.model_sensor(ws, z, empty(ws.ny), ws.C[stage])
-    Sigma = symmetric(ws.Sigma[0])
+            copy(ws.C[stage], linearise_sensor(ws, reading_point(ws, stage), empty(ws.ny)))
+    Sigma = symmetric(ws.prior_cov)
+    copy_lower(ws.Sigma[0], Sigma)
     for k in range(ws.T):
         A = estimated_transition(ws, k)
         C = loaded(ws.C[k] if ws.nonlinear_sensor else ws.sensor_matrix)
@@ -67,14 +46,14 @@ def covariance_sweep(ws: Workspace) -> None:
         G = kalman_gain(C_Sigma, C, S)
         add_lower_product(Sigma, -1.0, G, C_Sigma)
         A_Sigma = product(A, symmetric(Sigma))
-        following = loaded(ws.W)
+        following = loaded(ws.W_estimated)
         add_lower_product(following, 1.0, A_Sigma, A.T)
         copy_symmetric(Sigma, following)
         copy_lower(ws.Sigma[k + 1], following)
-
-        AG = product(A, G)
-        add(A, -1.0, product(AG, C))
-        copy(ws.A_filter[k], A)
-        copy(ws.A_Sigma[k], A_Sigma)
-        if ws.nonlinear_sensor:
-            copy(ws.AG[k], AG)
+        if ws.learns:
+            AG = product(A, G)
+            add(A, -1.0, product(AG, C))
+            copy(ws.A_filter[k], A)
+            copy(ws.A_Sigma[k], A_Sigma)
+            if ws.nonlinear_sensor:
+                copy(ws.AG[k], AG)

@@ -3,8 +3,8 @@
 import math
 
 from ..language import Array, inline, kernel, rolled, zeros
-from ..matrix import add, copy_lower, dot, factorise, identity, loaded, scaled, solved, symmetric
-from ..workspace import D_CRITERION, Workspace
+from ..matrix import add, copy_lower, dot, factorise, fill, identity, loaded, scaled, solved, symmetric
+from ..workspace import A_CRITERION, D_CRITERION, Workspace
 
 JACOBI_SWEEPS = 12
 TIED = 1e-9  # eigenvalues this close count as one
@@ -75,6 +75,8 @@ def log_determinant(Sigma: Array, gradient: Array) -> float:
 @kernel
 def nonlinear_criterion(ws: Workspace) -> float:
     """Σ_k Ψ(Σ_k) for the criteria D and E."""
+    for sent in range(ws.delay):
+        fill(ws.seed[sent], 0.0)
     total = 0.0
     for k in range(ws.delay, ws.T + 1):
         Sigma, gradient = symmetric(ws.Sigma[k]), zeros(ws.ne, ws.ne)
@@ -86,12 +88,17 @@ def nonlinear_criterion(ws: Workspace) -> float:
     return ws.design_weight * total
 
 
+@inline
+def seeds(ws: Workspace) -> Array:
+    return ws.stage_weights if ws.objective == A_CRITERION else ws.seed
+
+
 @kernel
 def linear_criterion(ws: Workspace) -> float:
     """Σ_k tr(seed_k Σ_k): the criterion A, and the expected loss with its seed ½ Φ_k."""
     total = 0.0
     for k in range(ws.delay, ws.T + 1):
-        seed, Sigma = symmetric(ws.seed[k]), symmetric(ws.Sigma[k])
+        seed, Sigma = symmetric(seeds(ws)[k]), symmetric(ws.Sigma[k])
         for i in range(ws.ne):
             total += dot(seed[i], Sigma[i])
     return total

@@ -7,10 +7,10 @@
 Only the integrated states need a λ: the other rows of f are linear.
 """
 
-from ..cost import add_cost_hessian, terminal_hessian
 from ..dynamics.integrator import controlled_jacobian
 from ..language import kernel, zeros
 from ..matrix import (
+    add,
     add_lower,
     add_lower_product,
     add_product,
@@ -19,21 +19,24 @@ from ..matrix import (
     copy_symmetric,
     difference,
     factorise,
+    fill,
     loaded,
     lower_sandwich,
     scaled,
     solved,
+    symmetric,
 )
+from ..qp.stage import add_common_hessian
 from ..workspace import Workspace
 
 
 @kernel
 def costate_sweep(ws: Workspace) -> None:
     """λ_k = Aᵀ λ_{k+1} + ∇_x l."""
-    lam = loaded(ws.l_x[ws.T])
+    lam = loaded(ws.gradient[ws.T, ws.nv : ws.nv + ws.nx])
     copy(ws.lam[ws.T], lam)
     for k in reversed(range(1, ws.T)):
-        earlier = loaded(ws.l_x[k])
+        earlier = loaded(ws.gradient[k, ws.nv : ws.nv + ws.nx])
         add_product(earlier, 1.0, ws.J[k, :, : ws.nx].T, lam)
         copy(lam, earlier)
         copy(ws.lam[k], lam)
@@ -42,12 +45,18 @@ def costate_sweep(ws: Workspace) -> None:
 @kernel
 def omega_sweep(ws: Workspace) -> bool:
     """P, K and the seed ½ Φ_k. Whether every Y was definite. Inputs already sent keep K = 0 and Φ = 0."""
-    P = terminal_hessian(ws)
+    P = loaded(ws.terminal_hessian)
+    if ws.traced_costs:
+        add(P[ws.nv :, ws.nv :], 1.0, symmetric(ws.H[ws.T, : ws.ne, : ws.ne]))
+    fill(ws.seed[ws.T], 0.0)
+    for sent in range(ws.delay):
+        for field in (ws.K[sent], ws.seed[sent], ws.P[sent + 1]):
+            fill(field, 0.0)
     definite = True
     for k in reversed(range(ws.delay, ws.T)):
         copy_lower(ws.P[k + 1], P)
         stage = lower_sandwich(controlled_jacobian(ws, k).T, P)
-        add_cost_hessian(ws, k, stage)
+        add_common_hessian(ws, k, stage)
         add_lower(stage[ws.nv :, ws.nv :], ws.H[k])
         Z, X, Y = stage[: ws.nc, : ws.nc], stage[ws.nc :, : ws.nc], stage[ws.nc :, ws.nc :]
         if not factorise(Y):

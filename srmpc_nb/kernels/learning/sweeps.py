@@ -3,23 +3,30 @@
 from ..dynamics.curvature import hessian_pass, reverse_pass, trace_pass
 from ..language import kernel
 from ..matrix import is_finite
-from ..workspace import D_CRITERION, E_CRITERION, SELF_REFLECTIVE, Workspace
-from .adjoint import adjoint_backward_sweep, adjoint_forward_sweep, costate_adjoint_sweep, gradient_sweep
+from ..workspace import D_CRITERION, E_CRITERION, Workspace
+from .adjoint import (
+    adjoint_backward_sweep,
+    adjoint_forward_sweep,
+    costate_adjoint_sweep,
+    end_gradient,
+    gradient_sweep,
+)
 from .covariance import covariance_sweep
 from .design import linear_criterion, nonlinear_criterion
 from .omega import costate_sweep, omega_sweep
+from .traced_cost import add_cost_adjoints, add_cost_hessians
 
 
 @kernel
 def run_sweeps(ws: Workspace) -> bool:
     """E, σ and g from the integrator's first pass and the costs. Whether they mean anything."""
     covariance_sweep(ws)
-    if ws.objective == SELF_REFLECTIVE:
-        costate_sweep(ws)
-    # A design criterion keeps λ = 0, but its reverse pass needs this pass's ∇²φ.
-    hessian_pass(ws)
     definite = True
-    if ws.objective == SELF_REFLECTIVE:
+    if ws.reflects:
+        costate_sweep(ws)
+        hessian_pass(ws)
+        if ws.traced_costs:
+            add_cost_hessians(ws)
         definite = omega_sweep(ws)
         adjoint_forward_sweep(ws)
         trace_pass(ws)
@@ -30,4 +37,7 @@ def run_sweeps(ws: Workspace) -> bool:
         ws.E = linear_criterion(ws)
     adjoint_backward_sweep(ws)
     reverse_pass(ws)
+    end_gradient(ws)
+    if ws.reflects and ws.traced_costs:
+        add_cost_adjoints(ws)
     return is_finite(ws.E + gradient_sweep(ws)) and definite

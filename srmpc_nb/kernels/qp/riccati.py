@@ -1,19 +1,18 @@
-"""The stage-wise QP that every back end starts from, solved for a fixed working set in O(N).
+"""Newton's direction for the stage QP with its rows' weights held, in O(N):
 
-    minimise  L's Gauss-Newton model + ½ Σ_k ‖(Δξ_k, Δu_k)‖²_blocks + e + ½ ρ e²,      e = Σ_k g_kᵀ Δz_k
+    factorise_qp    [[Z, Xᵀ], [X, Y]] = Jᵀ P_{k+1} J + H_k      gain = −Y⁻¹ X      P_k = Z + Xᵀ gain
+    sweep_back      q = residual_k + Jᵀ (p_{k+1} + P_{k+1} gap)
+                    feedforward = −Y⁻¹ q_u      p_k = q_ξ + gainᵀ q_u
+    sweep_forward   Δu = gain Δξ + feedforward      Δξ_{k+1} = J Δw + gap
 
-e is the change of E to first order. It equals σᵀΔu for a plan with no gaps that starts at the estimate, and
-unlike σ it stays well scaled on an unstable plant. The rank-one term only rescales g, by γ = 1 + ρ e. So the
-recursion carries g as a second right-hand side, and each affine function of the state is a row against
-(Δξ, 1, γ).
+The rank-one term only changes the weight γ of g. So g goes back as a second right-hand side, and the sweep
+forward starts by solving for the change in γ. Inputs that are already sent do not move.
 """
 
-from ..cost import add_cost_hessian, terminal_hessian
-from ..dynamics.integrator import controlled_jacobian
+from ..dynamics.integrator import advance, controlled_jacobian, pull_back
 from ..language import Array, empty, inline, kernel, zeros
 from ..matrix import (
     add,
-    add_lower,
     add_lower_product,
     add_product,
     copy,
@@ -21,7 +20,6 @@ from ..matrix import (
     copy_symmetric,
     difference,
     dot,
-    entry_sum,
     factorise,
     fill,
     is_finite,
@@ -29,194 +27,140 @@ from ..matrix import (
     lower_sandwich,
     product,
     scaled,
+    solve_lower,
+    solve_upper,
     solved,
-    symmetric,
 )
 from ..workspace import Workspace
+from .rows import add_row_curvature
+from .stage import add_running_hessian, add_varying_hessian
 
-ROUNDING = 1e-12  # a value this near to a limit, relative to the numbers involved, is on it
-
-
-@inline
-def add_soft_bounds(ws: Workspace, k: int, H: Array, gradient: Array) -> None:
-    """Add the penalty of the states that the working set takes to be outside their bounds."""
-    if ws.soft:
-        for j in range(ws.nx):
-            if ws.outside[k, j] != 0:
-                limit = ws.x_max[j] if ws.outside[k, j] > 0 else ws.x_min[j]
-                H[ws.nv + j, ws.nv + j] += ws.x_penalty[j]
-                gradient[ws.nv + j] += ws.x_penalty[j] * (ws.x[k, j] - limit)
+MEASURING = -1  # for `factorise_qp`: all stages, and raise each input's curvature to its floor
 
 
 @inline
-def stage_gradients(ws: Workspace, k: int) -> Array:
-    """Two columns: the gradient of l, and g."""
-    q = zeros(ws.nw, 2)
-    copy(q[: ws.nv, 0], ws.l_v[k])
-    copy(q[ws.nv : ws.nv + ws.nx, 0], ws.l_x[k])
-    copy(q[ws.nc :, 0], ws.l_u[k])
-    if ws.hold_gradient:
-        add(q[:, 0], 1.0, ws.drag[k])
-    copy(q[ws.nv :, 1], ws.g[k])
-    return q
-
-
-@inline
-def hold_inputs(ws: Workspace, k: int, held: Array, given: Array, anchor: Array, anchored: Array) -> None:
-    """Set `held` to 1 for the inputs that the working set dictates, and `given` to their rows of the gain.
-
-    An input on a rate limit follows the one before it. If such a ramp ends on a bound, that bound fixes all
-    of it: `anchor` carries the value backwards from stage to stage.
-    """
-    for i in range(ws.nu):
-        if ws.at_bound[k, i] != 0:
-            anchor[i] = ws.upper[k, i] if ws.at_bound[k, i] > 0 else ws.lower[k, i]
-            anchored[i] = 1.0
-        held[i] = anchored[i]
-        if anchored[i] > 0.0:
-            given[i, ws.nc] = anchor[i] - ws.u[k, i]
-        if ws.nv > 0 and ws.at_rate[k, i] != 0:
-            change = ws.at_rate[k, i] * ws.du_max[i]
-            anchor[i] -= change
-            if anchored[i] == 0.0:
-                held[i] = 1.0
-                given[i, i] = 1.0
-                given[i, ws.nc] = ws.u_before[k, i] + change - ws.u[k, i]
-        else:
-            anchored[i] = 0.0
+def raise_to_floor(ws: Workspace, k: int, Y: Array) -> None:
+    """Add to the diagonal, here and in the QP, as much as brings each pivot of Y up to its floor."""
+    rest = loaded(Y)
+    for j in range(ws.nu):
+        # What is left of a diagonal entry by cancellation is no curvature either.
+        missing = max(max(ws.floor[j], 1e-10 * Y[j, j]) - rest[j, j], 0.0)
+        Y[j, j] += missing
+        ws.input_curvature[k, j] += missing
+        inverse = 1.0 / (rest[j, j] + missing)
+        for i in range(j + 1, ws.nu):
+            for m in range(j + 1, i + 1):
+                rest[i, m] -= rest[i, j] * inverse * rest[m, j]
 
 
 @kernel
-def factorise_qp(ws: Workspace) -> bool:
-    """The backward recursion, which leaves the gains. Whether the QP was convex and finite."""
-    P, p = terminal_hessian(ws), zeros(ws.nc, 2)
-    copy(p[ws.nv : ws.nv + ws.nx, 0], ws.l_x[ws.T])
-    copy(p[ws.nv : ws.nv + ws.nx, 1], ws.g[ws.T, : ws.nx])
-    add_soft_bounds(ws, ws.T, P, p[:, 0])
-    change_in_E = zeros(2)
-    anchor, anchored = zeros(ws.nu), zeros(ws.nu)
-    for k in reversed(range(ws.T)):
-        J = controlled_jacobian(ws, k)
-        H = lower_sandwich(J.T, P)
-        add_cost_hessian(ws, k, H)
-        if ws.learning:
-            add_lower(H, ws.blocks[k])
-        q = stage_gradients(ws, k)
-        add_soft_bounds(ws, k, H, q[:, 0])
-        add_product(p[:, 0], 1.0, P[:, ws.nv : ws.nv + ws.nx], ws.defect[k])
-        add_product(q, 1.0, J.T, p)
-        change_in_E[0] += dot(p[ws.nv : ws.nv + ws.nx, 1], ws.defect[k])
-
-        # The cost's slope in Δu is slope · (Δξ, 1, γ) + Y Δu.
-        X, Y = H[ws.nc :, : ws.nc], symmetric(H[ws.nc :, ws.nc :])
-        slope = empty(ws.nu, ws.nc + 2)
-        copy(slope[:, : ws.nc], X)
-        copy(slope[:, ws.nc :], q[ws.nc :])
-        target, factor = scaled(-1.0, slope), loaded(Y)
-        held, given = zeros(ws.nu), zeros(ws.nu, ws.nc + 2)
-        if ws.n_held > 0:
-            hold_inputs(ws, k, held, given, anchor, anchored)
-        holds = entry_sum(held) > 0.0
-        if holds:
-            add_product(target, -1.0, Y, given)
-            for i in range(ws.nu):
-                if held[i] > 0.0:
-                    copy(target[i], given[i])
-                    fill(factor[i], 0.0)
-                    fill(factor[:, i], 0.0)
-                    factor[i, i] = 1.0
-        if not factorise(factor):
+def factorise_qp(ws: Workspace, last: int) -> bool:
+    """From the last stage whose weights have changed. Whether the QP was convex."""
+    top = ws.T if last == MEASURING else last
+    if top == ws.T:
+        end = zeros(ws.nw, ws.nw)
+        copy(end[: ws.nc, : ws.nc], ws.terminal_hessian)
+        add_varying_hessian(ws, ws.T, end)
+        add_row_curvature(ws, ws.T, end, ws.weight[ws.T])
+        copy_symmetric(ws.cost_to_go[ws.T], end[: ws.nc, : ws.nc])
+    P = loaded(ws.cost_to_go[min(top + 1, ws.T)])
+    for k in reversed(range(ws.delay, min(top + 1, ws.T))):
+        H = lower_sandwich(controlled_jacobian(ws, k).T, P)
+        add_running_hessian(ws, k, H)
+        add_varying_hessian(ws, k, H)
+        add_row_curvature(ws, k, H, ws.weight[k])
+        Z, X, Y = H[: ws.nc, : ws.nc], H[ws.nc :, : ws.nc], H[ws.nc :, ws.nc :]
+        if ws.traced_costs and last == MEASURING:
+            raise_to_floor(ws, k, Y)
+        if not factorise(Y):
             return False
-        gain = solved(factor, target)
-        copy(ws.gain[k], gain)
-        copy_lower(ws.Y_factor[k], factor)
-
-        Z = H[: ws.nc, : ws.nc]
-        add_lower_product(Z, 1.0, X.T, gain[:, : ws.nc])
-        copy(p, q[: ws.nc])
-        add_product(p, 1.0, X.T, gain[:, ws.nc :])
-        add_product(change_in_E, 1.0, gain[:, ws.nc :].T, q[ws.nc :, 1])
-        if holds:
-            add_product(slope, 1.0, Y, gain)
-            copy(ws.pull[k], slope)
-            for i in range(ws.nv):
-                # An input that follows the one before it hands its slope on.
-                add(Z[i, : i + 1], given[i, i], slope[i, : i + 1])
-                add(p[i], given[i, i], slope[i, ws.nc :])
+        gain = solved(Y, scaled(-1.0, X))
+        add_lower_product(Z, 1.0, X.T, gain)
         copy_symmetric(P, Z)
-    copy(ws.change_in_E[: ws.nc], p[:, 1])
-    copy(ws.change_in_E[ws.nc :], change_in_E)
-    return is_finite(entry_sum(p))
+        copy(ws.gain[k], gain)
+        copy_lower(ws.Y_factor[k], Y)
+        copy(ws.cost_to_go[k], P)
+    return True
 
 
 @inline
-def state_step(ws: Workspace, k: int, x: Array, u: Array) -> Array:
-    """(Δξ_k, 1, γ) for the states `x` and inputs `u` of a candidate plan."""
-    step = zeros(ws.nc + 2)
-    for i in range(ws.nv):
-        if k > 0:
-            step[i] = u[k - 1, i] - ws.u[k - 1, i]
-    for j in range(ws.nx):
-        step[ws.nv + j] = x[k, j] - ws.x[k, j]
-    for j in range(ws.nt):
-        step[ws.nv + ws.nx + j] = ws.estimate[ws.nx + j] - ws.theta[j]
-    step[ws.nc] = 1.0
-    step[ws.nc + 1] = ws.gamma
+def eliminate(ws: Workspace, k: int, q: Array, p: Array, feedforward: Array) -> None:
+    """One stage back. `q` arrives as its gradient, and `p` as that of the cost to go after it."""
+    pull_back(ws, k, q, p)
+    copy(p, q[: ws.nc])
+    add_product(p, 1.0, ws.gain[k].T, q[ws.nc :])
+    step = scaled(-1.0, q[ws.nc :])
+    solve_lower(ws.Y_factor[k], step)
+    for i in range(ws.nu):
+        step[i] *= ws.Y_factor[k, i, i]
+    solve_upper(ws.Y_factor[k], step)
+    copy(feedforward, step)
+
+
+@kernel
+def sweep_back(ws: Workspace) -> bool:
+    """The feedforward terms. Whether they are finite."""
+    p, p_g, fed = loaded(ws.residual[ws.T, : ws.nc]), zeros(ws.nc), zeros(2)
+    if ws.learns:
+        copy(p_g[ws.nv :], ws.g[ws.T, : ws.ne])
+    decrement = 0.0
+    for k in reversed(range(ws.delay, ws.T)):
+        if ws.closing:
+            gap = loaded(ws.defect[k])
+            add_product(p, 1.0, ws.cost_to_go[k + 1, :, ws.nv : ws.nv + ws.nx], gap)
+            if ws.learns:
+                fed[0] += dot(p_g[ws.nv : ws.nv + ws.nx], gap)
+        q, steps = loaded(ws.residual[k]), empty(ws.nu, ws.feedforward.shape[2])
+        eliminate(ws, k, q, p, steps[:, 0])
+        decrement -= dot(steps[:, 0], q[ws.nc :])
+        if ws.learns:
+            q_g = zeros(ws.nw)
+            copy(q_g[ws.nv :], ws.g[k])
+            eliminate(ws, k, q_g, p_g, steps[:, 1])
+            add_product(fed, 1.0, steps.T, q_g[ws.nc :])
+        copy(ws.feedforward[k], steps)
+    ws.decrement = decrement
+    if ws.learns:
+        copy(ws.change_in_E, p_g)
+        copy(ws.change_in_E_fed, fed)
+    return is_finite(dot(ws.feedforward[ws.delay, :, 0], ws.Y_factor[ws.delay, :, 0]))
+
+
+@inline
+def first_step(ws: Workspace) -> Array:
+    """Δξ_0, from the plan to the estimate."""
+    step = zeros(ws.nc)
+    copy(step[ws.nv : ws.nv + ws.nx], difference(ws.estimate[: ws.nx], ws.x[0]))
+    copy(step[ws.nv + ws.nx :], difference(ws.estimate[ws.nx :], ws.theta))
     return step
 
 
-@inline
-def stage_step(ws: Workspace, k: int, x: Array, u: Array) -> Array:
-    """(Δξ_k, Δu_k) likewise."""
-    dw = empty(ws.nw)
-    copy(dw[: ws.nc], state_step(ws, k, x, u)[: ws.nc])
-    copy(dw[ws.nc :], difference(u[k], ws.u[k]))
-    return dw
-
-
-@inline
-def advance(ws: Workspace, k: int, step: Array, du: Array) -> None:
-    """Δξ ← A Δξ + B Δu, with no gap."""
-    dw = empty(ws.nw)
-    copy(dw[: ws.nc], step[: ws.nc])
-    copy(dw[ws.nc :], du)
-    copy(step[: ws.nc], product(controlled_jacobian(ws, k), dw))
-
-
-@inline
-def rounding(a: float, b: float) -> float:
-    return ROUNDING * (abs(a) + abs(b))
-
-
 @kernel
-def follow_gains(ws: Workspace, limited: int) -> int:
-    """The forward recursion from the estimate, into the trial plan. Counts the inputs beyond a limit.
-
-    If `limited`, it clips them and the gains react, so that the trial plan is feasible.
-    """
-    copy(ws.trial_x[0], ws.estimate[: ws.nx])
-    step = state_step(ws, 0, ws.trial_x, ws.trial_u)
-    e = dot(ws.change_in_E[: ws.nc + 1], step[: ws.nc + 1])
-    ws.gamma = (ws.gamma_start + ws.rho * e) / (1.0 - ws.rho * ws.change_in_E[ws.nc + 1])
-    step[ws.nc + 1] = ws.gamma
-    beyond = 0
+def sweep_forward(ws: Workspace) -> None:
+    """The direction. The first of a solve starts at the estimate, and closes the gaps."""
+    dw = zeros(ws.nw)
+    if ws.closing:
+        copy(dw[: ws.nc], first_step(ws))
+    e, change = 0.0, 0.0
     for k in range(ws.T):
-        du = product(ws.gain[k], step)
-        for i in range(ws.nu):
-            value, low, high = ws.u[k, i] + du[i], ws.lower[k, i], ws.upper[k, i]
-            slack = rounding(ws.u[k, i], value)
-            if ws.nv > 0 and k > ws.delay:
-                before = ws.trial_u[k - 1, i]
-                low, high = max(low, before - ws.du_max[i]), min(high, before + ws.du_max[i])
-                slack += rounding(before, 0.0)
-            if limited and (value <= low + slack or value >= high - slack):
-                limit = low if value <= low + slack else high
-                beyond += 1 if abs(value - limit) > slack else 0
-                value = limit
-                du[i] = limit - ws.u[k, i]
-            ws.trial_u[k, i] = value
-        advance(ws, k, step, du)
-        for j in range(ws.nx):
-            step[ws.nv + j] += ws.defect[k, j]
-            ws.trial_x[k + 1, j] = ws.x[k + 1, j] + step[ws.nv + j]
-    return beyond
+        if ws.learns and k <= ws.delay:
+            if k < ws.delay:
+                e += dot(ws.g[k], dw[ws.nv :])
+            else:
+                e += dot(ws.change_in_E, dw[: ws.nc]) + ws.change_in_E_fed[0]
+                change = ws.rho * e / (1.0 - ws.rho * ws.change_in_E_fed[1])
+        if k >= ws.delay:
+            du = product(ws.gain[k], dw[: ws.nc])
+            add(du, 1.0, ws.feedforward[k, :, 0])
+            if ws.learns:
+                add(du, change, ws.feedforward[k, :, 1])
+            copy(dw[ws.nc :], du)
+        copy(ws.direction[k], dw)
+        copy(dw[: ws.nc], advance(ws, k, dw))
+        if ws.closing:
+            add(dw[ws.nv : ws.nv + ws.nx], 1.0, ws.defect[k])
+    fill(dw[ws.nc :], 0.0)
+    copy(ws.direction[ws.T], dw)
+    if ws.learns:
+        ws.gamma_change = change
+        ws.decrement -= change * e

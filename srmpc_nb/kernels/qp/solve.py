@@ -1,103 +1,190 @@
-"""The QP's outer loop: a primal active-set method that starts from the last sample's solution.
+"""One solver for every kind of row. docs/method.md derives it.
 
-Each round minimises over the working set, clipping the inputs on the way. If nothing needed clipping, it
-releases the limits with a wrong multiplier, or is done. Otherwise it takes the clipped plan, and with it many
-limits at once, where that lowers the cost, and else goes only as far as the first limit. So the cost never
-rises and the best plan is always feasible. A dense solver deals with the input limits itself, which leaves
-this loop the soft bounds; they need no slack variables.
+    minimise    Σ_k ½ Δw_kᵀ H_k Δw_k + gradient_kᵀ Δw_k + penalties + γ_0 e + ½ ρ e²,      e = Σ_k g_kᵀ Δz_k
+    subject to  Δξ_0 = estimate − plan,      Δξ_{k+1} = J_k Δw_k + gap_k,      the hard rows.
+
+Each round takes Newton's step on the augmented Lagrangian, with the rows on the sides that the last round or
+the last sample left. While that is bold, the rows are very stiff and steps are whole: a primal-dual
+active-set method, which moves many rows at once but can cycle. If it stops gaining, the solver turns careful:
+it softens the rows, searches each line, and stiffens them again. That converges. If the stiffest rows cannot
+be brought to their limits, the hard ones turn elastic, which gives their least violation.
 """
 
 import math
 
-from ..language import kernel, lanes
-from ..matrix import clip, copy, entry_sum, is_finite
-from ..workspace import QP_FAILED, QP_ITERATION_LIMIT, RICCATI, Workspace
-from .condense import condense
-from .dense import solve_dense
-from .riccati import factorise_qp, follow_gains
-from .working_set import (
-    count_soft_surprises,
-    guess_working_set,
-    keep_trial,
-    release_limits,
-    step_to_first_block,
-    trial_cost,
+from ..language import inline, kernel, lanes, rolled
+from ..matrix import fill, is_finite
+from ..workspace import CALLBACK, INPUT_ROW, QP_FAILED, QP_ITERATION_LIMIT, RATE_ROW, RICCATI, Workspace
+from .dense import consult
+from .firmness import measure_rows
+from .forces import (
+    ACTIVE,
+    ERROR,
+    HARD_CHANGES,
+    SOFT_CHANGES,
+    STIFF_ROWS,
+    TOLERANCE,
+    UNSETTLED,
+    classify,
+    move_iterate,
+    project_direction,
+    recentre,
+    search_line,
 )
+from .newton import NO_CHANGE, find_direction
+from .riccati import sweep_forward
+from .rows import is_hard, load_rows
+
+# Values of τ.
+SOFTEST, BOLD, ELASTIC, STIFFEST = 1e2, 1e8, 1e10, 1e12
+STIFFENING = 1e2
+STIFFEST_RATE = 1e13
+
+PATIENCE = 3  # bold rounds that may pass with no fewer changes than the best so far
+CONSULTATIONS = 3
+REFINEMENTS = 3  # rounds on the same sides, each of which gains what stiff rows cost the factorisation
 
 
 @kernel
-def refactorise(ws: Workspace) -> bool:
-    if not factorise_qp(ws):
-        return False
-    if ws.back_end != RICCATI:
-        condense(ws)
-    return True
+def set_stiffness(ws: Workspace) -> None:
+    """From τ. The inputs' limits come first, and a bound costs the factorisation no digits."""
+    root = math.sqrt(ws.tau)
+    for j in rolled(ws.n_rows):
+        rate = min(ws.tau * math.sqrt(root), STIFFEST_RATE)
+        ws.stiffness[j] = (
+            ws.tau * root if ws.row_kind[j] == INPUT_ROW else rate if ws.row_kind[j] == RATE_ROW else ws.tau
+        )
+
+
+@kernel
+def start_afresh(ws: Workspace) -> None:
+    """Forget the multipliers, which a set of rows that contradict each other makes huge."""
+    set_stiffness(ws)
+    for k in lanes(0, ws.T + 1):
+        fill(ws.multiplier[k], 0.0)
 
 
 @kernel
 def prepare_qp(ws: Workspace) -> bool:
     """All of the solve that does not need the estimate. Whether the QP can be solved."""
+    if not ws.measured and not measure_rows(ws):
+        return False
+    load_rows(ws)
+    for j in rolled(ws.n_rows):
+        ws.spring[j] = ws.penalty[j] if ws.penalty[j] > 0.0 and ws.linear_penalty[j] == 0.0 else math.inf
     for k in lanes(0, ws.T + 1):
-        copy(ws.lower[k], ws.u_min)
-        copy(ws.upper[k], ws.u_max)
-        copy(ws.best_x[k], ws.x[k])
-        copy(ws.best_u[k], ws.u[k])
-    for sent in range(ws.delay):
-        copy(ws.lower[sent], ws.u[sent])
-        copy(ws.upper[sent], ws.u[sent])
-    for i in range(ws.nv):
-        # The first input's rate limit is a bound too. Where the two conflict, the true bound wins.
-        before = ws.u_before[ws.delay, i]
-        ws.lower[ws.delay, i] = clip(before - ws.du_max[i], ws.u_min[i], ws.u_max[i])
-        ws.upper[ws.delay, i] = clip(before + ws.du_max[i], ws.u_min[i], ws.u_max[i])
-    guess_working_set(ws)
-    return refactorise(ws)
+        fill(ws.dw[k], 0.0)
+        for j in rolled(ws.n_rows):
+            over, under, side = ws.over[k, j], ws.under[k, j], ws.side[k, j]
+            side = side if (over if side > 0.0 else under) > -math.inf else 0.0
+            if ws.limits.n_rows > 0:
+                side = 0.5 * side if abs(side) > 1.0 and ws.linear_penalty[j] == 0.0 else side
+            ws.side[k, j] = 1.0 if side == 0.0 and over + under == 0.0 else side
+            ws.multiplier[k, j] = ws.multiplier[k, j] if side != 0.0 else 0.0
+    ws.tau, ws.closing, ws.loose, ws.gamma = BOLD, 1, 0, ws.gamma_start
+    set_stiffness(ws)
+    return find_direction(ws, ws.T) or (measure_rows(ws) and find_direction(ws, ws.T))
+
+
+@kernel
+def turn_elastic(ws: Workspace) -> bool:
+    """Give each hard row one quadratic penalty for all of its stages. Whether there was any."""
+    found = False
+    for j in range(ws.nu + ws.nv, ws.n_rows):
+        if is_hard(ws, j) and ws.spring[j] == math.inf:
+            least = math.inf
+            for k in range(ws.T + 1):
+                least = min(least, ws.firmness[k, j])
+            ws.spring[j], found = ELASTIC * least * least, True
+    return found
+
+
+@inline
+def last_change(ws: Workspace) -> int:
+    """The last stage at which `classify` moved a row."""
+    last = NO_CHANGE
+    for k in range(ws.T + 1):
+        last = k if ws.tally[k, HARD_CHANGES] + ws.tally[k, SOFT_CHANGES] > 0.0 else last
+    return last
 
 
 @kernel
 def solve_qp(ws: Workspace) -> int:
-    """Leave the solution for the current estimate in the best plan. Returns status bits."""
-    best_cost, remembered, minima = math.inf, 0.0, 0
-    careful = False
-    for rounds in range(ws.qp_iterations):
-        if rounds > 0 and not refactorise(ws):
-            return QP_FAILED
-        if ws.back_end != RICCATI and not solve_dense(ws):
-            return QP_FAILED
-        clipped = follow_gains(ws, 1)
-        if not is_finite(entry_sum(ws.trial_x[ws.T])):
-            return QP_FAILED
-        if ws.back_end != RICCATI:
-            clipped = 0  # only the solver's overshoot
-        surprises = clipped
-        if ws.soft:
-            surprises += count_soft_surprises(ws)
+    """Leave the solution for the current estimate in `ws.dw`. Returns status bits."""
+    careful, searching, elastic = 0, False, False
+    stale, factorisations, consulted, waited, refined = NO_CHANGE, 1, 0, 0, 0
+    fewest, error = math.inf, math.inf
+    outcome = QP_ITERATION_LIMIT
+    for rounds in range(4 * min(ws.qp_iterations, 100000000) + 16):
+        if rounds > 0:
+            factorisations += 0 if stale == NO_CHANGE else 1
+            if factorisations > ws.qp_iterations:
+                break
+            if not find_direction(ws, stale):
+                if careful:
+                    outcome = QP_FAILED
+                    break
+                # Rows that were measured long ago may be too stiff for the factorisation.
+                careful, stale, ws.tau = 1, ws.T, SOFTEST
+                measure_rows(ws)
+                start_afresh(ws)
+                continue
+        sweep_forward(ws)
+        project_direction(ws)
+        if not is_finite(ws.extent):
+            outcome = QP_FAILED
+            break
+        ws.length = 1.0
+        if searching:
+            search_line(ws)
+        move_iterate(ws)
+        classify(ws, careful)
+        changes = ws.totals[HARD_CHANGES] + ws.totals[SOFT_CHANGES]
+        stale = last_change(ws) if changes > 0.0 else NO_CHANGE
 
-        if surprises == 0:
-            keep_trial(ws)
-            released = 0.0
-            if ws.back_end == RICCATI and ws.n_held > 0:
-                released = release_limits(ws)
-            # The very same sum means the same working set. If single steps lead back to it too,
-            # the multipliers are only rounding.
-            if released == 0.0 or (careful and released == remembered):
-                return 0
-            careful = careful or released == remembered
-            minima += 1
-            if minima & (minima - 1) == 0:  # Brent's rule, which finds a cycle of any length
-                remembered = released
-            best_cost = trial_cost(ws)
+        if ws.dense and ws.back_end != RICCATI and not careful and consulted < CONSULTATIONS:
+            # A solver in Python runs in every step, so that a broken one shows before it is needed.
+            due = ws.totals[HARD_CHANGES] > 0.0 and ws.totals[SOFT_CHANGES] == 0.0
+            if (due and factorisations < ws.qp_iterations) or (ws.back_end == CALLBACK and consulted == 0):
+                consulted, stale, refined = consulted + 1, ws.T, 0
+                if not consult(ws):
+                    outcome = QP_FAILED
+                    break
+                factorisations -= 1
+                continue
+
+        arrived = searching and ws.stride <= TOLERANCE * ws.extent
+        if (changes > 0.0 or ws.length < 1.0) and not arrived:
+            refined, searching = 0, careful > 0
+            waited, fewest = 0 if changes < fewest else waited + 1, min(fewest, changes)
+            if waited > PATIENCE and not careful:
+                careful, stale, error, ws.tau = 1, ws.T, math.inf, SOFTEST
+                start_afresh(ws)
             continue
 
-        cost = trial_cost(ws)
-        if rounds == 0 or (cost < best_cost and not careful):
-            best_cost = cost
-            keep_trial(ws)
-            guess_working_set(ws)
-        else:
-            if clipped > 0:
-                follow_gains(ws, 0)
-            step_to_first_block(ws)
-            best_cost = trial_cost(ws)
-            keep_trial(ws)
-    return QP_ITERATION_LIMIT
+        # This is the minimum for the present multipliers.
+        refined += 1
+        rough = ws.totals[STIFF_ROWS] > 0.0 and ws.stride > 1e-6 * ws.extent and refined < REFINEMENTS
+        settled, before, error = ws.totals[UNSETTLED] == 0.0, error, ws.totals[ERROR]
+        if ws.totals[ACTIVE] > 0.0:
+            recentre(ws)
+        if settled and not rough:
+            outcome = 0
+            break
+        searching = False
+        if error == 0.0:
+            error = math.inf
+        elif ws.tau < STIFFEST and (ws.tau < BOLD or error > 0.03 * before):
+            stale, refined, error, ws.tau = ws.T, 0, math.inf, ws.tau * STIFFENING
+            set_stiffness(ws)
+        elif error > 0.5 * before:
+            if not (ws.general and turn_elastic(ws)):
+                break
+            elastic, careful, waited, fewest = True, 0, 0, math.inf
+            stale, refined, error, ws.tau = ws.T, 0, math.inf, ELASTIC
+            start_afresh(ws)
+    if outcome != 0 or elastic:
+        start_afresh(ws)
+    if outcome == QP_FAILED:
+        ws.measured = 0
+    return outcome

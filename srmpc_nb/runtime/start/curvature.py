@@ -9,7 +9,6 @@ import math
 
 import numpy as np
 
-from ...kernels.workspace import CALLBACK, RICCATI
 from ...model.checks import Floats
 from .descent import Descent
 
@@ -30,10 +29,15 @@ class Curvature:
         sizes = ws.layout.constants
         self.nc, self.nu, self.nv = sizes["nc"], sizes["nu"], sizes["nv"]
         self.states = slice(self.nv, self.nv + sizes["nx"])
-        weight = np.diag(ws.R) + (np.diag(ws.R_du) if self.nv else 0)
-        self.unit = np.sqrt(self.loss / weight)  # a step of this size in one input costs about E
-
+        self.multipliers = np.array(ws.multiplier[: ws.T + 1])
         self.gains, self.Y_roots = self._nominal_feedback()
+        weight = np.diag(ws.common_hessian)[self.nc :]
+        if sizes["traced_costs"]:
+            weight = np.median(np.sum(self.Y_roots**2, axis=2), axis=0)
+        self.unit = np.sqrt(self.loss / weight)  # a step of this size in one input costs about E
+        if sizes["traced_costs"]:
+            self.unit = np.minimum(self.unit, ws.scale[-self.nu :])
+
         J, gradients = self._jacobians(), self._gradients()
         self.response = self._response(J)
         self.costates = np.zeros((2, ws.T + 1, self.nc))
@@ -49,18 +53,22 @@ class Curvature:
         self.usable = bool(np.isfinite(columns).all())
         descent.move_to(self.start)
 
+    def _violated(self) -> Floats:
+        """The side, ±1 or 0, on which each row has a quadratic penalty to pay."""
+        ws, stages = self.ws, slice(self.ws.T + 1)
+        return np.asarray(((ws.over[stages] > 0) * 1.0 - (ws.under[stages] > 0)) * np.isfinite(ws.spring))
+
     def _nominal_feedback(self) -> tuple[Floats, Floats]:
-        """K, and the Cholesky factor of Y. Only pinned inputs are held, as for a dense back end."""
-        ws = self.ws
-        ws.set(learning=0, back_end=CALLBACK)
-        ws.run("guess_working_set")
-        ws.run("factorise_qp")
-        ws.set(back_end=RICCATI)
-        factors = ws.Y_factor[ws.delay : ws.T]
-        roots = (np.tril(factors, -1) + np.eye(self.nu)) / np.sqrt(factors.diagonal(axis1=1, axis2=2))[
-            :, None
-        ]
-        return np.array(ws.gain[: ws.T, :, : self.nc]), roots
+        """K, and the Cholesky factor of Y. Only pinned inputs are held."""
+        ws, pinned = self.ws, self.ws.u_min == self.ws.u_max
+        ws.weight[: ws.T + 1] = np.abs(self._violated()) * ws.penalty
+        ws.weight[:, : self.nu] = np.where(pinned, 1e100, 0)
+        ws.set(learning=0)
+        ws.run("factorise_qp", int(ws.T))
+        factors, gains = ws.Y_factor[ws.delay : ws.T], np.array(ws.gain[: ws.T])
+        gains[: ws.delay] = 0
+        pivots = np.where(pinned, 1, factors.diagonal(axis1=1, axis2=2))
+        return gains, (np.tril(factors, -1) + np.eye(self.nu)) / np.sqrt(pivots)[:, None]
 
     def _jacobians(self) -> Floats:
         J = np.tile(np.eye(self.nc, self.nc + self.nu), (self.ws.T, 1, 1))
@@ -71,13 +79,18 @@ class Curvature:
     def _gradients(self) -> Floats:
         """In each stage's variables, with the other stages held."""
         ws, T = self.ws, self.ws.T
+        # The solver's own gradient, with the penalties exact and each other limit's force held.
+        kept = {name: getattr(ws, name).copy() for name in ("side", "multiplier")}
+        springs, first = np.isfinite(ws.spring), self.nu + self.nv
+        ws.multiplier[: T + 1] = self.multipliers
+        ws.side[: T + 1] = np.where(springs, self._violated(), np.sign(self.multipliers))
+        ws.side[:, :first] = 0
+        ws.set(stiffness=np.where(springs, np.inf, 0))
+        ws.run("weigh_rows")
+        ws.set(**kept)
         gradients = np.zeros((2, T + 1, self.nc + self.nu))
-        gradients[:, :T, self.nv :] = ws.g[:T]
-        gradients[:, T, self.states] = ws.g[T, : ws.x.shape[1]]
-        gradients[1, :T, : self.nv] += ws.l_v[:T]
-        gradients[1, :, self.states] += ws.l_x[: T + 1]
-        gradients[1, 1:, self.states] += self.descent.violations() * ws.x_penalty
-        gradients[1, :T, self.nc :] += ws.l_u[:T]
+        gradients[0, :, self.nv :], gradients[1] = ws.g[: T + 1], ws.residual[: T + 1]
+        gradients[:, T, self.nc :] = 0
         return gradients
 
     def _response(self, J: Floats) -> Floats:
@@ -119,11 +132,12 @@ class Curvature:
         ws.blocks[ws.delay : ws.T] = v_of_w.swapaxes(1, 2) @ (root @ root.swapaxes(1, 2)) @ v_of_w
 
     def _cost_after(self, step: Floats) -> float:
-        """With the gaps that the step opens priced by the multipliers."""
+        """With the gaps and violations that the step opens priced by the multipliers."""
         self._move(step)
         self.descent.clip_inputs()
         cost = self.descent.evaluate()
         gaps = float(np.vdot(self.costates[1, 1:, self.states], self.ws.defect[: self.ws.T]))
+        gaps += 2 * float(self.descent.violations().sum(axis=0) @ np.abs(self.multipliers).max(axis=0))
         return cost + gaps if cost < math.inf else cost
 
     def leave_saddle(self) -> bool:

@@ -9,19 +9,8 @@ from ...kernels.workspace import FAULT
 from ...model.checks import Floats
 
 _STEP_TOLERANCE, _CONVERGED = 1e-12, 1e-8
+_FEASIBLE = 1e-7
 _HISTORY = 12
-
-
-def barrier_cost(distance: Floats, tau: float, delta: Floats) -> float:
-    """−τ log d for each finite d, continued quadratically below δ."""
-    finite = np.isfinite(distance)
-    distance, delta = distance[finite], np.broadcast_to(delta, distance.shape)[finite]
-    below = np.minimum(distance / delta - 1, 0)
-    return float(tau * np.sum(below * below / 2 - below - np.log(np.maximum(distance, delta))))
-
-
-def _weighted(rows: Floats, weight: Floats) -> float:
-    return float(np.vdot(rows @ weight, rows)) / 2
 
 
 class Descent:
@@ -52,24 +41,11 @@ class Descent:
                 row.clip(before - ws.du_max, before + ws.du_max, out=row)
             before = row.clip(ws.u_min, ws.u_max, out=row)
 
-    def violations(self) -> Floats:
-        """How far each state but the first is above (+) or below (−) its soft bounds."""
-        later = self.x[1:]
-        return later - later.clip(self.ws.x_min, self.ws.x_max) if self.ws.soft else np.zeros_like(later)
-
-    def soft_cost(self) -> float:
-        return float(np.sum(self.violations() ** 2 @ self.ws.x_penalty)) / 2
-
     def tracking_cost(self) -> float:
         """L."""
-        ws, u = self.ws, self.u
-        dx = self.x - ws.x_ref[: ws.T + 1]
-        cost = _weighted(dx[:-1], ws.Q) + _weighted(dx[-1:], ws.P_N) + _weighted(u - ws.u_ref[: ws.T], ws.R)
-        if len(ws.R_du):
-            cost += _weighted(np.diff(u, axis=0, prepend=ws.u_held[None]), ws.R_du)
-        if ws.barrier > 0:
-            cost += barrier_cost(np.array([u - ws.u_min, ws.u_max - u]), ws.barrier, ws.delta)
-        return cost + (self.soft_cost() if ws.soft else 0.0)
+        self.ws.run("load_plan")
+        self.ws.run("price_plan")
+        return float(self.ws.tally[: self.ws.T + 1, :2].sum())
 
     def evaluate(self) -> float:
         """Build the QP at the plan. Returns L + E, or infinity where either has no meaning."""
@@ -79,10 +55,51 @@ class Descent:
         return math.inf if self.ws.status or not math.isfinite(cost) else cost
 
     def _step(self) -> Floats | None:
-        ws = self.ws
+        """The QP's. The plan stays where it is."""
+        ws, start = self.ws, self.point()
         if ws.run("solve_qp") & FAULT:
             return None
-        return np.concatenate([ws.best_x[: ws.T + 1].ravel(), ws.best_u[: ws.T].ravel()]) - self.point()
+        ws.run("take_step")
+        step = self.point() - start
+        self.move_to(start)
+        return step
+
+    def _penalties(self) -> float:
+        """Of the soft limits, at the plan or, once the QP is solved, at its step."""
+        self.ws.run("price_rows")
+        return float(self.ws.tally[: self.ws.T + 1, 1].sum())
+
+    def _model_cost(self) -> float:
+        """The solved QP's objective."""
+        ws, sizes = self.ws, self.ws.layout.constants
+        ws.run("add_curvature_pull")
+        cost = float(ws.tally[: ws.T + 1, 0].sum()) + self._penalties()
+        if sizes["learns"]:
+            e = float(np.vdot(ws.g[: ws.T + 1], ws.dw[: ws.T + 1, sizes["nv"] :]))
+            cost += e + float(ws.rho) * e * e / 2
+        return cost
+
+    def violations(self) -> Floats:
+        """Of each hard limit but the inputs', at the plan or, once the QP is solved, at its step."""
+        ws, sizes = self.ws, self.ws.layout.constants
+        hard = (ws.penalty + ws.linear_penalty == 0) & (
+            np.arange(len(ws.penalty)) >= sizes["nu"] + sizes["nv"]
+        )
+        return np.asarray(np.maximum(ws.over[: ws.T + 1], ws.under[: ws.T + 1]).clip(0) * hard)
+
+    def _row_scale(self, scale: Floats) -> Floats:
+        """How much each row changes if all variables move by their sizes."""
+        ws, sizes = self.ws, self.ws.layout.constants
+        of_z = np.r_[scale[: sizes["nx"]], np.zeros(sizes["nt"]), scale[-sizes["nu"] :]]
+        rows, variables = sizes["limits.jacobian_at"].T
+        slopes = np.abs(ws.c_z[: ws.T + 1]).max(axis=0)
+        constraints = np.bincount(rows, slopes * of_z[variables], sizes["limits.n_rows"])
+        simple = np.r_[np.ones(sizes["nu"] + sizes["nv"]), of_z[: sizes["n_bounded"]]]
+        return np.r_[simple, np.maximum(constraints + np.abs(ws.c[: ws.T + 1]).max(axis=0), 1e-300)]
+
+    def is_feasible(self) -> bool:
+        """At a plan that has just been evaluated."""
+        return bool((self.violations() <= _FEASIBLE * self._row_scale(self._scale())).all())
 
     def _scale(self) -> Floats:
         sizes = [np.broadcast_to(np.abs(part).max(axis=0), part.shape).ravel() for part in (self.x, self.u)]
@@ -98,16 +115,20 @@ class Descent:
             ws.run("roll_out")
         cost, penalty, length = self.evaluate(), 0.0, 1.0
         for _ in range(iterations):
-            step = self._step() if cost < math.inf else None
+            if cost == math.inf:
+                return
+            start, scale = self.point(), self._scale()
+            scales = scale[: self.x.shape[1]], self._row_scale(scale)
+            gaps, penalties = self._gaps(*scales), self._penalties()
+            step = self._step()
             if step is None:
                 return
-            start, state_scale = self.point(), self._scale()[: self.x.shape[1]]
-            gaps = np.abs(ws.defect[: ws.T] / state_scale).sum()
-            model_change = float(np.int64(ws.run("trial_cost")).view(float)) - self.soft_cost()
-            if gaps > 1e-12:
-                penalty = max(2 * model_change / gaps, penalty / 2)
-            expected = model_change - penalty * gaps
-            if gaps < 1e-9 and -expected <= 1e-11 * abs(cost):
+            model_change = self._model_cost() - penalties
+            closed = max(gaps - float((self.violations() / scales[1]).sum()), 0.0)
+            if closed > 1e-12:
+                penalty = max(2 * model_change / closed, penalty / 2)
+            expected = model_change - penalty * closed
+            if closed < 1e-9 and -expected <= 1e-11 * abs(cost):
                 return
             # With no penalty, nothing would stop a step from opening gaps as wide as it likes.
             weight = max(penalty, 1e-2 * abs(expected))
@@ -118,13 +139,17 @@ class Descent:
                 if roll_out:
                     ws.run("roll_out")
                 cost = self.evaluate()
-                reached = cost + weight * np.abs(ws.defect[: ws.T] / state_scale).sum()
-                if reached <= merit + 0.1 * length * expected:
+                if cost + weight * self._gaps(*scales) <= merit + 0.1 * length * expected:
                     break
                 length /= 2
                 if length < 1e-7:
                     self.move_to(start)
                     return
+
+    def _gaps(self, state_scale: Floats, row_scale: Floats) -> float:
+        """How far the plan is from following the model and keeping its hard limits."""
+        defects = np.abs(self.ws.defect[: self.ws.T] / state_scale)
+        return float(defects.sum() + (self.violations() / row_scale).sum())
 
     def converge(self) -> bool:
         """With gaps first, which suits an unstable plant. A plan with gaps can stray where no real one goes,

@@ -5,55 +5,66 @@ import math
 import numpy as np
 
 from ...compiler.record import Record
-from ...kernels.workspace import NOMINAL, RICCATI, SELF_REFLECTIVE
+from ...kernels.workspace import RICCATI
+from ...model.checks import Floats
+from ..loading import default_qp_iterations, lasting_state
 from .curvature import Curvature
 from .descent import Descent
 
-_NO_LEARNING = {"objective": NOMINAL, "E": 0, "rho": 0, "g": 0, "learning": 0}
 _ROUNDS = 8
 _MOST_INPUTS = 400  # a dense Hessian of more would make the constructor slow
 
 
-def optimise(ws: Record, qp_iterations: int, *, from_guess: bool = False) -> bool:
-    """Minimise L + E from the plan in `ws`, and set its blocks. Whether that converged.
+def optimise(ws: Record, guess: Floats | None = None) -> bool:
+    """Minimise L + E from the guess or the plan in `ws`, and set its blocks. Whether that converged.
 
     If Y is not definite at the nominal optimum, E has no Hessian there: that plan stays, with no blocks.
     """
-    kept = {name: int(getattr(ws, name)) for name in ("objective", "back_end", "qp_iterations")}
-    descent = Descent(ws)
+    kept = {name: int(getattr(ws, name)) for name in ("back_end", "qp_iterations", "probing")}
+    descent, learns = Descent(ws), ws.layout.constants["learns"]
     try:
         with np.errstate(all="ignore"):
-            ws.set(back_end=RICCATI, qp_iterations=qp_iterations)
+            ws.set(back_end=RICCATI, qp_iterations=default_qp_iterations(ws), measured=0)
+            if guess is not None:
+                descent.u[ws.delay :] = guess
             descent.clip_inputs()
-            if kept["objective"] == NOMINAL or not from_guess or descent.evaluate() == math.inf:
-                ws.set(**_NO_LEARNING)
+            if guess is not None:
+                ws.run("follow_inputs")
+            if not learns or guess is None or descent.evaluate() == math.inf:
+                ws.set(probing=0)
                 converged = descent.converge()
-                ws.set(objective=kept["objective"])
-                if kept["objective"] == NOMINAL:
+                ws.set(probing=1)
+                if not learns:
                     return converged
             if descent.evaluate() == math.inf:
                 return False
             _learn_on_window(descent)
             return descent.converge()
     finally:
-        ws.set(**kept)
+        ws.set(**kept, measured=0, step_share=1)
 
 
-def start_controller(ws: Record, qp_iterations: int) -> None:
+def start_controller(ws: Record, guess: Floats | None) -> None:
     """The optimal plan from the estimate, with the blocks of the optimum that starts where that plan ends.
 
     The blocks serve for good, so they should not come from a transient. Where the second solve finds no
     Hessian, those of the first stay.
     """
-    optimise(ws, qp_iterations)
-    if ws.objective != NOMINAL:
-        first = {name: getattr(ws, name).copy() for name in ("x", "u", "u_held", "estimate", "E", "sigma")}
+    optimise(ws, guess)
+    if ws.layout.constants["learns"]:
+        first = lasting_state(ws)
+        del first["blocks"]
         last_x, last_u = first["x"][ws.T], first["u"][ws.T - 1]
         ws.estimate[: len(last_x)] = last_x
         ws.set(x=last_x, u=last_u, u_held=last_u)
-        optimise(ws, qp_iterations)
+        optimise(ws)
         ws.set(**first)
     ws.set(status=0)
+
+
+def _set_stages(ws: Record, stages: int) -> None:
+    ws.set(T=stages, measured=0)
+    ws.run("derive_settings")
 
 
 def _learn_on_window(descent: Descent) -> None:
@@ -64,18 +75,17 @@ def _learn_on_window(descent: Descent) -> None:
     if window >= stages:
         _learn(descent)
         return
-    whole, objective = descent.point(), int(ws.objective)
-    ws.set(T=window, **_NO_LEARNING)
+    whole = descent.point()
+    _set_stages(ws, window)
+    ws.set(probing=0)
     descent.descend(50)
     nominal = descent.u.copy()
-    ws.set(objective=objective)
-    if objective == SELF_REFLECTIVE:
-        ws.seed[window] = 0
+    ws.set(probing=1)
     _learn(descent)
     probing = descent.u - nominal
     middle = (delay + window) // 2
     source = [*range(middle), *[middle] * (stages - window), *range(middle, window)]
-    ws.set(T=stages)
+    _set_stages(ws, stages)
     ws.blocks[:stages] = ws.blocks[source]
     descent.move_to(whole)
     descent.u[:] += probing[source]

@@ -1,0 +1,53 @@
+"""A traced function as the compiler takes it: its sparsity, and the source of each derivative."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..kernels.dynamics import untraced
+
+Table = tuple[tuple[int, int], ...]
+
+
+@dataclass(frozen=True)
+class FunctionCode:
+    """`kernels.traced.Function` explains the names. With no arguments it has no rows."""
+
+    n_rows: int = 0
+    jacobian_at: Table = ()
+    curved: tuple[int, ...] = ()
+    pair_at: Table = ()
+    hessian_at: Table = ()
+    sources: tuple[str, ...] = ()  # of `value`, `slope`, and then as many more as are needed
+    linear: bool = True
+    by_address: bool = False
+
+    def rows_with(self, first_variable: int) -> list[bool]:
+        """Whether each row depends on this variable or a later one."""
+        found = {row for row, variable in self.jacobian_at if variable >= first_variable}
+        return [row in found for row in range(self.n_rows)]
+
+    def constants(self) -> dict[str, Any]:
+        bent = sorted({(row, a) for row, pair in self.hessian_at for a in self.pair_at[pair]})
+        pairs = {"jacobian": self.jacobian_at, "pair": self.pair_at, "hessian": self.hessian_at, "bent": bent}
+        return {
+            **{f"{name}_at": np.array(table, np.int32).reshape(-1, 2) for name, table in pairs.items()},
+            "curved": np.array(self.curved, np.int32),
+            "n_rows": self.n_rows,
+            "n_jacobian": len(self.jacobian_at),
+            "n_curved": len(self.curved),
+            "n_pairs": len(self.pair_at),
+            "n_hessian": len(self.hessian_at),
+            "n_bent": len(bent),
+        }
+
+    def functions(self) -> dict[str, Any]:
+        functions: dict[str, Any] = {}
+        for source in self.sources:
+            defined: dict[str, Any] = {}
+            exec(source, {**vars(untraced), "math": math}, defined)
+            functions |= defined
+            defined.popitem()[1].source = source
+        return functions

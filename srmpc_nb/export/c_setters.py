@@ -1,0 +1,93 @@
+"""The parts of the C interface that depend on which settings a problem has."""
+
+import itertools
+from typing import Any
+
+from ..compiler.layout import Layout
+from ..problem.lowering import tables_of
+from ..problem.problem import Problem
+
+_GROUPS = {
+    "bounds": ("u_min", "u_max", "du_max", "x_min", "x_max"),
+    "weights": ("Q", "R", "P_N", "R_du", "x_penalty", "barrier"),
+    "output_weight": ("output_weight",),
+    "noise": ("W", "V"),
+}
+_OF_A_CONSTRAINT = ("lower", "upper", "penalty", "linear_penalty")
+
+
+def setter_parts(problem: Problem, layout: Layout, name: str) -> dict[str, Any]:
+    setters = [_group_setter(problem, name, group) for group in _GROUPS] + [_constraint_setter(problem, name)]
+    sizes = [table.shape[1] for table in tables_of(problem).values()]
+    refusals = "".join(
+        f"    if (index == {index}) return SRMPC_REFUSED; /* it follows its forecast */\n"
+        for index in layout.model.forecast_at
+    )
+    learnt = "".join(
+        f"    if (index == {index}) {{\n"
+        f"        if (value < ws->theta_min[{j}] || value > ws->theta_max[{j}]) return SRMPC_REFUSED;\n"
+        f"        ws->new_theta[{j}] = 1;\n    }}\n"
+        for j, index in enumerate(layout.model.learnt)
+    )
+    return {
+        "setters": ";\n".join(head.replace("double", f"{name}_real") for head, _ in setters),
+        "setter_bodies": "\n".join(
+            "\n".join([head, "{", *(f"    {line}" for line in lines), "}", ""]) for head, lines in setters
+        ),
+        "special_params": refusals + learnt,
+        "track_starts": _starts(sizes),
+        "output_track": 2 if problem.outputs else -1,
+        "first_forecast": len(sizes) - len(problem.forecast),
+        "window": layout.capacity,
+    }
+
+
+def _starts(sizes: list[int]) -> str:
+    return ", ".join(map(str, [0, *itertools.accumulate(sizes)]))
+
+
+def _head(name: str, what: str, first: str, arguments: tuple[str, ...]) -> str:
+    parameters = ", ".join(f"const double *{argument}" for argument in arguments)
+    return f"uint32_t {name}_set_{what}({name}_t *ws,{first}\n    {parameters})"
+
+
+def _checked(writes: dict[str, str]) -> list[str]:
+    """Write each field by its statement, and put the old values back if the kernels' check fails."""
+    lines = [f"unsigned char old_{field}[sizeof ws->new_{field}];" for field in writes]
+    for field, write in writes.items():
+        lines += [f"memcpy(old_{field}, ws->new_{field}, sizeof old_{field});", write]
+    lines += ["if (!settings_are_valid(ws)) {"]
+    lines += [f"    memcpy(ws->new_{field}, old_{field}, sizeof old_{field});" for field in writes]
+    return [*lines, "    return SRMPC_REFUSED;", "}", "ws->settings_changed = 1;"]
+
+
+def _group_setter(problem: Problem, name: str, group: str) -> tuple[str, list[str]]:
+    arguments = _GROUPS[group]
+    present = [argument for argument in arguments if getattr(problem, argument) is not None]
+    lines = [
+        f"if ({a}) return SRMPC_REFUSED; /* the problem has none */" for a in arguments if a not in present
+    ]
+    lines += _checked({a: f"if ({a}) memcpy(ws->new_{a}, {a}, sizeof old_{a});" for a in present})
+    if "P_N" in present:
+        lines += ["if (P_N) ws->P_N_follows_Q = 0;"]
+        lines += ["if (ws->P_N_follows_Q) memcpy(ws->new_P_N, ws->new_Q, sizeof ws->new_Q);"]
+        if problem.outputs:
+            lines += ["if (P_N) memset(ws->new_terminal_centre, 0, sizeof ws->new_terminal_centre);"]
+    return _head(name, group, "", arguments), [*lines, "return 0;"]
+
+
+def _constraint_setter(problem: Problem, name: str) -> tuple[str, list[str]]:
+    head = _head(name, "constraint", " int index,", _OF_A_CONSTRAINT)
+    if not problem.constraints:
+        unused = " ".join(f"(void){argument};" for argument in ("ws", "index", *_OF_A_CONSTRAINT))
+        return head, [unused, "return SRMPC_REFUSED; /* the problem has none */"]
+    copies = {
+        f"c_{a}": f"if ({a}) memcpy(&ws->new_c_{a}[start[index]], {a}, bytes);" for a in _OF_A_CONSTRAINT
+    }
+    return head, [
+        f"static const int start[] = {{{_starts([c._traced.n_rows for c in problem.constraints])}}};",
+        f"if (index < 0 || index >= {len(problem.constraints)}) return SRMPC_REFUSED;",
+        "size_t bytes = (size_t)(start[index + 1] - start[index]) * sizeof *lower;",
+        *_checked(copies),
+        "return 0;",
+    ]

@@ -1,0 +1,78 @@
+"""Step control. Where the QP lacks curvature that the problem has, whole steps alternate between two plans.
+
+The input is always the QP's, so feedback and limits are untouched. Only the point at which the next QP is
+built stays behind: if a step is r times the one before, a share of 1 / (1 − r) of it would have been right.
+"""
+
+from .dynamics.integrator import advance
+from .language import inline, kernel, lanes, zeros
+from .matrix import add, copy, fill, product
+from .qp.riccati import first_step
+from .stages import add_up, shift
+from .workspace import Workspace
+
+REVERSAL = -0.5
+REVERSALS = 3  # in a row before a tracking problem is damped. Any other is at once
+RECOVERY = 1.25
+LEAST_SHARE = 0.01
+
+
+@inline
+def shift_last_step(ws: Workspace) -> None:
+    shift(ws, ws.last_step[:, : ws.nx], ws.T)
+    shift(ws, ws.last_step[:, ws.nx :], ws.T - 1)
+    fill(ws.last_step[ws.T, ws.nx :], 0.0)
+    if ws.delay > 0:
+        fill(ws.last_step[ws.delay - 1, ws.nx :], 0.0)
+
+
+@kernel
+def retreat(ws: Workspace, halve: int) -> None:
+    """Take back the part of the last step that is not to be followed, or else half of what was followed."""
+    back = 0.5 * ws.step_share if halve else 1.0 - ws.step_share
+    if halve:
+        ws.step_share -= back
+    for k in lanes(0, ws.T + 1):
+        add(ws.x[k], -back, ws.last_step[k, : ws.nx])
+        add(ws.u[k], -back, ws.last_step[k, ws.nx :])
+
+
+@kernel
+def overlap_from_estimate(ws: Workspace) -> float:
+    """The part of a step's overlap with the last that is only the feedback on a new estimate."""
+    dw, total = zeros(ws.nw), 0.0
+    copy(dw[: ws.nc], first_step(ws))
+    for k in range(ws.T):
+        if k >= ws.delay:
+            copy(dw[ws.nc :], product(ws.gain[k], dw[: ws.nc]))
+        for i in range(ws.nu):
+            total += dw[ws.nc + i] * ws.last_step[k, ws.nx + i] * ws.firmness[k, i] * ws.firmness[k, i]
+        copy(dw[: ws.nc], advance(ws, k, dw))
+    return total
+
+
+@kernel
+def control_step(ws: Workspace) -> None:
+    """Set the share of the QP's step that the next linearisation follows, before the plan takes the step."""
+    for k in lanes(0, ws.T + 1):
+        overlap, size = 0.0, 0.0
+        for i in range(ws.nu):
+            before = ws.last_step[k, ws.nx + i] * ws.firmness[k, i]
+            overlap += before * ws.dw[k, ws.nc + i] * ws.firmness[k, i]
+            size += before * before
+        ws.tally[k, 0], ws.tally[k, 1] = overlap, size
+    add_up(ws)
+    overlap, size = ws.totals[0], ws.totals[1]
+    due = ws.general or ws.reversals + 1 >= REVERSALS or ws.step_share < 1.0
+    if due and overlap < REVERSAL * size:
+        overlap = max(overlap, overlap - overlap_from_estimate(ws))
+    reversed_step = overlap < REVERSAL * size
+    ws.reversals = min(ws.reversals + 1, REVERSALS) if reversed_step else 0
+    if due and reversed_step:
+        ws.step_share = max(ws.step_share * max(size / (size - overlap), 0.25), LEAST_SHARE)
+    else:
+        ws.step_share = min(RECOVERY * ws.step_share, 1.0)
+    for k in lanes(0, ws.T + 1):
+        copy(ws.last_step[k, : ws.nx], ws.dw[k, ws.nv : ws.nv + ws.nx])
+        copy(ws.last_step[k, ws.nx :], ws.dw[k, ws.nc :])
+    fill(ws.last_step[0, : ws.nx], 0.0)

@@ -1,0 +1,132 @@
+"""The sizes that every part shares, and the fields of the settings, the plan and the step."""
+
+from typing import Any
+
+from .language import Array
+from .roles import derived, fixed, lasting, scratch, setting
+
+
+class Sizes:
+    """Known when compiling. A stage's variables are w = (previous input, x, θ, u), with θ what is learnt.
+
+    The controlled state ξ is the first `nc` of them, and z = (x, θ, u) the last `nz`. A traced function takes
+    a point: z, and then the forecast parameters.
+    """
+
+    nx: int  # integrated states
+    nt: int  # learnt parameters
+    ne: int  # estimated states, nx + nt
+    nv: int  # previous inputs held as states: nu with rate terms, otherwise 0
+    nc: int  # controlled states, nv + ne
+    nu: int
+    nz: int  # ne + nu
+    nw: int  # nc + nu
+    ny: int
+    n_params: int
+    n_forecast: int
+    n_point: int  # nz + n_forecast
+    n_outputs: int
+    learnt: Array  # where θ stands among the parameters
+    forecast_at: Array  # and where the forecasts do
+    angle_states: tuple[int, ...]
+    objective: int
+
+
+class Settings:
+    new: "Settings"  # the twins, which are the fields `new_Q` and so on
+    settings: tuple[tuple[Array, Array], ...]  # each setting, and its twin
+    settings_changed: int = lasting(whole=True)
+    new_theta: Array = lasting("nt", whole=True)  # 1 where a learnt parameter was set
+
+    Q: Array = setting("nx", "nx")
+    P_N: Array = setting("nx", "nx")
+    R: Array = setting("nu", "nu")
+    R_du: Array = setting("nv", "nv")
+    output_weight: Array = setting("n_outputs", "n_outputs")
+    # The terminal cost is centred this far from x_ref, times (x_ref, output_ref, 1).
+    terminal_centre: Array = setting("nx", "n_centre")
+    barrier: Array = setting(1)
+    W: Array = setting("nx", "nx")
+    V: Array = setting("ny", "ny")
+    params: Array = setting("n_params")
+    u_min: Array = setting("nu")
+    u_max: Array = setting("nu")
+    du_max: Array = setting("nv")
+    x_min: Array = setting("n_bounded")
+    x_max: Array = setting("n_bounded")
+    x_penalty: Array = setting("n_bounded")  # a limit with no penalty is hard
+    c_lower: Array = setting("limits.n_rows")
+    c_upper: Array = setting("limits.n_rows")
+    c_penalty: Array = setting("limits.n_rows")
+    c_linear_penalty: Array = setting("limits.n_rows")
+
+    delta: Array = derived("nu")  # the barrier is quadratic below this distance
+
+
+class Previews:
+    """A track is a reference, or one forecast. Its table has a row for each sample to come."""
+
+    tracks: tuple[Any, ...]  # each has a `number`, a `window`, a table `ahead`, and whether it `lags`
+    tables_outside: bool  # in Python a table has any length, and is found at `table_at`
+    table_at: Array = fixed("n_tracks", whole=True, when="tables_outside")
+    ahead: Array = lasting("stage", "n_ahead", when="tables_inside")
+    table_rows: Array = lasting("n_tracks", whole=True)
+    cursor: Array = lasting("n_tracks", whole=True)  # the row that belongs to the next sample
+    x_ref: Array = lasting("stage", "nx")
+    u_ref: Array = lasting("stage", "nu")
+    output_ref: Array = lasting("stage", "n_outputs")
+    forecast: Array = lasting("stage", "n_forecast")
+    forecast_held: Array = lasting("n_forecast")  # the row that acted up to this sample
+
+
+class Plan:
+    T: int = fixed(whole=True)  # stages: the horizon, after `delay` stages whose inputs are already sent
+    delay: int = fixed(whole=True)
+    number: Array = fixed("stage")  # k itself, which a lane cannot read from its index
+    x: Array = lasting("stage", "nx")
+    u: Array = lasting("stage", "nu")
+    theta: Array = lasting("nt")
+    answer: Array = lasting("nu")  # the last input sent
+    u_held: Array = lasting("nu")  # the input that acted up to this sample
+    new_plan: Array = lasting("stage", "nu")  # from `set_plan`, for the next sample
+    replanned: int = lasting(whole=True)
+    u_before: Array = scratch("stage", "nu")
+
+    controls_steps: bool  # a QP that is the problem itself needs no step control
+    last_step: Array = lasting("stage", "n_step", when="controls_steps")  # Δx and Δu
+    step_share: float = lasting()  # how much of that step the next linearisation follows
+    reversals: int = lasting(whole=True)  # steps in a row that undid the one before
+
+
+class Cost:
+    costs: Any  # a `Function`, whose rows are `cost`, `terminal_cost` and the outputs. It may have none
+    traced_costs: bool
+    needs_input: Array  # 1 for each row of `costs` that depends on u
+    barrier_uuu: Array = scratch("stage", "nu", when="reflects")
+    cost_mu: Array = scratch("stage", "costs.n_rows")  # the slope of l in each row
+    cost_z: Array = scratch("stage", "costs.n_jacobian")
+
+
+class Step:
+    iterations: int = fixed(whole=True)
+    budget_us: float = fixed()
+    feedback_budget_us: float = fixed()
+    phase: int = lasting(whole=True)
+    failures: int = lasting(whole=True)  # fallbacks in a row
+
+    status: int = lasting(whole=True)
+    prepare_us: float = lasting()
+    feedback_us: float = lasting()
+    worst_us: float = lasting()
+    overruns: float = lasting()  # counters are doubles, which do not overflow on a 32-bit chip
+    steps: float = lasting()
+
+    # The arguments of a step.
+    u_applied: Array = scratch("nu")
+    y: Array = scratch("ny")
+    given_x: Array = scratch("nx")
+    given_cov: Array = scratch("ne", "ne")
+
+    # A lane cannot add to a sum, so it leaves its term here.
+    tally: Array = scratch("stage", 6)
+    totals: Array = scratch(6)

@@ -1,0 +1,45 @@
+"""The filter's constants and fields."""
+
+from ..language import Array
+from ..roles import derived, fixed, lasting, scratch
+from ..traced import Function
+
+
+class Filter:
+    sensor: Function  # h, which has no rows where the sensor is a matrix
+    nonlinear_sensor: bool
+
+    sensor_matrix: Array = fixed("ny", "ne")
+    scheduled: int = fixed(whole=True)
+    measure_every: Array = fixed("ny", whole=True)
+    wraps: Array = fixed("ny", whole=True)
+    outlier_gate: float = fixed()
+    theta_min: Array = fixed("nt")
+    theta_max: Array = fixed("nt")
+    drift: Array = fixed("nt")
+    W_estimated: Array = derived("ne", "ne")  # W, and then the drift
+
+    estimate: Array = lasting("ne")
+    cov: Array = lasting("ne", "ne")
+    wait: Array = lasting("ny", whole=True)  # samples until each reading is due
+    misfit: float = lasting()  # running mean of the normalised squared innovation
+    streak: Array = lasting("ny", whole=True)  # rejected readings in a row that agree with each other
+    last_rejected: Array = lasting("ny")
+    tolerated: Array = lasting("ny")  # the gate's width while the filter catches up with a jump
+    calm: int = lasting(whole=True)  # samples in a row that fitted
+    stalls: int = lasting(whole=True)  # failed predictions in a row
+    trusted_estimate: Array = lasting("ne")  # the filter when it was last calm
+    trusted_cov: Array = lasting("ne", "ne")
+    trusted_y: Array = lasting("ny")
+
+    # The measurement update, as far as it can be prepared.
+    prior_cov: Array = scratch("ne", "ne")
+    y_expected: Array = scratch("ny")
+    C_now: Array = scratch("ny", "ne")
+    used: Array = scratch("ny")  # 1 or 0
+    spread: Array = scratch("ny")  # each innovation's standard deviation
+    S_factor: Array = scratch("ny", "ny")
+    filter_gain: Array = scratch("ne", "ny")
+    cov_corrected: Array = scratch("ne", "ne")
+    innovation: Array = scratch("ny")
+    corrected: Array = scratch("ne")

@@ -1,0 +1,112 @@
+"""The curvature that the QP needs where a cost or a constraint is any function. None of it moves the optimum.
+
+A stage's Hessian is that of the Lagrangian, with as much added to its diagonal as makes it convex. An input
+that is still left with no curvature, as under a linear price, gets a floor when the QP is first factorised.
+"""
+
+import math
+
+from ..cost import add_gauss_newton
+from ..dynamics.curvature import hessian_pass
+from ..language import Array, empty, inline, kernel, lanes, zeros
+from ..matrix import add_product, copy, copy_lower, dot, entry_sum, fill, loaded, product, symmetric
+from ..stages import is_running, stage_point
+from ..traced import add_hessians
+from ..workspace import Workspace
+from .forces import weigh_rows
+
+FLOOR = 1e-4  # a slope of this share of the largest can move an input across its whole scale in one step
+TINY = 1e-150
+
+
+@kernel
+def measure_scales(ws: Workspace) -> None:
+    """How far each input can move, how far that moves each state, and the floors."""
+    inputs, states = ws.scale[ws.ne :], zeros(ws.nx)
+    fill(ws.scale, 0.0)
+    for i in range(ws.nu):
+        size, room = 0.1, ws.u_max[i] - ws.u_min[i]
+        for k in range(ws.T):
+            size = max(size, abs(ws.u[k, i]))
+        inputs[i] = min(10.0 * size, room) if room > 0.0 else 1e-3 * size
+    response = zeros(ws.nx, ws.nu)
+    for k in range(ws.T):
+        copy(response, product(ws.J[k, :, : ws.nx], response))
+        for j in range(ws.nx):
+            for i in range(ws.nu):
+                response[j, i] += ws.J[k, j, ws.ne + i] * inputs[i]
+            states[j] = max(states[j], dot(response[j], response[j]) / ws.T + 1e-12 * ws.x[k, j] * ws.x[k, j])
+    for j in range(ws.nx):
+        ws.scale[j] = math.sqrt(states[j]) if states[j] > 0.0 else 1e-6
+    steepest = 0.0
+    for k in range(ws.T + 1):
+        for a in range(ws.nz):
+            steepest = max(steepest, abs(ws.gradient[k, ws.nv + a]) * ws.scale[a])
+    for i in range(ws.nu):
+        ws.floor[i] = FLOOR * (steepest if steepest > TINY else 1e-6) / (inputs[i] * inputs[i])
+
+
+@inline
+def convex_shift(ws: Workspace, H: Array) -> Array:
+    """What the diagonal lacks, which is nothing if H is convex: a modified LDLᵀ after Gill and Murray.
+
+    A pivot is raised until it takes from no later diagonal entry more than the size of that entry's row.
+    """
+    rest, sizes, shift = symmetric(H), zeros(ws.nz), empty(ws.nz)
+    for a in range(ws.nx, ws.ne):  # θ is not the QP's to choose
+        fill(rest[a], 0.0)
+        fill(rest[:, a], 0.0)
+    for a in range(ws.nz):
+        for b in range(ws.nz):
+            sizes[a] += abs(rest[a, b]) * ws.scale[b]
+        sizes[a] = ws.scale[a] / (sizes[a] + TINY)
+    for b in range(ws.nz):
+        pivot = max(rest[b, b], 0.0)
+        for a in range(b + 1, ws.nz):
+            pivot = max(pivot, rest[a, b] * rest[a, b] * sizes[a])
+        shift[b] = pivot - rest[b, b]
+        inverse = 1.0 / (pivot + TINY)
+        for a in range(b + 1, ws.nz):
+            for m in range(b + 1, a + 1):
+                rest[a, m] -= rest[a, b] * inverse * rest[m, b]
+    return shift
+
+
+@kernel
+def set_stage_hessians(ws: Workspace) -> None:
+    """With the last QP's multipliers. The tally's first column is not finite where one is not."""
+    if ws.economic:
+        for k in lanes(0, ws.T + 1):
+            copy(ws.lam[k], ws.costate[k])
+        hessian_pass(ws)
+    for k in lanes(0, ws.T + 1):
+        H = zeros(ws.nz, ws.nz)
+        if ws.economic:
+            for a in range(ws.nz):
+                for b in range(a + 1):
+                    H[a, b] = ws.H[k, a, b] if is_running(ws, k) else 0.0
+        for term in ((ws.costs, ws.cost_mu[k]), (ws.limits, ws.multiplier[k, ws.n_simple :])):
+            if term[0].n_hessian > 0:
+                second = empty(term[0].n_hessian)
+                term[0].hessian(ws, stage_point(ws, k), second)
+                add_hessians(term[0], H, second, term[1])
+        if ws.economic or ws.costs.n_hessian + ws.limits.n_hessian > 0:
+            shift = convex_shift(ws, H)
+            for a in range(ws.nz):
+                H[a, a] += ws.convexity * shift[a]
+        add_gauss_newton(ws, k, H)
+        copy_lower(ws.stage_hessian[k], H)
+        ws.tally[k, 0] = entry_sum(H)
+
+
+@kernel
+def update_costates(ws: Workspace) -> None:
+    """The multipliers of the dynamics at the QP's solution."""
+    weigh_rows(ws)
+    lam = loaded(ws.residual[ws.T, ws.nv : ws.nv + ws.nx])
+    copy(ws.costate[ws.T], lam)
+    for k in reversed(range(ws.T)):
+        earlier = loaded(ws.residual[k, ws.nv : ws.nv + ws.nx])
+        add_product(earlier, 1.0, ws.J[k, :, : ws.nx].T, lam)
+        copy(lam, earlier)
+        copy(ws.costate[k], lam)

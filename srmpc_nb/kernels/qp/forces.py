@@ -1,0 +1,260 @@
+"""The rows' part of the augmented Lagrangian. Beyond its upper limit by `over`, a row pulls back with
+
+    t = keep · multiplier + σ · over          σ = τ · firmness²
+
+as long as t is positive, and likewise at its lower limit. A hard row keeps all of its multiplier. A quadratic
+penalty ρ caps σ at ρ and keeps 1 − σ/ρ, so a mild one is exact at once. A linear penalty caps the force.
+"""
+
+import math
+
+from ..language import empty, inline, kernel, lanes, rolled, zeros
+from ..matrix import add, add_product, clip, copy, dot, loaded, product, symmetric
+from ..stages import add_up, is_running
+from ..workspace import Workspace
+from .rows import add_forces, row_moves
+from .stage import add_running_hessian
+
+# As shares of the size of the numbers involved.
+ROUNDING = 1e-11  # a row that is wrong by no more than this stays on its side
+TOLERANCE = 1e-10  # of the rows' distance from their limits at the solution
+PRECISION = 1e-15
+
+STIFF = 1e4  # rows beyond this, other than input bounds, cost the factorisation so many digits that it shows
+
+# The columns of the tally, after `classify`.
+HARD_CHANGES, SOFT_CHANGES, UNSETTLED, ERROR, STIFF_ROWS, ACTIVE = range(6)
+
+
+@inline
+def sigma_of(ws: Workspace, k: int, j: int) -> float:
+    sigma = ws.stiffness[j] * ws.firmness[k, j] * ws.firmness[k, j]
+    return min(sigma, ws.spring[j]) if ws.n_rows > ws.nu + ws.nv else sigma
+
+
+@inline
+def kept(ws: Workspace, j: int, sigma: float) -> float:
+    return max(1.0 - sigma * (1.0 / ws.spring[j]), 0.0) if ws.n_rows > ws.nu + ws.nv else 1.0
+
+
+@inline
+def cap_of(ws: Workspace, j: int) -> float:
+    return ws.linear_penalty[j] if ws.linear_penalty[j] > 0.0 else math.inf
+
+
+@inline
+def share_beyond_cap(ws: Workspace, j: int, sigma: float) -> float:
+    return ws.penalty[j] / (ws.penalty[j] + sigma)
+
+
+@inline
+def force_on_side(ws: Workspace, j: int, side: float, sigma: float, up: float, down: float) -> float:
+    """`up` and `down` are t at the two limits. The side need not be the one that they ask for."""
+    t = up if side > 0.0 else down
+    if ws.limits.n_rows > 0:
+        cap = ws.linear_penalty[j]
+        t = cap + (t - cap) * share_beyond_cap(ws, j, sigma) if abs(side) > 1.0 else t
+    return t if side > 0.0 else -t if side < 0.0 else 0.0
+
+
+@inline
+def is_listable(ws: Workspace, k: int, j: int) -> bool:
+    """Whether a dense solver can take the row: an inequality whose force is its multiplier."""
+    return ws.spring[j] == math.inf and abs(ws.side[k, j]) < 2.0 and ws.over[k, j] + ws.under[k, j] < 0.0
+
+
+@kernel
+def weigh_rows(ws: Workspace) -> None:
+    """The rows' weights, and the gradient at the iterate."""
+    for k in lanes(0, ws.T + 1):
+        forces = empty(ws.n_rows)
+        for j in rolled(ws.n_rows):
+            side, sigma = ws.side[k, j], sigma_of(ws, k, j)
+            if ws.dense:
+                sigma = 0.0 if ws.loose and is_listable(ws, k, j) else sigma
+            centre = kept(ws, j, sigma) * ws.multiplier[k, j]
+            up, down = centre + sigma * ws.over[k, j], sigma * ws.under[k, j] - centre
+            forces[j] = force_on_side(ws, j, side, sigma, up, down)
+            if ws.limits.n_rows > 0:
+                sigma = sigma * share_beyond_cap(ws, j, sigma) if abs(side) > 1.0 else sigma
+            ws.weight[k, j] = sigma if side != 0.0 else 0.0
+        residual = loaded(ws.gradient[k])
+        add_forces(ws, k, residual, forces)
+        if ws.learns:
+            add(residual[ws.nv :], ws.gamma, ws.g[k])
+        copy(ws.residual[k], residual)
+    if not ws.closing:
+        add_curvature_pull(ws)
+
+
+@kernel
+def add_curvature_pull(ws: Workspace) -> None:
+    """residual += H Δw. Each stage's part of the QP's quadratic cost goes into the tally's first column."""
+    for k in lanes(0, ws.T + 1):
+        dw, H = loaded(ws.dw[k]), zeros(ws.nw, ws.nw)
+        add_running_hessian(ws, k, H)
+        pull = product(symmetric(H), dw)
+        for i in range(ws.nw):
+            pull[i] = pull[i] if is_running(ws, k) else 0.0
+        if ws.varying_hessian:
+            add_product(pull[ws.nv :], 1.0, symmetric(ws.stage_hessian[k]), dw[ws.nv :])
+        add(ws.residual[k], 1.0, pull)
+        ws.tally[k, 0] = dot(ws.gradient[k], dw) + 0.5 * dot(pull, dw)
+    last = ws.dw[ws.T, : ws.nc]
+    end = product(ws.terminal_hessian, last)
+    add(ws.residual[ws.T, : ws.nc], 1.0, end)
+    ws.tally[ws.T, 0] += 0.5 * dot(end, last)
+
+
+@kernel
+def project_direction(ws: Workspace) -> None:
+    """How far the direction moves each row, and the sizes that the tolerances are shares of."""
+    for k in lanes(0, ws.T + 1):
+        direction = loaded(ws.direction[k])
+        copy(ws.moves[k], row_moves(ws, k, direction))
+        sizes = zeros(3)
+        for i in range(ws.nu):
+            firmness = ws.firmness[k, i]
+            stride, reached = direction[ws.nc + i] * firmness, ws.dw[k, ws.nc + i] * firmness
+            force = ws.multiplier[k, i] / firmness
+            sizes[0] += stride * stride
+            sizes[1] += (reached + stride) * (reached + stride)
+            sizes[2] += force * force
+        copy(ws.tally[k, :3], sizes)
+    add_up(ws)
+    ws.stride = math.sqrt(ws.totals[0])
+    # Forces that cancel leave their rounding in the direction, however short it is.
+    ws.extent = math.sqrt(ws.totals[1]) + PRECISION / TOLERANCE * math.sqrt(ws.totals[2])
+
+
+@kernel
+def move_iterate(ws: Workspace) -> None:
+    """Distances are updated and not recomputed, so that σ does not magnify the rounding of a whole value."""
+    for k in lanes(0, ws.T + 1):
+        add(ws.dw[k], ws.length, ws.direction[k])
+        add(ws.over[k], ws.length, ws.moves[k])
+        add(ws.under[k], -ws.length, ws.moves[k])
+    if ws.learns:
+        ws.gamma += ws.length * ws.gamma_change
+    ws.closing = 0
+
+
+@inline
+def magnitude(limit: float) -> float:
+    return abs(limit) if abs(limit) < math.inf else 0.0
+
+
+@inline
+def piece(ws: Workspace, j: int, now: float, t: float, enters: float, leaves: float) -> float:
+    """The piece, 0, 1 or 2, that t asks for at one limit. It must pass a border by a margin to change."""
+    wanted = 1.0 if t > (-leaves if now > 0.0 else enters) else 0.0
+    if ws.limits.n_rows > 0:
+        wanted = 2.0 if t - cap_of(ws, j) > (-enters if now > 1.0 else leaves) else wanted
+    return wanted
+
+
+@kernel
+def classify(ws: Workspace, careful: int) -> None:
+    """Put each row on the side that the iterate asks for, and tally how far that is from the KKT conditions.
+
+    Without a line search, a row that goes to or from a capped force first tries its limit.
+    """
+    for k in lanes(0, ws.T + 1):
+        tally = zeros(6)
+        for j in rolled(ws.n_rows):
+            side, firmness, sigma = ws.side[k, j], ws.firmness[k, j], sigma_of(ws, k, j)
+            over, under, keep = ws.over[k, j], ws.under[k, j], kept(ws, j, sigma)
+            centre = keep * ws.multiplier[k, j]
+            up, down = centre + sigma * over, sigma * under - centre
+            size = ws.extent + firmness * (magnitude(ws.upper[j]) if over > under else magnitude(ws.lower[j]))
+            softness = firmness / sigma  # turns a force into a distance
+            enters = 0.0 if careful else ROUNDING * size / softness
+            # A row that has just come to its limit has the rounding of that move in its force.
+            noise = PRECISION * sigma * abs(ws.length * ws.moves[k, j])
+            leaves = ROUNDING * size * firmness + (0.0 if careful else noise)
+            wanted = (
+                piece(ws, j, side, up, enters, leaves)
+                if up > down
+                else -piece(ws, j, -side, down, enters, leaves)
+            )
+            equality = over + under == 0.0
+            wanted = 1.0 if equality and wanted == 0.0 else wanted
+            if ws.limits.n_rows > 0 and not careful:
+                nearer = (
+                    0.5 * side
+                    if abs(side) > 1.0
+                    else clip(wanted, -1.0, 1.0)
+                    if side * wanted <= 0.0
+                    else wanted
+                )
+                wanted = side if wanted == side else nearer
+            changed = 1.0 if wanted != side and not (equality and wanted * side == -1.0) else 0.0
+            force = force_on_side(ws, j, wanted, sigma, up, down)
+            error = keep * abs(force - ws.multiplier[k, j]) * softness
+            unsure = (
+                wanted != 0.0 and not equality and abs(force) < noise and noise > ROUNDING * size * firmness
+            )
+            ws.side[k, j] = wanted
+            if not careful:
+                ws.multiplier[k, j] = ws.multiplier[k, j] if wanted != 0.0 else 0.0
+                error = error if wanted != 0.0 else 0.0
+            tally[HARD_CHANGES] += changed if ws.spring[j] == math.inf else 0.0
+            tally[SOFT_CHANGES] += changed if ws.spring[j] < math.inf else 0.0
+            tally[UNSETTLED] += 0.0 if error <= TOLERANCE * size and not unsure else 1.0
+            tally[ERROR] += error if error > TOLERANCE * size else 0.0
+            tally[ACTIVE] += abs(wanted) + abs(ws.multiplier[k, j])
+            if ws.n_rows > ws.nu and j >= ws.nu:
+                tally[STIFF_ROWS] += 1.0 if abs(wanted) == 1.0 and STIFF * softness * firmness < 1.0 else 0.0
+        copy(ws.tally[k], tally)
+    add_up(ws)
+
+
+@kernel
+def recentre(ws: Workspace) -> None:
+    """Make the forces the multipliers."""
+    for k in lanes(0, ws.T + 1):
+        for j in rolled(ws.n_rows):
+            sigma = sigma_of(ws, k, j)
+            centre = kept(ws, j, sigma) * ws.multiplier[k, j]
+            up, down = centre + sigma * ws.over[k, j], sigma * ws.under[k, j] - centre
+            ws.multiplier[k, j] = force_on_side(ws, j, ws.side[k, j], sigma, up, down)
+
+
+@kernel
+def slope_surplus(ws: Workspace) -> None:
+    """At `ws.length` along the direction, what the rows that change sides add to the slope and curvature."""
+    for k in lanes(0, ws.T + 1):
+        slope, curvature = 0.0, 0.0
+        for j in rolled(ws.n_rows):
+            sigma, move = sigma_of(ws, k, j), ws.moves[k, j]
+            centre = kept(ws, j, sigma) * ws.multiplier[k, j] + sigma * ws.length * move
+            up, down = centre + sigma * ws.over[k, j], sigma * ws.under[k, j] - centre
+            side = piece(ws, j, 0.0, up, 0.0, 0.0) - piece(ws, j, 0.0, down, 0.0, 0.0)
+            assumed = force_on_side(ws, j, ws.side[k, j], sigma, up, down)
+            slope += (force_on_side(ws, j, side, sigma, up, down) - assumed) * move
+            weight = sigma if side != 0.0 else 0.0
+            if ws.limits.n_rows > 0:
+                weight = weight * share_beyond_cap(ws, j, sigma) if abs(side) > 1.0 else weight
+            curvature += (weight - ws.weight[k, j]) * move * move
+        ws.tally[k, 0], ws.tally[k, 1] = slope, curvature
+    add_up(ws)
+
+
+@kernel
+def search_line(ws: Workspace) -> None:
+    """The length that minimises along the direction. The slope is piecewise linear and rises."""
+    low, high = 0.0, 1.0
+    for _ in rolled(40):
+        slope_surplus(ws)
+        slope = ws.totals[0] - (1.0 - ws.length) * ws.decrement
+        if abs(slope) <= 1e-3 * ws.decrement * ws.length and ws.length < 1.0:
+            return
+        if slope > 0.0:
+            high = ws.length
+        else:
+            low = ws.length
+        if high - low <= 1e-14 * high:
+            break
+        newton = ws.length - slope / (ws.decrement + ws.totals[1])
+        ws.length = newton if newton > low and newton < high else 0.5 * (low + high)
+    ws.length = high

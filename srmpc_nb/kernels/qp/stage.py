@@ -1,0 +1,27 @@
+"""The stage QP's Hessian, put together from its parts."""
+
+from ..language import Array, inline
+from ..matrix import add_lower
+from ..workspace import Workspace
+
+
+@inline
+def add_common_hessian(ws: Workspace, k: int, H: Array) -> None:
+    """The parts that need no traced function, to the lower triangle of a stage before the last."""
+    add_lower(H, ws.common_hessian)
+    for i in range(ws.nu):
+        H[ws.nc + i, ws.nc + i] += ws.input_curvature[k, i]
+
+
+@inline
+def add_running_hessian(ws: Workspace, k: int, H: Array) -> None:
+    """All that stage T does not have."""
+    add_common_hessian(ws, k, H)
+    if ws.learns and ws.learning:
+        add_lower(H, ws.blocks[k])
+
+
+@inline
+def add_varying_hessian(ws: Workspace, k: int, H: Array) -> None:
+    if ws.varying_hessian:
+        add_lower(H[ws.nv :, ws.nv :], ws.stage_hessian[k])

@@ -1,0 +1,43 @@
+"""How a part of the kernels declares its fields. A field's role says who writes it, and how long it holds."""
+
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Field:
+    """An axis is a number, the name of a size, or one of two that count the stages.
+
+    Along "stage", loops may run as lanes. "serial" is for recursions, and keeps a stage's entries together.
+    The field exists only where the constant named by `when` is true.
+    """
+
+    role: str
+    axes: tuple[str | int, ...]
+    whole: bool
+    when: str
+
+
+def fixed(*axes: str | int, whole: bool = False, when: str = "") -> Any:
+    """Set from outside, and never by a kernel."""
+    return Field("fixed", axes, whole, when)
+
+
+def setting(*axes: str | int, when: str = "") -> Any:
+    """A setter writes its twin, whose name starts with `new_`, and the next `prepare` adopts that."""
+    return Field("setting", axes, False, when)
+
+
+def derived(*axes: str | int, whole: bool = False, when: str = "") -> Any:
+    """Follows from the settings in force, and is computed when they change."""
+    return Field("derived", axes, whole, when)
+
+
+def lasting(*axes: str | int, whole: bool = False, when: str = "") -> Any:
+    """Carried from step to step."""
+    return Field("lasting", axes, whole, when)
+
+
+def scratch(*axes: str | int, whole: bool = False, when: str = "") -> Any:
+    """Written in every step that reads it."""
+    return Field("scratch", axes, whole, when)

@@ -1,0 +1,88 @@
+"""What makes a setting valid. Python's checks run these same functions, and then say what is wrong."""
+
+import math
+
+from .language import Array, empty, inline, kernel, rolled
+from .matrix import add, entry_sum, factorise, is_finite, loaded
+from .workspace import Workspace
+
+# What a weight or a covariance can be, from the best to the worst.
+DEFINITE, SINGULAR, INDEFINITE, ASYMMETRIC = range(4)
+
+# These apply with a unit diagonal, so that units do not matter.
+ASYMMETRY = 1e-6
+ROUNDED_EIGENVALUE = 1e-7
+LEAST_EIGENVALUE = 1e-12
+
+
+@inline
+def judge_matrix(A: Array) -> int:
+    largest, scale = 0.0, empty(len(A))
+    for i in rolled(len(A)):
+        largest = max(largest, abs(A[i, i]))
+    for i in rolled(len(A)):
+        scale[i] = math.sqrt(abs(A[i, i]) if A[i, i] != 0.0 else 1e-6 * largest if largest > 0.0 else 1e-30)
+    verdict = INDEFINITE
+    for attempt in rolled(2):
+        shifted = empty(len(A), len(A))
+        for i in rolled(len(A)):
+            for j in range(i + 1):
+                shifted[i, j] = 0.5 * (A[i, j] / scale[i] + A[j, i] / scale[i]) / scale[j]
+            shifted[i, i] += ROUNDED_EIGENVALUE if attempt == 0 else -LEAST_EIGENVALUE
+        if factorise(shifted):
+            verdict = SINGULAR if attempt == 0 else DEFINITE
+    for i in rolled(len(A)):
+        for j in range(i):
+            if abs(A[i, j] - A[j, i]) > ASYMMETRY * scale[i] * scale[j]:
+                verdict = ASYMMETRIC
+    return verdict
+
+
+@inline
+def is_at_least(A: Array, verdict: int) -> bool:
+    return len(A) == 0 or (is_finite(entry_sum(A)) and judge_matrix(A) <= verdict)
+
+
+@inline
+def leaves_room(low: float, high: float) -> bool:
+    return low <= high and low < math.inf and high > -math.inf
+
+
+@inline
+def is_rate_limit(value: float) -> bool:
+    return value > 0.0
+
+
+@inline
+def is_weight(value: float) -> bool:
+    return value >= 0.0 and value < math.inf
+
+
+@inline
+def softens(penalty: float, low: float, high: float) -> bool:
+    """Whether a penalty will do for a state's soft bounds."""
+    return is_weight(penalty) and (penalty > 0.0 or not (is_finite(low) or is_finite(high)))
+
+
+@kernel
+def settings_are_valid(ws: Workspace) -> bool:
+    """The check of the setters in C."""
+    input_weight = loaded(ws.new.R)
+    add(input_weight[: ws.nv, : ws.nv], 1.0, ws.new.R_du)
+    valid = is_at_least(ws.new.V, DEFINITE) and (ws.traced_costs or is_at_least(input_weight, DEFINITE))
+    for matrix in (ws.new.Q, ws.new.P_N, ws.new.R, ws.new.R_du, ws.new.output_weight, ws.new.W):
+        valid = valid and is_at_least(matrix, SINGULAR)
+    valid = valid and is_finite(entry_sum(ws.new.params)) and is_weight(ws.new.barrier[0])
+    for i in range(ws.nu):
+        valid = valid and leaves_room(ws.new.u_min[i], ws.new.u_max[i])
+    for i in range(ws.nv):
+        valid = valid and is_rate_limit(ws.new.du_max[i])
+    for j in range(ws.n_bounded):
+        valid = valid and leaves_room(ws.new.x_min[j], ws.new.x_max[j])
+        valid = valid and (
+            not ws.soft_bounds or softens(ws.new.x_penalty[j], ws.new.x_min[j], ws.new.x_max[j])
+        )
+    for j in range(ws.limits.n_rows):
+        valid = valid and leaves_room(ws.new.c_lower[j], ws.new.c_upper[j])
+        valid = valid and is_weight(ws.new.c_penalty[j]) and is_weight(ws.new.c_linear_penalty[j])
+    return valid

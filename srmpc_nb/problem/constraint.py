@@ -1,0 +1,126 @@
+"""A limit on any function of the state, the input and the parameters."""
+
+import dataclasses
+import math
+from collections import Counter
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+
+from ..kernels import validity
+from ..model import checks
+from ..model.checks import Floats
+from ..model.signature import Signature
+from ..model.stage_function import StageFunction
+
+SETTABLE = ("lower", "upper", "penalty", "linear_penalty", "risk")
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Constraint:
+    """lower ≤ function(x, u, p) ≤ upper, in one row or several. Each number may be one for all rows.
+
+    A row that depends on u holds at stages 0 … N − 1, any other at 1 … N, and a `terminal` one at N. With a
+    penalty it is soft, and a violation v costs ½ `penalty` v² + `linear_penalty` v. Without, it is hard, and
+    the dual objective lets each side be crossed in a share `risk` of the samples.
+    """
+
+    function: Callable[..., Any]
+    lower: Any = -math.inf
+    upper: Any = math.inf
+    _: dataclasses.KW_ONLY
+    penalty: Any = None
+    linear_penalty: Any = None
+    risk: Any = 0.01
+    terminal: bool = False
+    name: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.name is not None and (not isinstance(self.name, str) or not self.name):
+            raise TypeError(f"a constraint's name must be a string that is not empty, got {self.name!r}")
+        if not callable(self.function):
+            raise TypeError(f"{self._label} must be a function of (x, u, p), got {self.function!r}")
+        if not isinstance(self.terminal, bool | np.bool_):
+            raise TypeError(f"terminal of {self._label} must be True or False, got {self.terminal!r}")
+        for field, unlimited in {"lower": -math.inf, "upper": math.inf}.items():
+            if getattr(self, field) is None:
+                object.__setattr__(self, field, unlimited)
+        for field in SETTABLE:
+            if getattr(self, field) is not None or field == "risk":
+                infinite = field in ("lower", "upper")
+                array = checks.floats(f"{field} of {self._label}", getattr(self, field), infinite=infinite)
+                array.flags.writeable = False
+                object.__setattr__(self, field, array if array.ndim else float(array))
+        self._check(max(1, *(np.size(getattr(self, field)) for field in SETTABLE)))
+
+    @property
+    def _label(self) -> str:
+        return "a constraint" if self.name is None else f"the constraint {self.name!r}"
+
+    def _rows(self, field: str, count: int | None = None) -> Floats:
+        """A setting for each row. A penalty that was left out is 0."""
+        value, size = getattr(self, field), count or self._traced.n_rows
+        array = np.asarray(0.0 if value is None else value)
+        return checks.vector(
+            f"{field} of {self._label}",
+            array.item() if array.size == 1 else array,
+            size,
+            spread=True,
+            infinite=True,
+        )
+
+    @property
+    def _traced(self) -> StageFunction:
+        assert isinstance(self.function, StageFunction), "only a Problem's own constraints are traced"
+        return self.function
+
+    def _check(self, count: int) -> None:
+        lower, upper, penalty, linear_penalty, risk = (self._rows(field, count) for field in SETTABLE)
+        if not all(map(validity.leaves_room, lower, upper)):
+            raise ValueError(
+                f"lower and upper of {self._label} leave no room: got {self.lower} and {self.upper}"
+            )
+        soft = self.penalty is not None or self.linear_penalty is not None
+        if not all(map(validity.is_weight, [*penalty, *linear_penalty])) or (
+            soft and not (penalty + linear_penalty).all()
+        ):
+            raise ValueError(
+                f"penalty and linear_penalty of {self._label} must not be negative, nor both 0: got "
+                f"{self.penalty} and {self.linear_penalty}. Leave both out for a hard limit"
+            )
+        check_risk(f"risk of {self._label}", risk)
+
+
+def check_risk(name: str, risk: Floats) -> Floats:
+    if not ((risk > 0) & (risk <= 0.5)).all():
+        raise ValueError(f"{name} must be above 0 and at most 0.5, which is no margin. Got {risk}")
+    return risk
+
+
+def traced_constraints(constraints: Any, signature: Signature) -> tuple[Constraint, ...]:
+    """Each with a name, and with its function traced."""
+    given = (
+        [constraints] if isinstance(constraints, Constraint) else () if constraints is None else constraints
+    )
+    given = list(given) if isinstance(given, Iterable) else [given]
+    if not all(isinstance(constraint, Constraint) for constraint in given):
+        raise TypeError(f"constraints must be a list of Constraint objects, got {constraints!r}")
+    names = [constraint.name or f"constraints[{i}]" for i, constraint in enumerate(given)]
+    for name, times in Counter(names).items():
+        if times > 1:
+            raise ValueError(f"constraints need different names: {name!r} comes {times} times")
+    traced, rows = [], 0
+    for name, constraint in zip(names, given, strict=True):
+        label = f"the constraint {name!r}"
+        function = StageFunction.of(label, constraint.function, signature)
+        if function is not constraint.function or constraint.name is None:
+            constraint = dataclasses.replace(constraint, function=function, name=name)
+            if constraint.terminal and any(function.rows_with_input()):
+                raise ValueError(f"{label} is terminal, so it cannot depend on u: stage N has no input")
+        constraint._check(function.n_rows)
+        rows = checks.whole_number(
+            "the number of rows of constraints", rows + function.n_rows, 1, checks.MAX_CONSTRAINT_ROWS
+        )
+        traced.append(constraint)
+    return tuple(traced)

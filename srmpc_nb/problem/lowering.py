@@ -1,0 +1,120 @@
+"""A problem in the kernels' terms: what they are compiled for, and the values of their fields."""
+
+import copy
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..compiler.layout import CAPACITIES, Layout
+from ..kernels import cost
+from ..kernels.workspace import NOMINAL, SELF_REFLECTIVE
+from ..model.checks import Floats
+from ..model.signature import flat
+from ..model.stage_function import stacked_code
+
+if TYPE_CHECKING:
+    from .problem import Problem
+
+# What the setters can change, besides the previews, the parameters and the constraints.
+WEIGHTS = ("Q", "P_N", "R", "R_du", "x_penalty", "barrier", "output_weight")
+SETTINGS = (*WEIGHTS, "W", "V", "u_min", "u_max", "du_max", "x_min", "x_max")
+REFERENCES = ("x_ref", "u_ref", "output_ref")
+
+
+def stages_of(problem: "Problem") -> int:
+    return problem.input_delay + problem.horizon
+
+
+def layout_of(problem: "Problem", objective: int, purpose: str, **options: Any) -> Layout:
+    """Each function gets only the derivatives that this objective needs."""
+    stepper, signature = problem.model._stepper, problem.model._signature
+    variables = signature.indices(problem.estimate), signature.indices(problem.forecast)
+    order = 3 if objective == SELF_REFLECTIVE else 1 if objective == NOMINAL else 2
+    priced = bool(problem.cost or problem.terminal_cost)
+    model = stepper.code((max(order, 2) if priced else order, min(order, 2)), *variables)
+    costs = (problem.cost, problem.terminal_cost, *filter(None, [problem.outputs]))
+    limits = tuple(constraint._traced for constraint in problem.constraints)
+    options.setdefault("capacity", next(capacity for capacity in CAPACITIES if capacity > stages_of(problem)))
+    return Layout(
+        model,
+        purpose,
+        ny=len(problem.V),
+        objective=objective,
+        rate_terms=problem.R_du is not None,
+        state_bounds="" if problem.x_min is None else "hard" if problem.x_penalty is None else "soft",
+        angle_states=problem.angle_states,
+        forecast_sizes=tuple(np.size(rows[0]) for rows in problem.forecast.values()),
+        costs=stacked_code(costs, max(order, 2), *variables),
+        economic=priced and bool(model.dynamics.hessian_at),
+        limits=stacked_code(limits, 2, *variables),
+        terminal_rows=tuple(bool(c.terminal) for c in problem.constraints for _ in range(c._traced.n_rows)),
+        **options,
+    )
+
+
+def constraint_rows(problem: "Problem", field: str) -> Floats:
+    return np.concatenate([np.zeros(0), *(constraint._rows(field) for constraint in problem.constraints)])
+
+
+def settings_of(problem: "Problem") -> dict[str, Any]:
+    """The fields whose role is "setting", but for those that the problem has no use for."""
+    settings = {name: getattr(problem, name) for name in SETTINGS if getattr(problem, name) is not None}
+    for field in ("lower", "upper", "penalty", "linear_penalty"):
+        settings[f"c_{field}"] = constraint_rows(problem, field)
+    return settings | {"params": flat(problem.model._params), "terminal_centre": problem._terminal_centre}
+
+
+def tables_of(problem: "Problem") -> dict[str, Floats]:
+    """The table of each track, in their order, under the name of a reference or as "forecast.name"."""
+    references = {name: getattr(problem, name) for name in REFERENCES}
+    tables = {name: np.atleast_2d(rows) for name, rows in references.items() if rows is not None}
+    return tables | {
+        f"forecast.{name}": rows.reshape(len(rows), -1) for name, rows in problem.forecast.items()
+    }
+
+
+def fixed_fields(problem: "Problem") -> dict[str, Any]:
+    model = problem.model
+    learnt = [each for name, each in problem.estimate.items() for _ in model._signature.indices([name])]
+    sensor = np.zeros((len(problem.V), model.nx + len(learnt)))
+    sensor[:, : model.nx] = 0 if problem.C is None else problem.C
+    return model._stepper.fixed_fields() | {
+        "T": stages_of(problem),
+        "delay": problem.input_delay,
+        "sensor_matrix": sensor,
+        "scheduled": max(problem.measure_every) > 1,
+        "measure_every": problem.measure_every,
+        "wraps": [i in problem.angles for i in range(len(problem.V))],
+        "theta_min": [each.lower for each in learnt],
+        "theta_max": [each.upper for each in learnt],
+        "drift": [each.drift_variance for each in learnt],
+    }
+
+
+def stage_pricer(problem: "Problem") -> Callable[[Floats, Floats], float]:
+    """The kernels' own cost of stage 0, run as Python so that nothing is compiled."""
+    layout = layout_of(problem, NOMINAL, "offline", capacity=1)
+    first = {name: table[0] for name, table in tables_of(problem).items()}
+    p = problem._reference_at(0)[2]
+    values = {
+        "T": 1,
+        "barrier": 0,
+        "theta": p[list(layout.model.learnt)],
+        "forecast": p[list(layout.model.forecast_at)],
+    }
+    blank = layout.plain_workspace(**settings_of(problem) | first | values)
+
+    def price(x: Floats, u: Floats) -> float:
+        ws = copy.copy(blank)
+        ws.x, ws.u, ws.u_before = x[None], u[None], u[None]
+        try:
+            total = cost.stage_cost(ws, 0, np.zeros(ws.nw), None)
+            if ws.traced_costs:
+                total += cost.traced_cost(ws, 0, np.zeros(ws.costs.n_rows), np.zeros(ws.costs.n_jacobian))
+        except (ArithmeticError, ValueError):  # where compiled code would give NaN
+            return math.nan
+        return float(total)
+
+    return price

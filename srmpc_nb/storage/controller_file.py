@@ -1,0 +1,79 @@
+"""The file of a saved controller. docs/production.md describes each entry."""
+
+import os
+from typing import Any
+
+import numpy as np
+
+from .archive import read_archive, write_archive
+
+VERSION = 2
+
+Arrays = dict[str, Any]
+
+
+def write(path: str | os.PathLike[str], arrays: Arrays) -> None:
+    write_archive(path, "controller", VERSION, arrays)
+
+
+def read(path: str | os.PathLike[str]) -> Arrays:
+    """The entries of the present version."""
+    arrays = read_archive(path, "controller", VERSION)
+    try:
+        return _from_version_1(arrays) if arrays["version"] == 1 else arrays
+    except (LookupError, TypeError, ValueError) as error:
+        raise damaged(path, error) from None
+
+
+def damaged(path: str | os.PathLike[str], error: Exception) -> ValueError:
+    return ValueError(f"{os.fspath(path)} is damaged: {type(error).__name__}: {error}")
+
+
+# Version 1 named most entries after the first release's own fields.
+_NAMES_IN_VERSION_1 = {
+    "filter.estimate": "estimate",
+    "filter.cov": "cov",
+    "filter.samples_until_due": "wait",
+    "filter.misfit": "misfit",
+    "filter.failed_predictions": "stalls",
+    "gate.rejections": "streak",
+    "gate.last_rejected": "last_rejected",
+    "gate.width": "tolerated",
+    "gate.calm_samples": "calm",
+    "gate.trusted_estimate": "trusted_estimate",
+    "gate.trusted_cov": "trusted_cov",
+    "gate.trusted_readings": "trusted_y",
+    "plan.x": "x",
+    "plan.u": "u",
+    "plan.learnt": "theta",
+    "plan.damping": "blocks",
+    "plan.expected_loss": "E",
+    "plan.loss_gradient": "sigma",
+    "plan.fallbacks": "failures",
+    "plan.roots_clipped": "lenient",
+    "input.last_sent": "answer",
+    "input.acting": "u_held",
+    "pending.settings": "settings_changed",
+    "pending.learnt": "new_theta",
+    **{
+        f"report.{name}": name
+        for name in ("status", "prepare_us", "feedback_us", "worst_us", "overruns", "steps")
+    },
+    **{
+        f"active.{name}": name
+        for name in ("Q", "P_N", "R", "R_du", "V", "u_min", "u_max", "du_max", "params")
+    },
+    **{f"active.{name}": name for name in ("x_min", "x_max", "x_penalty", "x_ref", "u_ref")},
+}
+
+
+def _from_version_1(old: Arrays) -> Arrays:
+    arrays = {name: value for name, value in old.items() if not name.startswith("state.")}
+    arrays |= {name: old[f"state.{field}"] for name, field in _NAMES_IN_VERSION_1.items()}
+    nx, phases = len(old["problem.state_names"]), {0: "new", 1: "prepared", 2: "answered"}
+    return arrays | {
+        "phase": np.array(phases[int(old["state.phase"])]),
+        "active.W": old["state.W"][:nx, :nx],
+        "active.barrier": old["state.barrier"].reshape(1),
+        "previews.next_row": np.array([old["state.x_ref_cursor"], old["state.u_ref_cursor"]]),
+    }
