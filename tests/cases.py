@@ -105,6 +105,31 @@ def twisted_problem(rng, integrator="rk4", **changes):
     return sr.Problem(model, estimate={"p1": sr.Estimate(0.05, 1e-3)}, **settings | changes)
 
 
+def everything_on(**changes):
+    """Every kind of cost, limit and preview at once, and all of them in play."""
+    samples = np.arange(40)
+    settings = {
+        "cost": lambda x, u, p: p["p3"] * u[0] + 0.2 * np.cosh(x[0] - p["p1"] * u[1]),
+        "terminal_cost": lambda x, p: 0.3 * np.exp(x[0] * p["p1"]) + x[1] ** 4,
+        "outputs": lambda x, u, p: [np.sin(x[0]) + p["p1"] * x[1], x[1] * u[0] + p["p5"]],
+        "output_weight": [[1, 0.2], [0.2, 0.5]],
+        "output_ref": 0.3 * np.c_[np.sin(samples / 3), np.cos(samples / 5)],
+        "x_ref": np.c_[1 + 0.1 * np.sin(samples), np.full(40, 2 * np.pi - 1)],
+        "u_ref": 0.05 * np.c_[np.cos(samples), np.sin(samples)][:25],
+        "angle_states": [1],
+        "forecast": {"p3": 0.3 + 0.2 * np.sin(samples / 2), "p5": 0.2 + 0.01 * samples[:12]},
+        "constraints": [
+            sr.Constraint(lambda x, u, p: u @ u, upper=0.1, name="circle"),
+            sr.Constraint(
+                lambda x, u, p: [x[0] * x[1], x[0] - p["p3"]], -0.02, [1, -0.1], penalty=5, linear_penalty=0.5
+            ),
+            sr.Constraint(lambda x, u, p: x[0] + x[1], lower=-0.1, terminal=True, name="end"),
+        ],
+        **{"du_max": 0.1, "u_max": 0.25, "x_max": 0.9, "barrier": 1e-3, "input_delay": 1},
+    }
+    return twisted_problem(np.random.default_rng(0), **settings | changes)
+
+
 def close_loop(controller, x, steps, *, rng=None, corrupt=None, plant=None):
     """A loop in which a test can tamper with the readings. Returns states, inputs and flags."""
     problem, log = controller.problem, []

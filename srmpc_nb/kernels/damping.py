@@ -12,7 +12,8 @@ from .stages import add_up, shift
 from .workspace import Workspace
 
 REVERSAL = -0.5
-REVERSALS = 3  # in a row before a tracking problem is damped. Any other is at once
+REVERSALS = 6  # in a row before a tracking problem is damped. Any other is at once
+UNCHECKED = 2  # of those, noise may explain so many: to tell takes a sweep
 RECOVERY = 1.25
 LEAST_SHARE = 0.01
 
@@ -37,6 +38,12 @@ def retreat(ws: Workspace, halve: int) -> None:
         add(ws.u[k], -back, ws.last_step[k, ws.nx :])
 
 
+@inline
+def unit_of(ws: Workspace, k: int, i: int) -> float:
+    """Late stages count less, since each shift disturbs them."""
+    return ws.firmness[k, i] * (ws.T - ws.number[k])
+
+
 @kernel
 def overlap_from_estimate(ws: Workspace) -> float:
     """The part of a step's overlap with the last that is only the feedback on a new estimate."""
@@ -46,7 +53,7 @@ def overlap_from_estimate(ws: Workspace) -> float:
         if k >= ws.delay:
             copy(dw[ws.nc :], product(ws.gain[k], dw[: ws.nc]))
         for i in range(ws.nu):
-            total += dw[ws.nc + i] * ws.last_step[k, ws.nx + i] * ws.firmness[k, i] * ws.firmness[k, i]
+            total += dw[ws.nc + i] * ws.last_step[k, ws.nx + i] * unit_of(ws, k, i) * unit_of(ws, k, i)
         copy(dw[: ws.nc], advance(ws, k, dw))
     return total
 
@@ -57,14 +64,14 @@ def control_step(ws: Workspace) -> None:
     for k in lanes(0, ws.T + 1):
         overlap, size = 0.0, 0.0
         for i in range(ws.nu):
-            before = ws.last_step[k, ws.nx + i] * ws.firmness[k, i]
-            overlap += before * ws.dw[k, ws.nc + i] * ws.firmness[k, i]
+            before = ws.last_step[k, ws.nx + i] * unit_of(ws, k, i)
+            overlap += before * ws.dw[k, ws.nc + i] * unit_of(ws, k, i)
             size += before * before
         ws.tally[k, 0], ws.tally[k, 1] = overlap, size
     add_up(ws)
     overlap, size = ws.totals[0], ws.totals[1]
     due = ws.general or ws.reversals + 1 >= REVERSALS or ws.step_share < 1.0
-    if due and overlap < REVERSAL * size:
+    if (due or ws.reversals >= UNCHECKED) and overlap < REVERSAL * size:
         overlap = max(overlap, overlap - overlap_from_estimate(ws))
     reversed_step = overlap < REVERSAL * size
     ws.reversals = min(ws.reversals + 1, REVERSALS) if reversed_step else 0

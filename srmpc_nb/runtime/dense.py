@@ -13,7 +13,7 @@ from ..kernels.workspace import CALLBACK, QUADPROG
 from ..model.checks import Floats
 from . import qpsolvers_bridge, quadprog_bridge
 
-MOST_ROWS = 128  # the work grows with the cube, and beyond this the structured solver is far quicker
+MOST_ROWS = 64  # the work grows with the cube, and beyond this the structured solver is far quicker
 
 
 class DenseSolver:
