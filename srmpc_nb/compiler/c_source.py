@@ -57,9 +57,10 @@ HELPERS = {
     "floor_mod_int": "static int floor_mod_int(int a, int b) "
     "{ return a % b + (a % b != 0 && (a < 0) != (b < 0) ? b : 0); }",
 }
-_KEYWORDS = """auto case char const default do double enum extern float goto inline int long register restrict
-short signed sizeof static struct switch typedef union unsigned void volatile"""
-_RESERVED = {"ws", "clock_us", *HELPERS, *vars(math), *_KEYWORDS.split()}
+_KEYWORDS = """auto break case char const continue default do double else enum extern float for goto if inline
+int long register restrict return short signed sizeof static struct switch typedef union unsigned void
+volatile while"""
+_RESERVED = {"ws", "clock_us", "NAN", "INFINITY", *HELPERS, *vars(math), *_KEYWORDS.split()}
 
 
 def comment(text: str) -> str:
@@ -104,7 +105,8 @@ class CPrinter:
         self._uses = Counter(part for part in mentioned(kernel.body) if isinstance(part, Variable))
         argument = f", int {self._declare(kernel.argument)}" if kernel.argument else ""
         body = self._block(kernel.body, 1)
-        unused = ["ws"] if not any("ws" in line for line in body) else []
+        homes = {part.storage.home for part in mentioned(kernel.body) if isinstance(part, Cell)}
+        unused = [] if "field" in homes or any(isinstance(s, Call) for s in walk(kernel.body)) else ["ws"]
         unused += [self._name(kernel.argument)] if kernel.argument and not self._uses[kernel.argument] else []
         head = f"static {TYPES[kernel.returns]} {kernel.name}({self.struct} *ws{argument})"
         summary = [comment(kernel.summary)] if kernel.summary else []
@@ -114,6 +116,8 @@ class CPrinter:
         """A name that hides no other."""
         taken = self._reserved.union(self.constants, *(scope.values() for scope in self._scopes))
         stem = item.name.strip("_") or ("work" if isinstance(item, Storage) else "round")
+        if stem[0].isdigit() or stem.endswith("_table"):
+            stem = f"my_{stem}_value"
         names = (stem if count == 1 else f"{stem}_{count}" for count in range(1, len(taken) + 2))
         name = self._scopes[-1][item] = next(name for name in names if name not in taken)
         return name
@@ -231,4 +235,6 @@ class CPrinter:
         function = "fabs" if name == "abs" and operation.kind != INT else _CALLED.get(name, name)
         function += "_int" if operation.kind == INT else ""
         self.helpers |= {function} & set(HELPERS)
+        if name in ("fabs", "isnan"):  # compilers object to an integer here
+            arguments = (operate("float", arguments[0]),)
         return f"{function}({', '.join(map(self._text, arguments))})", _ATOM

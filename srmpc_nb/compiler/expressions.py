@@ -1,6 +1,7 @@
 """The specialiser's expressions: what is known when compiling is computed, and the rest becomes tree."""
 
 import ast
+import inspect
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -66,6 +67,10 @@ class Span:
     stop: Any
     step: int = 1
     style: str = "range"  # or "rolled", or "lanes"
+
+    def __post_init__(self) -> None:
+        if {kind_of(self.start), kind_of(self.stop)} != {INT}:
+            raise TypeError("the ends of a range must be plain integers")
 
     def backwards(self) -> "Span":
         if self.style == "lanes":
@@ -262,6 +267,7 @@ class Expressions:
         return self.call_function(function, arguments)
 
     def _primitive(self, function: Any, arguments: list[Any]) -> Any:
+        inspect.signature(function).bind(*arguments)
         match function:
             case language.empty | language.zeros:
                 if not arguments or not all(isinstance(n, int) and n >= 0 for n in arguments):

@@ -5,7 +5,6 @@ memory for the local arrays that did not become variables. Kernels call each oth
 addresses at the start of the record. So a kernel's text is all that its machine code depends on.
 """
 
-import math
 from collections import Counter
 from collections.abc import Mapping
 from typing import Any
@@ -183,15 +182,15 @@ class PythonPrinter:
                     self._names[value] = f"{name}_{self._taken[name]}v"
                 return self._names[value]
             case Cell(storage, indices) if storage.home == "table":
-                self.tables[storage.name] = storage.content
-                return f"int64({storage.name}[{', '.join(map(self._expression, indices))}])"
+                self.tables[f"{storage.name}_table"] = storage.content
+                return f"int64({storage.name}_table[{', '.join(map(self._expression, indices))}])"
             case Cell():
                 return ("load({}, {})" if value.kind == LANES else "{}[{}]").format(*self._address(value))
             case Operation():
                 return self._operation(value)
-        return (
-            repr(value) if math.isfinite(value) else repr(value).replace("inf", "INF").replace("nan", "NAN")
-        )
+        if kind_of(value) == REAL:
+            return repr(float(value)).replace("inf", "INF").replace("nan", "NAN")
+        return str(value if kind_of(value) == BOOL else int(value))
 
     def _operation(self, operation: Operation) -> str:
         name, arguments = operation.name, operation.arguments

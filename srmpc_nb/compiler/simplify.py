@@ -1,5 +1,6 @@
 """Tidy a specialised kernel. This is where structural zeros vanish, and it spares Numba most of its work."""
 
+import math
 from itertools import product
 from typing import Any
 
@@ -58,6 +59,7 @@ class _Folder:
             if not isinstance(call.function, str):
                 self.in_memory |= {item.storage for item in call.arguments if isinstance(item, Cell)}
         self.registers: dict[tuple[Storage, tuple[Any, ...]], Variable] = {}
+        self.written: set[Variable] = set()  # the variables that the statements so far assign
 
     def place(self, target: Any) -> Any:
         if not isinstance(target, Cell) or target.storage.home != "local" or target.storage in self.in_memory:
@@ -69,8 +71,10 @@ class _Folder:
         return self.registers[key]
 
     def value(self, expression: Any, known: dict[Variable, Any]) -> Any:
-        expression = self.place(expression)
+        entry, expression = isinstance(expression, Cell), self.place(expression)
         if isinstance(expression, Variable):
+            if entry and expression not in self.written:
+                return math.nan  # what `empty` holds, which a select may read and drop
             return known.get(expression, expression)
         if isinstance(expression, Cell):
             return cell(expression.storage, tuple(self.value(index, known) for index in expression.indices))
@@ -83,6 +87,15 @@ class _Folder:
         for variable, value in list(known.items()):
             if variable in changed or (isinstance(value, Variable) and value in changed):
                 del known[variable]
+
+    def start_entries(self, out: list[Statement], body: list[Statement], known: dict[Variable, Any]) -> None:
+        """An entry of `empty` that a loop writes first must outlast the round that wrote it."""
+        own = {s.storage for s in walk(body) if isinstance(s, Declare)}
+        for target in (s.target for s in walk(body) if isinstance(s, Assign)):
+            if isinstance(target, Cell) and target.storage not in own:
+                register = self.place(target)
+                if isinstance(register, Variable) and register not in self.written:
+                    self.assign(out, register, math.nan, known)
 
     def block(self, block: list[Statement], known: dict[Variable, Any]) -> list[Statement]:
         out: list[Statement] = []
@@ -100,8 +113,10 @@ class _Folder:
                         )
                         self.forget([statement], known)
                 case Loop(index, start, stop, step, body):
-                    start, stop = self.value(start, known), self.value(stop, known)
+                    start = self.value(start, known)
+                    self.start_entries(out, body, known)
                     self.forget(body, known)
+                    stop = self.value(stop, known)  # C reads it in every round
                     if not (is_constant(start) and is_constant(stop)) or range(start, stop, step):
                         out.append(Loop(index, start, stop, step, self.block(body, dict(known))))
                 case Jump(keyword, returned):
@@ -124,13 +139,18 @@ class _Folder:
         if value == target:
             return
         if isinstance(target, Variable):
+            self.written.add(target)
             known.pop(target, None)
             for variable in [variable for variable, same in known.items() if same is target]:
                 del known[variable]
             if is_constant(value) or (isinstance(value, Variable) and kind_of(value) == target.kind):
                 known[target] = value
         last = out[-1] if out else None
-        aliased = isinstance(target, Cell) and target.storage.home == "buffer"
+        # Two buffers may overlap, and a[a[0]] may be another entry once it is written.
+        aliased = isinstance(target, Cell) and (
+            target.storage.home == "buffer"
+            or sum(_owner(part) is target.storage for part in parts(target)) > 1
+        )
         if isinstance(last, Assign) and last.target == target and not aliased:
             # One statement for a whole sum, in place of one for each term.
             uses = sum(_owner(part) is _owner(target) for part in parts(value))

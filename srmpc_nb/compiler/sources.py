@@ -71,6 +71,8 @@ def definition_of(function: Any) -> Definition:
     syntax = _functions_in(source).get(code.co_firstlineno)
     if syntax is None or code.co_freevars:
         raise SyntaxError(f"a kernel can call only plain functions whose source is at hand, not {function!r}")
+    if syntax.args.posonlyargs or syntax.args.kwonlyargs or syntax.args.vararg or syntax.args.kwarg:
+        raise SyntaxError(f"a kernel can call only functions with plain parameters, not {syntax.name}")
     stored = (n.id for n in ast.walk(syntax) if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store))
     bindings = Counter([*(parameter.arg for parameter in syntax.args.args), *stored])
     return Definition(syntax, code.co_filename, bindings)

@@ -47,6 +47,26 @@ def _has_jumps(body: list[ast.stmt]) -> bool:
     return any(isinstance(inner, ast.Break | ast.Continue) for node in body for inner in ast.walk(node))
 
 
+def _is_left_early(body: list[ast.stmt]) -> bool:
+    """Whether a jump belongs to the loop whose body this is, and not to one inside it."""
+    return any(
+        _is_left_early(node.body + node.orelse)
+        if isinstance(node, ast.If)
+        else isinstance(node, ast.Break | ast.Continue)
+        for node in body
+    )
+
+
+def _unpacked(value: Any, count: int) -> tuple[Any, ...]:
+    if isinstance(value, View):
+        if not is_constant(value.shape[0]):
+            raise TypeError("the length of an array that is unpacked must be known when compiling")
+        value = tuple(value[i] for i in range(value.shape[0]))
+    if len(value) != count:
+        raise ValueError(f"{len(value)} values cannot be unpacked into {count}")
+    return tuple(value)
+
+
 class Specialiser(Expressions):
     """`workspace` maps each attribute of `ws` to a constant, a function, a cell or a view.
 
@@ -100,6 +120,8 @@ class Specialiser(Expressions):
         callee = self.kernel(function)
         if arguments[:1] != [WORKSPACE] or len(arguments) != 1 + bool(callee.argument):
             raise TypeError(f"{callee.name} takes the workspace{' and an integer' * bool(callee.argument)}")
+        if [kind_of(item) for item in arguments[1:]] not in ([], [INT]):
+            raise TypeError("a kernel takes the workspace and at most one integer")
         result = Variable(f"{callee.name}_result", callee.returns) if callee.returns else None
         self.block.append(Call(result, callee.name, tuple(arguments[1:])))
         return result
@@ -145,7 +167,8 @@ class Specialiser(Expressions):
             case ast.Pass():
                 pass
             case ast.Assign([ast.Tuple(targets)], value):
-                for target, item in zip(targets, self.settled(self.value(value), "before"), strict=True):
+                items = _unpacked(self.value(value), len(targets))
+                for target, item in zip(targets, self.settled(items, "before"), strict=True):
                     self._assign(target, item)
             case ast.Assign([target], value):
                 self._assign(target, self.value(value))
@@ -167,6 +190,8 @@ class Specialiser(Expressions):
                 self.frame.result = self.value(returned)
                 self.frame.returned = self.depth == self.frame.depth
                 if self.frame.top_level:
+                    if self.frame.result is not None and not is_scalar(self.frame.result):
+                        raise TypeError("a kernel returns one number or nothing")
                     self.block.append(Jump("return", self.frame.result))
             case _:
                 raise SyntaxError("a kernel cannot use this statement here")
@@ -238,11 +263,13 @@ class Specialiser(Expressions):
                     self.frame.bind(name, Binding(merged, self.depth, changes=True))
 
     def _for(self, name: str, span: Span | tuple[Any, ...], body: list[ast.stmt]) -> None:
+        if not isinstance(span, Span | tuple):
+            raise TypeError("a kernel loops over a range or a tuple")
         frame = self.frame
         frame.bind(name, Binding(None, self.depth))
         frame.indices.add(name)
         if isinstance(span, tuple):
-            if _has_jumps(body):
+            if _is_left_early(body):
                 raise SyntaxError("a loop over a tuple is always unrolled, so it cannot be left early")
             for item in self.settled(span, name):
                 frame.names[name] = Binding(item, self.depth)

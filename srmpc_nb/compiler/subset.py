@@ -54,12 +54,8 @@ def breaches(kernel: Kernel) -> Iterator[Breach]:
                 yield statement, f"the table {storage.name} is constant"
             case If(condition) if kind_of(condition) != BOOL:
                 yield statement, "lanes may select, but not branch"
-            case Loop(_, start, stop) if {kind_of(start), kind_of(stop)} != {INT}:
-                yield statement, "the ends of a range must be plain integers"
             case Loop(index) if index.kind == LANE:
                 yield from _lane_breaches(statement)
-            case Call(_, str(), arguments) if [kind_of(item) for item in arguments] not in ([], [INT]):
-                yield statement, "a kernel takes the workspace and at most one integer"
             case Jump("return", None) if kernel.returns:
                 yield statement, f"the kernel must return a {kernel.returns} value"
             case Jump("return", value) if value is not None and (
@@ -105,12 +101,51 @@ def _lane_breaches(loop: Loop) -> Iterator[Breach]:
     for statement in statements:
         for part in read_by(statement):
             foreign = isinstance(part, Cell) and part.storage in written and _lane_of(part) is not loop.index
-            if foreign and not _is_shift(statement, loop.index):
+            if foreign and not (_is_shift(statement, loop.index) and _is_first_write(statement, loop)):
                 yield statement, f"lanes write {part.storage.name}, so each may read only its own part of it"
 
 
 def _lane_of(cell: Cell) -> Any:
     return next((index for index in cell.indices if kind_of(index) == LANE), None)
+
+
+def _writes(
+    block: list[Statement], loops: tuple[Variable, ...] = ()
+) -> Iterator[tuple[Any, tuple[Any, ...]]]:
+    """Each assignment to a cell, with the indices of the loops around it."""
+    for statement in block:
+        match statement:
+            case Assign(Cell()):
+                yield statement, loops
+            case If(_, then, otherwise):
+                yield from _writes(then + otherwise, loops)
+            case Loop(index, body=body):
+                yield from _writes(body, (*loops, index))
+
+
+def _is_first_write(shift: Any, loop: Loop) -> bool:
+    """Whether no round can have written its entry before: the next lane would have done so too."""
+    writes, target = list(_writes(loop.body)), shift.target
+    position, loops = next((n, loops) for n, (write, loops) in enumerate(writes) if write is shift)
+    if not set(loops) <= set(map(_without_offset, target.indices)):
+        return False
+    return all(
+        write is shift
+        or write.target.storage is not target.storage
+        or (n > position and not set(around) & set(loops))
+        or any(
+            is_constant(a) and is_constant(b) and a != b
+            for a, b in zip(write.target.indices, target.indices, strict=True)
+        )
+        for n, (write, around) in enumerate(writes)
+    )
+
+
+def _without_offset(index: Any) -> Any:
+    match index:
+        case Operation("+", (int(), moving) | (moving, int())):
+            return _without_offset(moving)
+    return index
 
 
 def _is_shift(statement: Statement, lane: Variable) -> bool:

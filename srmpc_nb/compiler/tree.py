@@ -176,7 +176,10 @@ def operate(name: str, *arguments: Any) -> Any:
     if exact and all(map(is_constant, arguments)):
         return exact(*arguments)
     shortcut = _shortcut(name, *arguments)
-    return Operation(name, arguments, kind) if shortcut is None else shortcut
+    if shortcut is None:
+        return Operation(name, arguments, kind)
+    # k + 0.0 is real, though nothing is added.
+    return operate("float", shortcut) if kind != INT and kind_of(shortcut) == INT else shortcut
 
 
 def _kind_of_result(name: str, operands: list[str]) -> str:
@@ -210,6 +213,8 @@ def _shortcut(name: str, *arguments: Any) -> Any:
         return None if kind_of(arguments[0]) == MASK else arguments[0]
     if name in ("int", "float") and kind_of(arguments[0]) in ((INT,) if name == "int" else (REAL, LANES)):
         return arguments[0]
+    if name == "float" and is_constant(arguments[0]):
+        return float(arguments[0])
     if len(arguments) != 2:
         return None
     a, b = arguments

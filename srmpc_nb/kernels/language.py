@@ -13,10 +13,11 @@ with its file and line.
 
 What no compiler can check is the kernel's to keep:
 
-- An index that is known only at run time lies inside its axis, an entry of `empty` is written before it is
-  read, and an integer fits in 32 bits.
+- An index that is known only at run time lies inside its axis, and such an end of a slice is not negative.
+  An entry of `empty` is written before it is read. An integer fits in 32 bits, and is not divided by 0.
 - `a if c else b`, `and` and `or` skip calls as Python does, but may read both sides.
-- A factor that is the constant 0 gives 0, even beside NaN, and reals may be added in another order.
+- A factor that is the constant 0 gives 0, even beside NaN, and reals may be rounded otherwise: they may be
+  added in another order, and a division may become a product.
 """
 
 import ctypes
