@@ -132,7 +132,7 @@ class Expressions:
         if depth <= 0 or self.chance(0.2):
             length = f"len({self.pick(scope.arrays).text})"
             others = ["0", "1", "(-1)", "(-5)", "7", "LIMIT", "ws.nx", "ws.m", "ws.m", "ws.n", "ws.n", length]
-            return self.leaf(["int", "small"], others, scope)
+            return self.leaf(["int", "small"], others + ["stirred(ws)"] * 2 * scope.effects, scope)
         forms = [f"($I {symbol} $I)" for symbol in "++--*&|"] + ["(-$I)", "(~$I)", "abs($I)", "$S"]
         forms += [f"($I {symbol} {by})" for symbol in ("//", "%") for by in ("3", "-2", "(2 * $I + 1)")]
         forms += ["min($I, $I)", "max($I, $I)", "($I if $C else $I)", "int($I)", "($I, $I)[1]"]

@@ -16,6 +16,10 @@ PRELUDE = """
 LIMIT = 3
 def rounded(x):
     return math.floor(16.0 * x + 0.3) / 16.0
+def stirred(ws):
+    ws.m, ws.n, ws.p = ws.n - 3, (ws.m + 1) % 7, (ws.p + 1) % 3
+    ws.a, ws.b = ws.b, ws.a + 0.25
+    return ws.n
 def total(A):
     out = 0.0
     for i in range(len(A)):
@@ -110,7 +114,11 @@ class _Writer(Expressions):
     def view(self, scope):
         array, name = self.part(self.pick(scope.arrays), scope), self.name("w")
         scope.arrays.append(replace(array, text=name))
-        return [f"{name} = {array.text}"]
+        lines = [f"{name} = {array.text}"]
+        if scope.effects and self.chance(0.5):  # what placed it moves on
+            lines += [f"{n} = ({n} + 1) % 3" for n in scope.changing if scope.kinds[n] == "small"]
+            lines += ["stirred(ws)", f"ws.u[0] += total({name})"]
+        return lines
 
     def local(self, scope):
         name, shape = self.name("z"), self.pick([(3,), (3,), (4,), (3, 4)])
@@ -179,7 +187,7 @@ class _Writer(Expressions):
 
     def span(self, scope):
         """A range, and the kind of its index."""
-        if self.chance(0.5):
+        if self.chance(0.4):
             stop = self.pick(["3", "ws.nx", "LIMIT", "1", "0", *(self.small(scope, 1) for _ in range(4))])
             return self.pick(["range({})", "range({})", "reversed(range({}))", "rolled({})"]).format(
                 stop
@@ -188,8 +196,10 @@ class _Writer(Expressions):
             str(self.pick(range(-4, 6))) if self.chance(0.5) else f"{self.integer(scope, 1)} % 9 - 4"
             for _ in range(2)
         ]
-        text = f"range({ends[0]}, {ends[1]}, {self.pick([1, 2, 3, -1, -2, -3])})"
-        return f"reversed({text})" if self.chance(0.4) else text, "int"
+        step = self.pick([1, 2, 3, -1, -2, -3])
+        ends[step > 0] += " + 3"  # so that few are empty
+        text = f"range({ends[0]}, {ends[1]}, {step})"
+        return f"reversed({text})" if self.chance(0.6) else text, "int"
 
     def loop(self, scope):
         index, inner = self.name("j"), replace(scope.inner(), depth=scope.depth)
@@ -202,7 +212,8 @@ class _Writer(Expressions):
             span, kind = self.span(scope)
         inner.add(index, kind, changes=False)
         jumps = scope.jumps + ("break", "continue") * (not scope.in_tuple)
-        return [f"for {index} in {span}:", *self.block(inner, self.pick([1, 2, 3]), jumps=jumps)]
+        trace = [f"    ws.v[5] = {index} - ws.v[5]"] * (scope.effects and self.chance(0.7))
+        return [f"for {index} in {span}:", *trace, *self.block(inner, self.pick([1, 2, 3]), jumps=jumps)]
 
     def tuple_loop(self, scope):
         name, inner = self.name("e"), replace(scope.inner(), depth=scope.depth)

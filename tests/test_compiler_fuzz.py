@@ -15,7 +15,7 @@ FACTOR = float(os.environ.get("SRMPC_LONG") or 1)
 
 
 # Numba takes ten times as long as gcc, and most of the compiler is common to both.
-@pytest.mark.parametrize(("numba", "first", "count"), [(True, 0, 10), (False, 10**6, 60)], ids=["all", "c"])
+@pytest.mark.parametrize(("numba", "first", "count"), [(True, 0, 8), (False, 10**6, 50)], ids=["all", "c"])
 def test_random_kernels(numba, first, count, tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     seeds, refusals = range(first, first + max(1, round(count * FACTOR))), []
