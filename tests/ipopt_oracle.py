@@ -68,7 +68,9 @@ class Ipopt:
             def holds(row, terminal=c.terminal):
                 return k == N if terminal else k < N if ca.depends_on(row, u) else k > 0
 
-            self._add_rows(_column(c.function(x, u, p, ca)), c.lower, c.upper, c.penalty, c.linear_penalty, holds)
+            self._add_rows(
+                _column(c.function(x, u, p, ca)), c.lower, c.upper, c.penalty, c.linear_penalty, holds
+            )
 
     def _add_rows(self, values, lower, upper, penalty, linear, holds):
         settings = [lower, upper, *(0 if weight is None else weight for weight in (penalty, linear))]
@@ -80,18 +82,28 @@ class Ipopt:
                 slack = ca.SX.sym("slack")
                 self._unknowns.append((slack, 0 if price else -np.inf, np.inf))
                 self._cost += quadratic / 2 * slack**2 + price * slack
-                self._rows += [(row + slack, low, np.inf), (row - slack, -np.inf, high)] if price else [(row + slack, low, high)]
+                self._rows += (
+                    [(row + slack, low, np.inf), (row - slack, -np.inf, high)]
+                    if price
+                    else [(row + slack, low, high)]
+                )
             else:
                 self._rows.append((row, low, high))
 
     def solve(self, x0, u, x, sample=0, before=None):
         """The cost, inputs and states of the local minimum that IPOPT finds from this plan."""
         problem = self.problem
-        before = _row(np.atleast_2d(problem.u_ref), 0).clip(problem.u_min, problem.u_max) if before is None else before
+        before = (
+            _row(np.atleast_2d(problem.u_ref), 0).clip(problem.u_min, problem.u_max)
+            if before is None
+            else before
+        )
         guess = np.zeros(self._solver.numel_in("x0"))
         guess[: u.size + x.size] = np.r_[u.ravel(), x.ravel()]
         limits = {
-            f"{side}b{letter}": np.concatenate([np.broadcast_to(item[end], item[0].numel()) for item in items])
+            f"{side}b{letter}": np.concatenate(
+                [np.broadcast_to(item[end], item[0].numel()) for item in items]
+            )
             for letter, items in (("x", self._unknowns), ("g", self._rows))
             for side, end in (("l", 1), ("u", 2))
         }
@@ -99,7 +111,11 @@ class Ipopt:
         found = self._solver(x0=guess, p=data, **limits)
         assert self._solver.stats()["success"], self._solver.stats()["return_status"]
         values = found["x"].full().ravel()
-        return float(found["f"]), values[: u.size].reshape(u.shape), values[u.size :][: x.size].reshape(x.shape)
+        return (
+            float(found["f"]),
+            values[: u.size].reshape(u.shape),
+            values[u.size :][: x.size].reshape(x.shape),
+        )
 
     def mean_cost(self, x0, plan, steps):
         """Of a closed loop with no noise, in which IPOPT starts each sample from its last plan, shifted."""

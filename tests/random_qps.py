@@ -33,7 +33,9 @@ def _template():
     sizes = {"A": NX * NX, "B": NX * NU, "C": ROWS * NX, "D": ROWS * NU, "offset": ROWS}
     model = sr.Model.from_map(step, nx=NX, nu=NU, params={name: np.zeros(n) for name, n in sizes.items()})
     rows = [sr.Constraint(functools.partial(row, j), terminal=j == ROWS - 1) for j in range(ROWS)]
-    return sr.Problem(model, horizon=N, Q=1, R=1, R_du=0, W=1e-30, V=1e-30, constraints=rows, forecast={"offset": 0})
+    return sr.Problem(
+        model, horizon=N, Q=1, R=1, R_du=0, W=1e-30, V=1e-30, constraints=rows, forecast={"offset": 0}
+    )
 
 
 class Units(NamedTuple):
@@ -71,7 +73,9 @@ def _row(rng, share, degenerate, kind):
     for k in np.flatnonzero((rng.random(N + 1) < share) | (lower == upper)):
         side = rng.choice([side for side, limit in ((-1, lower), (1, upper)) if np.isfinite(limit)])
         beyond = rng.exponential(0.3) * (kind != "hard" and rng.random() < 0.5)
-        on_limit = rng.exponential() if kind == "hard" else linear * rng.choice([rng.random(), 1], p=[0.8, 0.2])
+        on_limit = (
+            rng.exponential() if kind == "hard" else linear * rng.choice([rng.random(), 1], p=[0.8, 0.2])
+        )
         values[k] = (upper if side > 0 else lower) + side * beyond
         forces[k] = side * (linear + penalty * beyond if beyond else on_limit * (rng.random() > degenerate))
     return (lower, upper, penalty, linear), values, forces
@@ -84,7 +88,11 @@ def known_qp(rng, units):
     Q, R = random_weight(rng, NX, rng.choice([0, 1, 1])), random_weight(rng, NU, 10 ** rng.uniform(-3, 0))
     rates = rng.random() < 0.5
     R_du, du_max = random_weight(rng, NU, 0.3 * rates), np.full(NU, 0.5 if rates else np.inf)
-    low, high, before = -np.ones(NU), np.array([1, rng.choice([1, np.inf, -1], p=[0.6, 0.3, 0.1])]), np.r_[0, -1.0]
+    low, high, before = (
+        -np.ones(NU),
+        np.array([1, rng.choice([1, np.inf, -1], p=[0.6, 0.3, 0.1])]),
+        np.r_[0, -1.0],
+    )
     u, input_force = _inputs(rng, share * rng.random(), degenerate, low, high, du_max, before)
     x = [rng.normal(size=NX)]
     for row in u:
@@ -115,12 +123,18 @@ def known_qp(rng, units):
     cost, sx, su, sc = units
     matrices = {"A": (A, sx, sx), "B": (B, sx, su), "C": (C, sc, sx), "D": (D, sc, su)}
     constraints = []
-    for constraint, (lower, upper, penalty, linear), size in zip(_template().constraints, limits.T, sc, strict=True):
+    for constraint, (lower, upper, penalty, linear), size in zip(
+        _template().constraints, limits.T, sc, strict=True
+    ):
         prices = {"penalty": cost * penalty / size**2 or None, "linear_penalty": cost * linear / size or None}
         constraints.append(dataclasses.replace(constraint, lower=lower * size, upper=upper * size, **prices))
     problem = _template().replace(
-        model=_template().model.with_params({n: (M * np.outer(a, 1 / b)).ravel() for n, (M, a, b) in matrices.items()}),
-        **{name: cost * M / np.outer(s, s) for name, M, s in (("Q", Q, sx), ("R", R, su), ("R_du", R_du, su))},
+        model=_template().model.with_params(
+            {n: (M * np.outer(a, 1 / b)).ravel() for n, (M, a, b) in matrices.items()}
+        ),
+        **{
+            name: cost * M / np.outer(s, s) for name, M, s in (("Q", Q, sx), ("R", R, su), ("R_du", R_du, su))
+        },
         **{"u_ref": u_ref * su, "u_min": low * su, "u_max": high * su, "du_max": du_max * su},
         constraints=constraints,
         forecast={"offset": offset * sc},
@@ -129,7 +143,7 @@ def known_qp(rng, units):
 
 
 def solve_next(controller, qp):
-    """From the plan, the sides and the multipliers of the QP before, which has nothing to do with this one."""
+    """From the plan, the sides and the multipliers of the QP before, which is unrelated."""
     problem = qp.problem
     names = ("model", "Q", "R", "R_du", "u_ref", "u_min", "u_max", "du_max", "constraints")
     controller._change(**{name: getattr(problem, name) for name in names})

@@ -40,7 +40,12 @@ def fed_batch():
     def rates(x, u, p, m=np):
         growth, dilution = 0.02 * x[1] / (0.05 + x[1] + x[1] ** 2 / 5), u[0] / x[3]
         uptake = growth * x[0] / 0.5 + 0.004 * x[0] / 1.2
-        return [(growth - dilution) * x[0], dilution * (200 - x[1]) - uptake, 0.004 * x[0] - dilution * x[2], u[0]]
+        return [
+            (growth - dilution) * x[0],
+            dilution * (200 - x[1]) - uptake,
+            0.004 * x[0] - dilution * x[2],
+            u[0],
+        ]
 
     settings = {"cost": lambda x, u, p, m=np: -x[2], "terminal_cost": lambda x, p, m=np: -x[2], "R_du": 1}
     settings |= {"x_min": [-np.inf, 0, -np.inf, -np.inf], "x_max": [3.7, np.inf, 3, np.inf], "x_penalty": 1e3}
@@ -93,7 +98,13 @@ def car():
     def grip(x, u, p, m=np):
         return u[0] ** 2 + (x[3] ** 2 * m.tan(u[1]) / 2.7) ** 2
 
-    settings = {"Q": [0, 5, 1, 1], "R": [0.01, 1], "x_ref": [0, 4, 0, 8], "u_min": [-9, -0.5], "u_max": [4, 0.5]}
+    settings = {
+        "Q": [0, 5, 1, 1],
+        "R": [0.01, 1],
+        "x_ref": [0, 4, 0, 8],
+        "u_min": [-9, -0.5],
+        "u_max": [4, 0.5],
+    }
     settings |= {"constraints": [sr.Constraint(grip, upper=36, name="grip")]}
     return _case(rates, [0, 0, 0, 15], 0.1, horizon=20, **settings)
 

@@ -21,7 +21,7 @@ class FunctionCode:
     pair_at: Table = ()
     hessian_at: Table = ()
     sources: tuple[str, ...] = ()  # of `value`, `slope`, and then as many more as are needed
-    linear: bool = True
+    nonlinear_rows: tuple[int, ...] = ()
     by_address: bool = False
 
     def rows_with(self, first_variable: int) -> list[bool]:

@@ -35,9 +35,27 @@ class _SimdModel(models.PrimitiveModel):
 lanes, mask = _Simd("srmpc_lanes", _DOUBLE), _Simd("srmpc_mask", ir.IntType(1))
 
 
+lanes_pointer = types.Opaque("srmpc_lanes_pointer")  # to doubles, of which it reads and writes a block
+
+
 def _overload(function: Any, result: Any, operands: tuple[Any, ...], emit: Callable[..., Any]) -> None:
     infer_global(function)(type("Simd", (ConcreteTemplate,), {"cases": [signature(result, *operands)]}))
     lower_builtin(function, *operands)(lambda context, builder, sig, values: emit(builder, *values))
+
+
+def _splat(builder: Any, value: Any) -> Any:
+    if isinstance(value.type, ir.VectorType):
+        return value
+    vector = builder.insert_element(ir.VectorType(value.type, WIDTH)(None), value, _INT32(0))
+    return builder.shuffle_vector(vector, vector, ir.VectorType(_INT32, WIDTH)(None))
+
+
+def _overload_infix(name: str, result: Any, emit: Callable[..., Any]) -> None:
+    """For lanes on either side or on both."""
+    for operands in ((lanes, lanes), (lanes, types.float64), (types.float64, lanes)):
+        _overload(
+            getattr(operator, name), result, operands, lambda b, x, y: emit(b, _splat(b, x), _splat(b, y))
+        )
 
 
 def _comparison(symbol: str) -> Callable[..., Any]:
@@ -46,9 +64,9 @@ def _comparison(symbol: str) -> Callable[..., Any]:
 
 
 for _name, _method in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
-    _overload(getattr(operator, _name), lanes, (lanes, lanes), getattr(ir.IRBuilder, _method))
+    _overload_infix(_name, lanes, getattr(ir.IRBuilder, _method))
 for _name, _symbol in {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}.items():
-    _overload(getattr(operator, _name), mask, (lanes, lanes), _comparison(_symbol))
+    _overload_infix(_name, mask, _comparison(_symbol))
 _overload(operator.neg, lanes, (lanes,), ir.IRBuilder.fneg)
 _overload(operator.and_, mask, (mask, mask), ir.IRBuilder.and_)
 _overload(operator.or_, mask, (mask, mask), ir.IRBuilder.or_)
@@ -61,29 +79,29 @@ def _emitting(sig: Any, emit: Callable[..., Any]) -> tuple[Any, Callable[..., An
 
 @intrinsic
 def splat(typing: Any, value: Any) -> Any:
-    def emit(builder: Any, scalar: Any) -> Any:
-        vector = builder.insert_element(ir.VectorType(scalar.type, WIDTH)(None), scalar, _INT32(0))
-        return builder.shuffle_vector(vector, vector, ir.VectorType(_INT32, WIDTH)(None))
-
-    return _emitting(mask(types.boolean) if isinstance(value, types.Boolean) else lanes(types.float64), emit)
+    return _emitting(
+        mask(types.boolean) if isinstance(value, types.Boolean) else lanes(types.float64), _splat
+    )
 
 
-def _vector_at(builder: Any, pointer: Any, index: Any) -> Any:
-    return builder.bitcast(builder.gep(pointer, [index]), _VECTOR.as_pointer())
+def _block_at(builder: Any, pointer: Any, index: Any) -> Any:
+    doubles = builder.bitcast(pointer, _DOUBLE.as_pointer())
+    return builder.bitcast(builder.gep(doubles, [index]), _VECTOR.as_pointer())
+
+
+def _store(builder: Any, pointer: Any, index: Any, value: Any) -> None:
+    builder.store(value, _block_at(builder, pointer, index), align=8)
+
+
+_overload(
+    operator.getitem, lanes, (lanes_pointer, types.int64), lambda b, p, i: b.load(_block_at(b, p, i), align=8)
+)
+_overload(operator.setitem, types.none, (lanes_pointer, types.int64, lanes), _store)
 
 
 @intrinsic
-def load(typing: Any, pointer: Any, index: Any) -> Any:
-    return _emitting(lanes(pointer, types.int64), lambda b, p, i: b.load(_vector_at(b, p, i), align=8))
-
-
-@intrinsic
-def store(typing: Any, pointer: Any, index: Any, value: Any) -> Any:
-    def emit(context: Any, builder: Any, sig: Any, values: Any) -> Any:
-        builder.store(values[2], _vector_at(builder, values[0], values[1]), align=8)
-        return context.get_dummy_value()
-
-    return types.none(pointer, types.int64, lanes), emit
+def as_lanes(typing: Any, pointer: Any) -> Any:
+    return _emitting(lanes_pointer(pointer), lambda b, p: b.bitcast(p, ir.IntType(8).as_pointer()))
 
 
 @intrinsic

@@ -98,6 +98,7 @@ class Layout:
             "n_tracks": 2 + bool(n_outputs) + len(self.forecast_sizes),
             "n_ahead": nx + nu + n_outputs + n_forecast,
             "n_step": nx + nu,
+            "rival_costates": nx if self.economic else 0,
             "n_bounded": n_bounded,
             "n_simple": nu + nv + n_bounded,
             "n_rows": nu + nv + n_bounded + self.limits.n_rows,
@@ -110,10 +111,16 @@ class Layout:
             "points": model.substeps * model.rk_stages,
         }
 
+    def _obstacles(self) -> list[int]:
+        """The constraints that a plan may have to get round: nonlinear ones on the states alone."""
+        mixed = self.limits.rows_with(self.model.nx + len(self.model.learnt))
+        return [j for j in self.limits.nonlinear_rows if not mixed[j] and not self.terminal_rows[j]]
+
     def _features(self) -> dict[str, Any]:
         model, learns = self.model, self.objective != codes.NOMINAL
         reflects = self.objective == codes.SELF_REFLECTIVE
         curved_rows = self.economic or bool(self.costs.hessian_at or self.limits.hessian_at)
+        nonlinear = (model.dynamics, self.costs, self.limits, *[model.sensor] * learns)
         return {
             "objective": self.objective,
             "learns": learns,
@@ -136,8 +143,8 @@ class Layout:
             "economic": self.economic,
             "general": bool(self.costs.n_rows or self.limits.n_rows) or self.state_bounds == "hard",
             "varying_hessian": curved_rows or self.costs.n_rows > OUTPUTS,
-            "controls_steps": curved_rows
-            or not (model.dynamics.linear and (model.sensor.linear or not learns)),
+            "controls_steps": any(function.nonlinear_rows for function in nonlinear),
+            "has_obstacles": bool(self._obstacles()),
             "soft_bounds": self.state_bounds == "soft",
             "angle_states": self.angle_states,
             "dense": self.dense,
@@ -154,6 +161,7 @@ class Layout:
             "forecast_at": self.model.forecast_at,
             "needs_input": self.costs.rows_with(sizes["ne"]),
             "row_kind": kinds,
+            "obstacles": [sizes["n_simple"] + j for j in self._obstacles()],
             "row_start": np.searchsorted(entries, range(self.limits.n_rows + 1)),
         }
         return {name: np.array(table, np.int32) for name, table in tables.items()}
@@ -216,6 +224,12 @@ class Layout:
         settings = [name for name, field in self.fields.items() if field.role == "setting"]
         found["new"] = SimpleNamespace(**{name: found[f"new_{name}"] for name in settings})
         found["settings"] = tuple((found[name], found[f"new_{name}"]) for name in settings)
+        rivalled = (
+            name for name in ("x", "u", "side", "multiplier", "costate", "last_step") if name in found
+        )
+        found["rivalled"] = tuple(
+            (found[name], found[f"rival_{name}"]) for name in rivalled if f"rival_{name}" in found
+        )
         windows = [found[name] for name in ("x_ref", "u_ref", "output_ref") if found[name].shape[1]]
         windows += [found["forecast"][:, a:b] for a, b in _ranges(self.forecast_sizes)]
         found["tracks"] = tuple(
@@ -238,7 +252,10 @@ class Layout:
             rank = 4
         elif "." in axes.replace(".n_rows", ""):
             rank = 3
-        elif any(size in axes for size in ("n_rows", "n_bounded")) or field.when == "hold_gradient":
+        elif any(size in axes for size in ("n_rows", "n_bounded")) or field.when in (
+            "hold_gradient",
+            "has_obstacles",
+        ):
             rank = 2
         else:
             rank = 1 if field.when or "n_sides" in axes else 0

@@ -3,6 +3,9 @@
 It takes `w`, a pointer to the record, whose fields are constant offsets from it, and `t`, a pointer to free
 memory for the local arrays that did not become variables. Kernels call each other through a table of
 addresses at the start of the record. So a kernel's text is all that its machine code depends on.
+
+Numba's time goes by the number of operations that it reads. So a pointer is moved once for each loop index
+and then indexed by constants, and loops are `while` loops, which need no iterator.
 """
 
 from collections import Counter
@@ -21,7 +24,6 @@ from .tree import (
     Assign,
     Call,
     Cell,
-    Comment,
     Declare,
     If,
     Jump,
@@ -35,6 +37,7 @@ from .tree import (
     is_constant,
     kind_of,
     operate,
+    parts,
     size_of,
 )
 
@@ -77,12 +80,11 @@ class PythonPrinter:
         self._locals: dict[Storage, int] = {}
         self._names: dict[Variable, str] = {}
         self._taken: Counter[str] = Counter()
+        self._indices: set[Variable] = set()  # of loops: the variables that a moved pointer may depend on
+        self._pointers: dict[str, str] = {}  # the name of each moved pointer that is in scope, by its text
+        self._moves: list[str] = []  # those that the statement being printed is the first to need
         argument = self._expression(kernel.argument) if kernel.argument else "unused"
-        lines = [
-            f"def {kernel.name}(w, t, {argument}):",
-            "    n = as_integers(w)",
-            *self._block(kernel.body, 1),
-        ]
+        lines = [f"def {kernel.name}(w, t, {argument}):", *self._block(kernel.body, 1)]
         self.source = "\n".join([*lines, "    return " + self._returned(None), ""])
 
     def _returned(self, value: Any) -> str:
@@ -91,36 +93,74 @@ class PythonPrinter:
         return f"int({self._expression(value)})" if self._returns == BOOL else self._as(value, self._returns)
 
     def _block(self, block: list[Statement], depth: int) -> list[str]:
-        pad, lines, top = "    " * depth, [], self._top
+        lines, top, pointers = [], self._top, dict(self._pointers)
         for statement in block:
-            match statement:
-                case Assign(target, value):
-                    lines.append(pad + self._assignment(target, self._as(value, target.kind)))
-                case If(condition, then, otherwise):
-                    lines += [f"{pad}if {self._expression(condition)}:", *self._block(then, depth + 1)]
-                    if otherwise:
-                        lines += [f"{pad}else:", *self._block(otherwise, depth + 1)]
-                case Loop(index, start, stop, step, body):
-                    if index.kind == LANE:
-                        start, step = operate("&", start, -WIDTH), WIDTH
-                    limits = ", ".join(map(self._expression, (start, stop, step)[: 2 if step == 1 else 3]))
-                    lines += [f"{pad}for {self._expression(index)} in range({limits}):"]
-                    lines += self._block(body, depth + 1)
-                case Jump(keyword, value):
-                    lines.append(pad + keyword + (f" {self._returned(value)}" if keyword == "return" else ""))
-                case Call(result, function, arguments):
-                    target_text = f"{self._expression(result)} = " if result else ""
-                    lines.append(pad + target_text + self._call(function, arguments, result))
-                case Declare(storage, cleared):
-                    start = self._locals[storage] = self._top
-                    self._top += in_whole_blocks(size_of(storage) * (WIDTH if storage.kind == LANES else 1))
-                    self.words = max(self.words, self._top)
-                    if cleared:
-                        lines.append(f"{pad}clear(t, {start}, {self._top - start})")
-                case Comment(text):
-                    lines.append(f"{pad}# {text}")
-        self._top = top
-        return lines if any(not line.lstrip().startswith("#") for line in lines) else [*lines, pad + "pass"]
+            lines += self._statement(statement, depth)
+        self._top, self._pointers = top, pointers
+        return (
+            lines
+            if any(not line.lstrip().startswith("#") for line in lines)
+            else [*lines, "    " * depth + "pass"]
+        )
+
+    def _lines(self, depth: int, *texts: str) -> list[str]:
+        moves, self._moves = self._moves, []
+        return ["    " * depth + text for text in (*moves, *texts)]
+
+    def _statement(self, statement: Statement, depth: int) -> list[str]:
+        match statement:
+            case Assign(target, value):
+                return self._lines(depth, f"{self._expression(target)} = {self._as(value, target.kind)}")
+            case If(condition, then, otherwise):
+                lines = self._lines(depth, f"if {self._expression(condition)}:") + self._block(
+                    then, depth + 1
+                )
+                return lines + (
+                    self._lines(depth, "else:") + self._block(otherwise, depth + 1) if otherwise else []
+                )
+            case Loop():
+                return self._loop(statement, depth)
+            case Jump(keyword, value):
+                return self._lines(
+                    depth, keyword + (f" {self._returned(value)}" if keyword == "return" else "")
+                )
+            case Call(result, function, arguments):
+                target_text = f"{self._expression(result)} = " if result else ""
+                return self._lines(depth, target_text + self._call(function, arguments, result))
+            case Declare(storage, cleared):
+                start = self._locals[storage] = self._top
+                self._top += in_whole_blocks(size_of(storage) * (WIDTH if storage.kind == LANES else 1))
+                self.words = max(self.words, self._top)
+                return self._lines(depth, f"clear(t, {start}, {self._top - start})") if cleared else []
+        return self._lines(depth, f"# {statement.text}")
+
+    def _loop(self, loop: Loop, depth: int) -> list[str]:
+        start, step = (
+            (operate("&", loop.start, -WIDTH), WIDTH) if loop.index.kind == LANE else (loop.start, loop.step)
+        )
+        index, stop = self._expression(loop.index), self._expression(loop.stop)
+        self._indices.add(loop.index)
+        head = [f"{index}_next = {self._expression(start)}"]
+        if not is_constant(loop.stop):
+            head, stop = [*head, f"{index}_stop = {stop}"], f"{index}_stop"
+        # Python would print the test of a `while` twice.
+        first = (
+            f"if {index}_next {'>=' if step > 0 else '<='} {stop}: break",
+            f"{index} = {index}_next",
+            f"{index}_next = {index} + {step}",
+        )
+        return (
+            self._lines(depth, *head, "while True:")
+            + self._lines(depth + 1, *first)
+            + self._block(loop.body, depth + 1)
+        )
+
+    def _named(self, pointer: str) -> str:
+        if pointer not in self._pointers:
+            self._taken["pointer"] += 1
+            self._pointers[pointer] = f"at_{self._taken['pointer']}"
+            self._moves.append(f"{self._pointers[pointer]} = {pointer}")
+        return self._pointers[pointer]
 
     def _call(self, function: Any, arguments: tuple[Any, ...], result: Variable | None) -> str:
         if function == "clock_us":
@@ -128,7 +168,8 @@ class PythonPrinter:
         if isinstance(function, str):
             self.calls.append((function, self._top))
             argument = self._expression(arguments[0]) if arguments else 0
-            passed_on = f"n[{self._slots[function]}], w, pointer_to(t, {self._top}), {argument}"
+            address = f"{self._named('as_integers(w)')}[{self._slots[function]}]"
+            passed_on = f"{address}, w, pointer_to(t, {self._top}), {argument}"
             if self._kernels[function].returns == REAL:
                 return f"real_kernel({passed_on})"
             return f"whole_kernel({passed_on})" + (" != 0" if result and result.kind == BOOL else "")
@@ -140,13 +181,9 @@ class PythonPrinter:
         ]
         return f"call_address({self._expression(function)}, ({', '.join(passed)},))"
 
-    def _assignment(self, target: Variable | Cell, value: str) -> str:
-        if isinstance(target, Cell) and target.kind == LANES:
-            return "store({}, {}, {})".format(*self._address(target), value)
-        return f"{self._expression(target)} = {value}"
-
     def _address(self, cell: Cell) -> tuple[str, str]:
-        storage, pointer = cell.storage, "n" if cell.storage.kind == INT else "w"
+        """A pointer to entries of the cell's kind, and an index, which for lanes still counts doubles."""
+        storage, pointer = cell.storage, "w"
         axes = list(zip(cell.indices, storage.shape, strict=True))
         if storage.staged:
             axes = [*axes[1:], axes[0]]
@@ -164,6 +201,15 @@ class PythonPrinter:
             else:
                 varying = _plus(varying, index if stride == 1 else Operation("*", (index, stride), INT))
             stride = operate("*", stride, length)
+        if storage.home == "buffer":
+            return f"as_lanes({pointer})" if cell.kind == LANES else pointer, self._expression(
+                _plus(varying, start)
+            )
+        steady = all(part in self._indices for part in parts(varying) if isinstance(part, Variable | Cell))
+        if steady and varying != 0:
+            pointer, varying = self._named(f"pointer_to({pointer}, {self._expression(varying)})"), 0
+        if cell.kind != REAL:
+            pointer = self._named(f"as_{'lanes' if cell.kind == LANES else 'integers'}({pointer})")
         return pointer, self._expression(_plus(varying, start))
 
     def _as(self, value: Any, kind: str | None) -> str:
@@ -185,7 +231,7 @@ class PythonPrinter:
                 self.tables[f"{storage.name}_table"] = storage.content
                 return f"int64({storage.name}_table[{', '.join(map(self._expression, indices))}])"
             case Cell():
-                return ("load({}, {})" if value.kind == LANES else "{}[{}]").format(*self._address(value))
+                return "{}[{}]".format(*self._address(value))
             case Operation():
                 return self._operation(value)
         if kind_of(value) == REAL:
@@ -199,6 +245,8 @@ class PythonPrinter:
         for argument in arguments:
             if kind_of(argument) in (BOOL, MASK):
                 texts.append(self._as(argument, MASK if wide else BOOL))
+            elif wide and name in _INFIX and kind_of(argument) != LANES:
+                texts.append(self._as(argument, REAL))
             else:
                 texts.append(self._as(argument, LANES if wide else REAL if operation.kind == REAL else INT))
         if name in _INFIX:

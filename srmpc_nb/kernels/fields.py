@@ -98,6 +98,24 @@ class Plan:
     reversals: int = lasting(whole=True)  # steps in a row that undid the one before
 
 
+class Rival:
+    """A second plan, which looks for a way round an obstacle that the first has stopped at."""
+
+    has_obstacles: bool
+    obstacles: Array  # their rows
+    rivalled: tuple[tuple[Array, Array], ...]  # each array of the plan, and the rival's
+    rival_x: Array = lasting("stage", "nx", when="has_obstacles")
+    rival_u: Array = lasting("stage", "nu", when="has_obstacles")
+    rival_side: Array = lasting("stage", "n_rows", when="has_obstacles")
+    rival_multiplier: Array = lasting("stage", "n_rows", when="has_obstacles")
+    rival_costate: Array = lasting("stage", "rival_costates", when="has_obstacles")
+    rival_last_step: Array = lasting("stage", "n_step", when="has_obstacles")
+    row_unit: Array = scratch("n_rows", when="has_obstacles")  # one firmness for both plans and all stages
+    rival_share: float = lasting(when="has_obstacles")
+    rival_age: int = lasting(whole=True, when="has_obstacles")  # in samples, and negative while it waits
+    attempts: int = lasting(whole=True, when="has_obstacles")  # since the plan was last clear
+
+
 class Cost:
     costs: Any  # a `Function`, whose rows are `cost`, `terminal_cost` and the outputs. It may have none
     traced_costs: bool

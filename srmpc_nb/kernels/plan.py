@@ -13,14 +13,15 @@ from .qp.solve import prepare_qp
 from .stages import first_total, shift, stage_point
 from .workspace import LEARNING_SKIPPED, MODEL_NOT_FINITE, QP_FAILED, Workspace
 
+# What `build_qp` does about E.
+NEW_GRADIENT, SAME_GRADIENT, NO_GRADIENT = range(3)
+
 RETREATS = 4  # halvings of a step that has left the domain of a cost or a constraint
 
 
 @kernel
 def shift_plan(ws: Workspace) -> None:
     """Move on one sample, and repeat the last state and input, with the sides of their limits."""
-    copy(ws.u[ws.delay], ws.answer)
-    copy(ws.u_held, ws.u[0])
     shift(ws, ws.x, ws.T)
     shift(ws, ws.u, ws.T - 1)
     for j in rolled(ws.n_rows):
@@ -85,12 +86,12 @@ def evaluate_stages(ws: Workspace) -> bool:
 
 
 @kernel
-def learn(ws: Workspace) -> None:
+def learn(ws: Workspace, wanted: int) -> None:
     """Put E into the QP, or leave it out for this sample and say so."""
     ws.status &= ~LEARNING_SKIPPED
-    ws.learning = 1 if ws.probing and run_sweeps(ws) else 0
+    ws.learning = 1 if wanted and run_sweeps(ws) else 0
     if not ws.learning:
-        ws.status |= LEARNING_SKIPPED if ws.probing else 0
+        ws.status |= LEARNING_SKIPPED if wanted else 0
         ws.E = 0.0
         for k in lanes(0, ws.T + 1):
             fill(ws.g[k], 0.0)
@@ -114,7 +115,7 @@ def add_curvature(ws: Workspace) -> int:
 
 
 @kernel
-def build_qp(ws: Workspace, same_gradient: int) -> None:
+def build_qp(ws: Workspace, gradient: int) -> None:
     """From the integrator's first pass to a QP that waits for the estimate."""
     finite = evaluate_stages(ws)
     if ws.general and ws.controls_steps:
@@ -133,12 +134,12 @@ def build_qp(ws: Workspace, same_gradient: int) -> None:
         if fault:
             ws.status |= fault
             return
-    if ws.learns and not same_gradient:
+    if ws.learns and gradient != SAME_GRADIENT:
         ws.gamma_start = 1.0
-        learn(ws)
+        learn(ws, ws.probing if gradient == NEW_GRADIENT else 0)
     if ws.hold_gradient:
         for k in lanes(0, ws.T + 1):
-            if same_gradient:
+            if gradient == SAME_GRADIENT:
                 add(ws.gradient[k], 1.0, ws.drag[k])
             else:
                 fill(ws.drag[k], 0.0)
@@ -147,11 +148,11 @@ def build_qp(ws: Workspace, same_gradient: int) -> None:
 
 
 @kernel
-def relinearise(ws: Workspace, same_gradient: int) -> None:
+def relinearise(ws: Workspace, gradient: int) -> None:
     """Build the QP again at the present plan, within one sample."""
     load_plan(ws)
     integrate(ws, 0)
-    build_qp(ws, same_gradient)
+    build_qp(ws, gradient)
 
 
 @kernel

@@ -6,10 +6,21 @@ from .filter.estimator import expect_readings, predict
 from .filter.readings import CORRECTED, RETURNED, correct, given_cov_is_wrong, take_state
 from .language import clock_us, inline, kernel, lanes
 from .matrix import add_product, clip, copy, entry_sum, is_finite, loaded
-from .plan import build_qp, follow_inputs, load_plan, relinearise, restart_plan, shift_plan, take_step
+from .plan import (
+    NEW_GRADIENT,
+    SAME_GRADIENT,
+    build_qp,
+    follow_inputs,
+    load_plan,
+    relinearise,
+    restart_plan,
+    shift_plan,
+    take_step,
+)
 from .previews import advance_previews
 from .qp.solve import solve_qp
 from .qp.verdict import judge_limits
+from .rival import challenge, commit
 from .settings import adopt_settings, derive_settings
 from .stages import first_total, is_running, point
 from .workspace import (
@@ -64,7 +75,7 @@ def await_measurement(ws: Workspace) -> None:
     if not expect_readings(ws):
         ws.status |= MODEL_NOT_FINITE
     if not ws.status & FAULT:
-        build_qp(ws, 0)
+        build_qp(ws, NEW_GRADIENT)
 
 
 @kernel
@@ -83,6 +94,8 @@ def adopt_plan(ws: Workspace) -> None:
     for k in range(ws.delay, ws.T):
         copy(ws.u[k], ws.new_plan[k - ws.delay])
     follow_inputs(ws)
+    if ws.has_obstacles:
+        commit(ws)
     load_plan(ws)
     integrate(ws, 0)
 
@@ -116,6 +129,8 @@ def prepare(ws: Workspace, applied: int) -> None:
     if ws.phase == FRESH:
         start_inputs(ws)
     else:
+        copy(ws.u[ws.delay], ws.answer)
+        copy(ws.u_held, ws.u[0])
         shift_plan(ws)
         for i in range(ws.ny):
             ws.wait[i] = (ws.wait[i] if ws.wait[i] > 0 else ws.measure_every[i]) - 1
@@ -127,6 +142,8 @@ def prepare(ws: Workspace, applied: int) -> None:
         ws.status |= MODEL_NOT_FINITE
     if ws.replanned:
         adopt_plan(ws)
+    if ws.has_obstacles and not ws.status & FAULT:
+        challenge(ws)
     await_measurement(ws)
     ws.phase = PREPARED
     ws.prepare_us = elapsed_us(ws, started)
@@ -157,9 +174,9 @@ def improve_plan(ws: Workspace) -> None:
         if iteration > 0:
             if ws.controls_steps and not ws.hold_gradient and ws.step_share < 1.0:
                 retreat(ws, 0)
-            relinearise(ws, 1 if ws.hold_gradient else 0)
+            relinearise(ws, SAME_GRADIENT if ws.hold_gradient else NEW_GRADIENT)
         if not ws.status & FAULT:
-            outcome = solve_qp(ws)
+            outcome = solve_qp(ws, 0)
             ws.status |= outcome
         if ws.status & FAULT:
             return
@@ -215,7 +232,7 @@ def feedback(ws: Workspace) -> int:
         # The QP was built too far from here to be of use.
         restart_plan(ws, 1 if outcome == RETURNED else 0)
         copy(ws.theta, ws.estimate[ws.nx :])
-        relinearise(ws, 0)
+        relinearise(ws, NEW_GRADIENT)
     answer(ws)
     account(ws, started)
     return DONE

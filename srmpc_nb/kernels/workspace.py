@@ -1,7 +1,7 @@
 """Everything that a controller holds: the constants that it is compiled for, and the fields of its record."""
 
 from .dynamics.fields import Dynamics
-from .fields import Cost, Plan, Previews, Settings, Sizes, Step
+from .fields import Cost, Plan, Previews, Rival, Settings, Sizes, Step
 from .filter.fields import Filter
 from .learning.fields import Learning
 from .qp.fields import Rows, Solver, StageQP
@@ -30,6 +30,6 @@ FAULT = QP_FAILED | MODEL_NOT_FINITE
 
 
 class Workspace(
-    Sizes, Settings, Previews, Plan, Cost, Step, Dynamics, Filter, Learning, StageQP, Rows, Solver
+    Sizes, Settings, Previews, Plan, Rival, Cost, Step, Dynamics, Filter, Learning, StageQP, Rows, Solver
 ):
     """Each part declares its own."""

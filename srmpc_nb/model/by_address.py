@@ -45,6 +45,6 @@ def dense_code(name: str, first: int, n_rows: int, nz: int, order: int) -> Funct
         pair_at=pairs,
         hessian_at=tuple((i, q) for i in range(n_rows) for q in range(len(pairs))),
         sources=tuple(sources[: order + 1]),
-        linear=False,
+        nonlinear_rows=tuple(range(n_rows)),
         by_address=True,
     )

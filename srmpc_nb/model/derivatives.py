@@ -96,12 +96,18 @@ class Derivatives:
             pair_at=tuple((curved.index(a), curved.index(b)) for a, b in pairs),
             hessian_at=tuple((index[0], pairs[index[1:]]) for index in hessian),
             sources=tuple(sources),
-            linear=self.is_linear(),
+            nonlinear_rows=self._nonlinear_rows(),
         )
 
-    def is_linear(self) -> bool:
-        slopes = ca.vertcat(ca.SX(0, 1), *self.entries(1).values())
-        return not any(ca.depends_on(symbol, self.z) for symbol in ca.symvar(slopes))
+    def _nonlinear_rows(self) -> tuple[int, ...]:
+        """A row with a kink is one, although it has no Hessian."""
+        variables = {symbol.element_hash() for symbol in ca.symvar(self.z)}
+        varying = (
+            index[0]
+            for index, slope in self.entries(1).items()
+            if any(symbol.element_hash() in variables for symbol in ca.symvar(slope))
+        )
+        return tuple(sorted(set(varying)))
 
     def _third(self, weights: Entries) -> list[tuple[int, Any]]:
         """The terms of the gradient of the weighted sum of the Hessians' entries."""

@@ -45,7 +45,7 @@ def new_workspace(problem: Problem, objective: Objective, layout: Layout) -> Rec
         design["design_weight"] = objective.weight
     ws = Record(layout)
     ws.set(**lowering.fixed_fields(problem), **design, number=range(layout.capacity))
-    ws.set(back_end=RICCATI, iterations=1, qp_iterations=default_qp_iterations(ws), probing=1, convexity=1)
+    ws.set(back_end=RICCATI, iterations=1, qp_iterations=default_qp_iterations(ws), probing=1)
     ws.set(outlier_gate=ABSURD_READING, budget_us=np.inf, feedback_budget_us=np.inf)
     return ws
 

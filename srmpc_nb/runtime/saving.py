@@ -68,6 +68,12 @@ _OPTIONAL = {
     "hints.last_step": ("last_step", 0),
     "hints.step_share": ("step_share", 1),
     "hints.reversals": ("reversals", 0),
+    **{
+        f"hints.rival.{name}": (f"rival_{name}", 0)
+        for name in ("x", "u", "side", "multiplier", "costate", "last_step", "share")
+    },
+    "hints.rival.age": ("rival_age", 0),
+    "hints.rival.attempts": ("attempts", 0),
 }
 
 
@@ -262,7 +268,10 @@ def _checked_state(arrays: Arrays, ws: Record) -> Arrays:
         if value.shape != expected.shape or value.dtype.kind != expected.dtype.kind:
             raise ValueError(f"{entry} is {value.dtype} of shape {value.shape}")
         # Kernels count and index with the integers.
-        if value.dtype.kind == "i" and not ((value >= 0) & (value < 2**31)).all():
+        if (
+            value.dtype.kind == "i"
+            and not ((value >= (-(2**31) if name == "rival_age" else 0)) & (value < 2**31)).all()
+        ):
             raise ValueError(f"its state is impossible: {entry} is {value}")
     for name in ("u", "answer", "estimate", "cov", "new_plan", "step_share"):
         if not np.isfinite(state[name]).all():

@@ -16,20 +16,27 @@ from ..workspace import Workspace
 from .forces import weigh_rows
 
 FLOOR = 1e-4  # a slope of this share of the largest can move an input across its whole scale in one step
+CANCELLED = 0.75  # the share of the weights' own curvature that negative curvature may take away
 TINY = 1e-150
 
 
 @kernel
-def measure_scales(ws: Workspace) -> None:
-    """How far each input can move, how far that moves each state, and the floors."""
-    inputs, states = ws.scale[ws.ne :], zeros(ws.nx)
-    fill(ws.scale, 0.0)
+def measure_inputs(ws: Workspace) -> None:
+    """How far each input can move: its range, unless that is far more than the plan uses."""
+    inputs = ws.scale[ws.ne :]
     for i in range(ws.nu):
         size, room = 0.1, ws.u_max[i] - ws.u_min[i]
         for k in range(ws.T):
             size = max(size, abs(ws.u[k, i]))
         inputs[i] = min(10.0 * size, room) if room > 0.0 else 1e-3 * size
-    response = zeros(ws.nx, ws.nu)
+
+
+@kernel
+def measure_scales(ws: Workspace) -> None:
+    """Those of the inputs, how far they move each state, and the floors."""
+    fill(ws.scale, 0.0)
+    measure_inputs(ws)
+    inputs, states, response = ws.scale[ws.ne :], zeros(ws.nx), zeros(ws.nx, ws.nu)
     for k in range(ws.T):
         copy(response, product(ws.J[k, :, : ws.nx], response))
         for j in range(ws.nx):
@@ -72,6 +79,17 @@ def convex_shift(ws: Workspace, H: Array) -> Array:
     return shift
 
 
+@inline
+def weight_of(ws: Workspace, k: int, a: int, b: int) -> float:
+    """An entry of the quadratic terms' Hessian in z. The rate terms are convex only as a whole."""
+    weight = 0.0
+    if a < ws.nx:
+        weight = ws.Q[a, b] if is_running(ws, k) else ws.P_N[a, b]
+    elif b >= ws.ne:
+        weight = ws.R[a - ws.ne, b - ws.ne] if is_running(ws, k) else 0.0
+    return weight
+
+
 @kernel
 def set_stage_hessians(ws: Workspace) -> None:
     """With the last QP's multipliers. The tally's first column is not finite where one is not."""
@@ -90,13 +108,17 @@ def set_stage_hessians(ws: Workspace) -> None:
                 second = empty(term[0].n_hessian)
                 term[0].hessian(ws, stage_point(ws, k), second)
                 add_hessians(term[0], H, second, term[1])
+        total = loaded(H)
+        add_gauss_newton(ws, k, total)
         if ws.economic or ws.costs.n_hessian + ws.limits.n_hessian > 0:
+            for a in range(ws.nz):
+                for b in range(a + 1):
+                    H[a, b] += CANCELLED * (total[a, b] - H[a, b] + weight_of(ws, k, a, b))
             shift = convex_shift(ws, H)
             for a in range(ws.nz):
-                H[a, a] += ws.convexity * shift[a]
-        add_gauss_newton(ws, k, H)
-        copy_lower(ws.stage_hessian[k], H)
-        ws.tally[k, 0] = entry_sum(H)
+                total[a, a] += shift[a]
+        copy_lower(ws.stage_hessian[k], total)
+        ws.tally[k, 0] = entry_sum(total)
 
 
 @kernel

@@ -22,7 +22,6 @@ class StageQP:
     costate: Array = lasting("stage", "nx", when="economic")  # the last QP's multipliers of the dynamics
     scale: Array = scratch("nz", when="general")  # how far each variable can move
     floor: Array = scratch("nu", when="general")  # the least curvature that an input gets
-    convexity: float = fixed()  # the share of its shift that a stage's Hessian gets. 1 in real time
 
     learning: int = scratch(whole=True)  # whether E is in the QP
     rho: float = scratch()  # 1/2E, the rank-one term's weight

@@ -41,7 +41,7 @@ STIFFENING = 1e2
 STIFFEST_RATE = 1e13
 
 PATIENCE = 3  # bold rounds that may pass with no fewer changes than the best so far
-CONSULTATIONS = 3
+QUICK = 30  # factorisations
 REFINEMENTS = 3  # rounds on the same sides, each of which gains what stiff rows cost the factorisation
 
 
@@ -109,16 +109,20 @@ def last_change(ws: Workspace) -> int:
 
 
 @kernel
-def solve_qp(ws: Workspace) -> int:
-    """Leave the solution for the current estimate in `ws.dw`. Returns status bits."""
+def solve_qp(ws: Workspace, quick: int) -> int:
+    """Leave the solution for the current estimate in `ws.dw`. Returns status bits.
+
+    If `quick`, there is no dense solver and little patience.
+    """
+    allowed = min(ws.qp_iterations, QUICK if quick else 100000000)
     careful, searching, elastic = 0, False, False
     stale, factorisations, consulted, waited, refined = NO_CHANGE, 1, 0, 0, 0
     fewest, error = math.inf, math.inf
     outcome = QP_ITERATION_LIMIT
-    for rounds in range(4 * min(ws.qp_iterations, 100000000) + 16):
+    for rounds in range(4 * allowed + 16):
         if rounds > 0:
             factorisations += 0 if stale == NO_CHANGE else 1
-            if factorisations > ws.qp_iterations:
+            if factorisations > allowed:
                 break
             if not find_direction(ws, stale):
                 if careful:
@@ -142,11 +146,11 @@ def solve_qp(ws: Workspace) -> int:
         changes = ws.totals[HARD_CHANGES] + ws.totals[SOFT_CHANGES]
         stale = last_change(ws) if changes > 0.0 else NO_CHANGE
 
-        if ws.dense and ws.back_end != RICCATI and not careful and consulted < CONSULTATIONS:
+        if ws.dense and ws.back_end != RICCATI and not (careful or quick or consulted):
             # A solver in Python runs in every step, so that a broken one shows before it is needed.
             due = ws.totals[HARD_CHANGES] > 0.0 and ws.totals[SOFT_CHANGES] == 0.0
-            if (due and factorisations < ws.qp_iterations) or (ws.back_end == CALLBACK and consulted == 0):
-                consulted, stale, refined = consulted + 1, ws.T, 0
+            if (due and factorisations < allowed) or ws.back_end == CALLBACK:
+                consulted, stale, refined = 1, ws.T, 0
                 if not consult(ws):
                     outcome = QP_FAILED
                     break

@@ -51,6 +51,8 @@ def start_controller(ws: Record, guess: Floats | None) -> None:
     Hessian, those of the first stay.
     """
     optimise(ws, guess)
+    if guess is not None and ws.layout.constants["has_obstacles"]:
+        ws.set(rival_age=-ws.T)  # as after `set_plan`
     if ws.layout.constants["learns"]:
         first = lasting_state(ws)
         del first["blocks"]
