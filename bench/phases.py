@@ -8,17 +8,19 @@ from bench.loops import closed_loop
 from bench.problems import case_named, problem_named
 from bench.timing import repeated
 from bench.yardstick import Yardstick
-from srmpc_nb.compiler.layout import FIELDS
+from srmpc_nb.kernels.workspace import SELF_REFLECTIVE
+from srmpc_nb.problem.lowering import layout_of
+from srmpc_nb.problem.start import initial_belief
 from srmpc_nb.runtime import loading as workspace
 
-ALGORITHM_1 = ("integrate", "evaluate_costs", "run_sweeps")
+ALGORITHM_1 = ("integrate", "evaluate_stages", "run_sweeps")
 AGREEMENT = 1e-9
 SETTLING_STEPS = 100
 
 # The parts of Algorithm 1 in the order in which they run, and then the filter's.
 SWEEP_PHASES = {
     "integrate": "Integrator: first pass",
-    "evaluate_costs": "Stage costs",
+    "evaluate_stages": "Stage costs",
     "covariance_sweep": "Sweep 1: covariance",
     "costate_sweep": "Sweep 2: costate",
     "hessian_pass": "Integrator: Hessian pass",
@@ -51,8 +53,10 @@ def g_sampler(name):
 def workspace_at_yardstick(name):
     """A workspace at the point where G is timed."""
     problem, case = problem_named(name), case_named(name)
-    ws = workspace.new_workspace(problem, "self-reflective")
-    workspace.start_workspace(ws, problem, *workspace.initial_belief(problem, case.x0, case.cov0))
+    ws = workspace.new_workspace(
+        problem, "self-reflective", layout_of(problem, SELF_REFLECTIVE, "controller")
+    )
+    workspace.start_workspace(ws, problem, *initial_belief(problem, case.x0, case.cov0))
     ws.u[: ws.T] = case.u
     ws.run("roll_out")
     ws.run("load_plan")
@@ -62,11 +66,11 @@ def workspace_at_yardstick(name):
 def algorithm_1(name):
     """Returns the sampler only once the very call that it times has given the yardstick's E and σ."""
     ws, reference = workspace_at_yardstick(name), yardstick(case_named(name))
-    integrate, evaluate_costs, run_sweeps = map(ws.bound, ALGORITHM_1)
+    integrate, evaluate_stages, run_sweeps = map(ws.bound, ALGORITHM_1)
 
     def run():
         integrate()
-        evaluate_costs()
+        evaluate_stages()
         run_sweeps()
 
     run()
@@ -77,7 +81,9 @@ def algorithm_1(name):
 
 
 def _reals(ws):
-    return np.concatenate([getattr(ws, name).ravel() for name, field in FIELDS.items() if not field.whole])
+    return np.concatenate(
+        [getattr(ws, name).ravel() for name, field in ws.layout.fields.items() if not field.whole]
+    )
 
 
 def phase(kernel, solver="riccati"):
@@ -107,5 +113,5 @@ def phase(kernel, solver="riccati"):
 
 
 def empty_call():
-    """`resume` returns at once when no step is prepared."""
-    return repeated(workspace_at_yardstick("reactor").bound("resume"))
+    """`feedback` returns at once when no step is prepared."""
+    return repeated(workspace_at_yardstick("reactor").bound("feedback"))

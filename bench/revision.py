@@ -1,6 +1,7 @@
 """Time the checkout beside a git revision, interleaved in one run.
 
-A worker process for each tree replays the readings of the revision's closed loop, and the two take turns.
+A worker process for each tree replays its own closed loop on the same noise, and the two take turns. Another's
+readings would not do: with its loop open, a controller can amplify rounding without limit.
 Ratios are the checkout's time over the revision's. The problems are the checkout's in both.
 """
 
@@ -122,9 +123,8 @@ def time_steps(trees, names):
         for name in names:
             for worker in workers:
                 worker.build(*STEP_CASES[name])
-            readings = theirs.record()
-            rehearsals = [worker.rehearse(readings) for worker in workers]
-            print(step_row(name, in_turns(workers, len(readings)), rehearsals), flush=True)
+            rehearsals = [worker.rehearse() for worker in workers]
+            print(step_row(name, in_turns(workers, len(rehearsals[0]["flags"])), rehearsals), flush=True)
 
 
 def time_constructors(trees, names):

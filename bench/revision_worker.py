@@ -104,15 +104,11 @@ class Worker:
         problem, start, self._steps = LOOPS[name]
         self._new = sr.Controller(problem(), *start, objective=objective, qp_solver=solver)
 
-    def record(self):
-        """The readings of a noisy closed loop."""
+    def rehearse(self):
+        """Keep the readings of a noisy closed loop, and tell what the controller does with them."""
         run = sr.simulate(copy.deepcopy(self._new), self._steps, noise="uniform")
         assert not run.diverged, "the loop to be timed diverged"
-        return run.y.tolist()
-
-    def rehearse(self, readings):
-        """Keep the readings, and tell what the controller does with them."""
-        self._readings = [np.array(y) for y in readings]
+        self._readings = list(run.y)
         controller, inputs, flags, limits = copy.deepcopy(self._new), [], [], []
         for y in self._readings:
             controller.prepare()

@@ -136,12 +136,15 @@ def problem_fields(problem):
     return plain(fields | {"params": problem.model.params, "estimate": learnt})
 
 
-def go_on(controller, phase, feedback):
-    """The inputs and flags of the samples after the save. `feedback(k)` answers the k-th of them."""
+def go_on(controller, phase, feedback, applied=None):
+    """The inputs and flags of the samples after the save. `feedback(k)` answers the k-th of them.
+
+    Recorded readings need the inputs that were `applied`: with its loop open, a controller can amplify rounding.
+    """
     inputs, flags = [], []
     for k in range(LATER_STEPS):
         if k or phase != "prepared":
-            controller.prepare()
+            controller.prepare(applied[k - 1] if k and applied is not None else None)
         inputs.append(feedback(k))
         flags.append(int(controller.status))
         if k == RETUNED_AT:  # shows whether P_N still follows the other weights
@@ -155,9 +158,9 @@ def restored(name, solver=None):
     return controller
 
 
-def replay(name, readings, solver=None):
-    controller = restored(name, solver)
-    return go_on(controller, FILES[name][1], lambda k: controller.feedback(readings[k]))
+def replay(name, record, controller):
+    readings = record["readings"]
+    return go_on(controller, FILES[name][1], lambda k: controller.feedback(readings[k]), record["inputs"])
 
 
 def plant_run(name, objective, solver="quadprog"):
@@ -207,11 +210,13 @@ def write_controller(name):
     saved = {field: getattr(controller, field) for field in (*NUMBERS, "params", "status")}
     saved |= {"timing": controller.timing._asdict(), "problem": problem_fields(controller.problem)}
     inputs, flags = go_on(controller, phase, lambda _: loop.feedback())
-    readings = loop.readings[-LATER_STEPS:]
+    record = {"readings": loop.readings[-LATER_STEPS:], "inputs": inputs, "flags": flags}
     # Inputs that depend on the solver would be no fair demand on another one.
     for solver in BACK_ENDS:
-        np.testing.assert_allclose(replay(name, readings, solver)[0], inputs, rtol=0, atol=TOLERANCE)
-    return saved | {"readings": readings, "inputs": inputs, "flags": flags}
+        np.testing.assert_allclose(
+            replay(name, record, restored(name, solver))[0], inputs, rtol=0, atol=TOLERANCE
+        )
+    return saved | record
 
 
 def write_runs():
@@ -234,7 +239,7 @@ def main():
     expected = {
         "controllers": {name: write_controller(name) for name in FILES},
         "runs": write_runs(),
-        "plants": {name: {o: plant_run(name, o).u for o in OBJECTIVES} for name in sr.plants.__all__},
+        "plants": {name: {o: plant_run(name, o).u for o in OBJECTIVES} for name in STARTS},
     }
     EXPECTED.write_text(json.dumps(plain(expected), separators=(",", ":")) + "\n")
 

@@ -32,12 +32,14 @@ ERRORS = (ValueError, TypeError)
         ({"P_N": "care"}, "P_N must be"),
         ({"u_min": [3, 0]}, "u_min and u_max leave no room for pump"),
         ({"u_max": [np.nan, 1]}, "u_max must not contain NaN"),
-        ({"x_ref": np.zeros((15, 2))}, r"x_ref .*\(16, 2\)"),
+        ({"x_ref": np.zeros((15, 3))}, r"x_ref .*\(samples, 2\)"),
+        ({"x_ref": np.zeros((0, 2))}, r"x_ref .*\(0, 2\)"),
         ({"horizon": 0}, "horizon must be at least 1"),
         ({"horizon": 2.5}, "horizon must be an integer"),
         ({"barrier": -1}, "barrier"),
         ({"du_max": 0}, "du_max must be positive"),
-        ({"x_max": 1}, "x_penalty"),
+        ({"x_max": 1, "x_penalty": 0}, "x_penalty"),
+        ({"x_max": 1, "x_risk": 0.6}, "x_risk"),
         ({"measure_every": 0}, "measure_every"),
         ({"angles": [1]}, "angles"),
         ({"input_delay": -1}, "input_delay"),
@@ -143,14 +145,14 @@ def test_a_problem_is_immutable_and_keeps_its_own_arrays(lamp):
 
 
 def test_sizes_past_the_limit_take_no_memory(lamp):
-    wide = sr.Model.from_map(lambda x, u, p: [x[0] + u.sum()], nx=1, nu=20)
+    wide = sr.Model.from_ode(lambda x, u, p: np.sin(x * u), nx=20, nu=20, dt=1, substeps=1000)
     long = sr.Problem(wide, horizon=2000, Q=1, R=1, W=1, V=1)
     tracemalloc.start()
     for make, message in [
         (lambda: lamp.replace(horizon=10**9), "horizon is past the limit of 2039"),
         (lambda: sr.Model.from_ode(lamp_rates, nx=10**6, nu=2, dt=1), "nx is past the limit of 64"),
         (lambda: sr.Model.from_ode(lamp_rates, nx=2, nu=33, dt=1), "nu is past the limit of 32"),
-        (lambda: sr.Controller(long, [0], 1), 'GiB.*qp_solver="riccati"'),
+        (lambda: sr.Controller(long, np.zeros(20), 1), "GiB.*horizon"),
     ]:
         with pytest.raises(ValueError, match=message):
             make()

@@ -104,7 +104,7 @@ def test_a_random_map_too_large_to_unroll():
 )
 def test_hand_derived_with_a_third_derivative(gain_at, with_third, tolerance):
     model = hand_derived_sine(gain_at, with_third)
-    assert bool(model._untraced) == (gain_at is looked_up_gain)
+    assert bool(model._equations.untraced) == (gain_at is looked_up_gain)
     sr.check_derivatives(model, [0.3], [0.2])
     problem = sr.Problem(model, horizon=8, Q=1, R=2, W=0.1, V=0.1)
     oracle = Oracle(problem, sine_rates, [0.7], np.eye(1), sine_measure)

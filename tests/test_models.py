@@ -79,13 +79,17 @@ STYLES = {
 @pytest.mark.parametrize("name", STYLES)
 def test_the_ways_people_write_a_model(name):
     model = sr.Model.from_map(STYLES[name], nx=2, nu=1, params={"offset": 0.5})
-    np.testing.assert_allclose(model._evaluate("rhs", X, U), np.ravel(STYLES[name](X, U, np.array([0.5]))))
+    np.testing.assert_allclose(
+        model._equations.evaluate("rhs", *model._point(X, U)), np.ravel(STYLES[name](X, U, np.array([0.5])))
+    )
     sr.check_derivatives(model, X, U)
 
 
 def test_casadis_own_functions_work_too():
     model = sr.Model.from_map(lambda x, u, p: ca.vertcat(ca.sin(x[0]) * x[1], u[0]), nx=2, nu=1)
-    np.testing.assert_allclose(model._evaluate("rhs", X, U), [np.sin(0.3) * -0.7, 0.4])
+    np.testing.assert_allclose(
+        model._equations.evaluate("rhs", *model._point(X, U)), [np.sin(0.3) * -0.7, 0.4]
+    )
 
 
 def every_function(x, u, p):
@@ -212,8 +216,10 @@ def test_the_printed_source_is_a_hand_derived_model(reactor):
     model = sr.Model.from_njit(printed["rhs"], printed["jacobian"], printed["hessian"], **options)
     x, u, out = np.array([1.1, 4.3, 0.7]), np.array([0.5, 0.2, 0.3]), np.zeros((3, 6))
     sr.check_derivatives(model, x, u)
-    printed["jacobian"](x, u, reactor.model._values(), out)
-    np.testing.assert_allclose(out, reactor.model._evaluate("jacobian", x, u))
+    printed["jacobian"](x, u, reactor.model._point(x, u)[2], out)
+    np.testing.assert_allclose(
+        out, reactor.model._equations.evaluate("jacobian", *reactor.model._point(x, u))
+    )
     np.testing.assert_allclose(pickle.loads(pickle.dumps(model)).step(x, u), reactor.model.step(x, u))
 
 
@@ -245,7 +251,7 @@ def valve_model(slope=1.0, curvature=1.0, mirror=True):
 
 def test_hand_derived_functions_may_branch_and_call_math():
     model = valve_model()
-    assert not model._untraced
+    assert not model._equations.untraced
     for x, u in [(0.5, 2), (-0.5, 2), (0.5, -2)]:
         assert model.step([x], [u]) == pytest.approx([valve.py_func(x) * max(u, 0)])
         sr.check_derivatives(model, [x], [u])

@@ -11,7 +11,6 @@ from release_files import (
     FOLDER,
     NUMBERS,
     TOLERANCE,
-    go_on,
     plain,
     plant_run,
     problem_fields,
@@ -66,29 +65,28 @@ def test_a_controller_is_restored_as_it_was_saved(name):
 
 @pytest.mark.parametrize("name", FILES)
 def test_a_restored_controller_goes_on_to_the_releases_inputs(name):
-    assert_goes_on_as_the_release(name, *replay(name, CONTROLLERS[name]["readings"]))
+    assert_goes_on_as_the_release(name, *replay(name, CONTROLLERS[name], restored(name)))
 
 
 @pytest.mark.parametrize("name", [name for name in FILES if name.startswith(("lqr", "setters_pending"))])
 def test_so_it_does_with_the_other_solver(name):
     (other,) = set(BACK_ENDS) - {FILES[name][0].solver}
-    assert_goes_on_as_the_release(name, *replay(name, CONTROLLERS[name]["readings"], other))
+    assert_goes_on_as_the_release(name, *replay(name, CONTROLLERS[name], restored(name, other)))
 
 
 @pytest.mark.parametrize("name", FILES)
 def test_nothing_is_lost_in_saving_it_again(name, tmp_path):
-    (story, phase), readings = FILES[name], CONTROLLERS[name]["readings"]
     restored(name).save(tmp_path / "again")
-    controller = story.controller()
+    controller = FILES[name][0].controller()
     controller.restore(tmp_path / "again")
     assert_is_as_saved(name, controller)
-    assert_goes_on_as_the_release(name, *go_on(controller, phase, lambda k: controller.feedback(readings[k])))
+    assert_goes_on_as_the_release(name, *replay(name, CONTROLLERS[name], controller))
 
 
 @pytest.mark.parametrize(("phase", "rejected"), [("prepared", 2), ("answered", 1)])
 def test_the_gate_counts_on_from_the_saved_streak(phase, rejected):
     name = f"gate_mid_streak-{phase}"
-    flags = replay(name, CONTROLLERS[name]["readings"])[1]
+    flags = replay(name, CONTROLLERS[name], restored(name))[1]
     assert (flags[:rejected] & sr.Status.MEASUREMENT_REJECTED).all()
     assert flags[rejected] & sr.Status.ESTIMATE_INCONSISTENT
     assert not flags[rejected] & sr.Status.MEASUREMENT_REJECTED

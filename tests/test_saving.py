@@ -91,12 +91,15 @@ DAMAGE = {
     "empty": (lambda content: b"", "damaged"),
     "cut short": (lambda content: content[: len(content) // 2], "damaged"),
     "text": (lambda content: b"hello", "damaged"),
-    "newer": (lambda content: rewritten(content, version=2), "version 2, newer"),
+    "newer": (lambda content: rewritten(content, version=3), "version 3, newer"),
     "a run": (lambda content: rewritten(content, format="srmpc_nb run"), "not a saved controller"),
-    "a pickle": (lambda content: rewritten(content, **{"state.x": np.array([{}])}), "damaged"),
-    "an array missing": (lambda content: rewritten(content, **{"state.cov": None}), "damaged.*cov"),
-    "a wrong shape": (lambda content: rewritten(content, **{"state.u": np.zeros(3)}), "damaged.*u is"),
-    "a wild index": (lambda content: rewritten(content, **{"state.x_ref_rows": 10**6}), "damaged"),
+    "a pickle": (lambda content: rewritten(content, **{"plan.x": np.array([{}])}), "damaged"),
+    "an array missing": (lambda content: rewritten(content, **{"filter.cov": None}), "damaged.*cov"),
+    "a wrong shape": (lambda content: rewritten(content, **{"plan.u": np.zeros(3)}), "damaged.*u is"),
+    "a wild index": (
+        lambda content: rewritten(content, **{"previews.next_row": np.array([-5, 0])}),
+        "damaged",
+    ),
 }
 
 

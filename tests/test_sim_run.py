@@ -84,7 +84,7 @@ def test_a_version_1_file_still_loads():
 @pytest.mark.parametrize(
     ("kind", "version", "changes", "complaint"),
     [
-        ("run", 2, {}, "version 2, newer"),
+        ("run", 3, {}, "version 3, newer"),
         ("controller", 1, {}, "not a saved run"),
         ("run", 1, {"cost": None}, "lacks cost"),
         ("run", 1, {"u": np.zeros((3, 1))}, r"u is float64 of shape \(3, 1\)"),

@@ -7,9 +7,10 @@ from ..stages import add_up, stage_point
 from ..workspace import INFEASIBLE, SOFT_BOUND_EXCEEDED, Workspace
 from .rows import is_hard
 
-# A plan that rides a soft limit is beyond it by its force over the penalty, and by the estimate's jitter.
+# A plan that rides a soft limit is beyond it by its force over the penalty, and by the estimate's jitter,
+# which its later stages have had time to correct.
 SOFT_SHARE = 1e-3
-SOFT_DEVIATIONS = 3.0
+FIRST_DEVIATIONS, LAST_DEVIATIONS = 3.0, 0.5
 HARD_SHARE = 1e-3  # of what a soft limit is allowed
 
 
@@ -18,12 +19,13 @@ def judge_limits(ws: Workspace) -> int:
     """Status bits, once the plan has taken the QP's step."""
     jitter = zeros(ws.nz)
     for a in range(ws.ne):
-        jitter[a] = SOFT_DEVIATIONS * math.sqrt(abs(ws.cov[a, a]) + ws.W_estimated[a, a])
+        jitter[a] = math.sqrt(abs(ws.cov[a, a]) + ws.W_estimated[a, a])
     for k in lanes(0, ws.T + 1):
         z, slack, allowed = stage_point(ws, k), empty(ws.nz), zeros(ws.limits.n_rows)
         soft, hard = 0.0, 0.0
+        deviations = FIRST_DEVIATIONS + (LAST_DEVIATIONS - FIRST_DEVIATIONS) * ws.number[k] / ws.T
         for a in range(ws.nz):
-            slack[a] = jitter[a] + SOFT_SHARE * abs(z[a])
+            slack[a] = deviations * jitter[a] + SOFT_SHARE * abs(z[a])
         for i in range(ws.n_bounded):
             if ws.soft_bounds:
                 soft += 1.0 if max(z[i] - ws.x_max[i], ws.x_min[i] - z[i]) > slack[i] else 0.0
