@@ -27,7 +27,7 @@ _FORMS: dict[int, str] = {
     ca.OP_FABS: "abs({0})",
     ca.OP_FMIN: "min({0}, {1})",
     ca.OP_FMAX: "max({0}, {1})",
-    ca.OP_SIGN: "(1.0 if {0} > 0.0 else -1.0 if {0} < 0.0 else 0.0)",
+    ca.OP_SIGN: "(1.0 if {0} > 0.0 else -1.0 if {0} < 0.0 else {0})",
     ca.OP_LT: "(1.0 if {0} < {1} else 0.0)",
     ca.OP_LE: "(1.0 if {0} <= {1} else 0.0)",
     ca.OP_EQ: "(1.0 if {0} == {1} else 0.0)",
@@ -37,7 +37,22 @@ _FORMS: dict[int, str] = {
     ca.OP_OR: "(1.0 if {0} != 0.0 or {1} != 0.0 else 0.0)",
     ca.OP_IF_ELSE_ZERO: "({1} if {0} != 0.0 else 0.0)",
 }
+PRINTABLE = {*_FORMS, ca.OP_INPUT, ca.OP_OUTPUT, ca.OP_CONST}
+_MAKE_NAN = {ca.OP_DIV, ca.OP_INV, ca.OP_SQRT, ca.OP_POW, ca.OP_CONSTPOW, ca.OP_LOG, ca.OP_LOG1P, ca.OP_FMOD}
+_MAKE_NAN |= {ca.OP_ASIN, ca.OP_ACOS, ca.OP_ACOSH, ca.OP_ATANH}
 _LONGEST_INLINE = 70
+
+
+def _extreme(operation: int, constant: list[bool], risky: bool) -> str:
+    """`min` and `max` keep a NaN in their first argument and drop one in their second.
+
+    One that the formula made is dropped, as in CasADi: where NumPy keeps it, the trace adds it back. One that
+    came in with the arguments is kept.
+    """
+    name = "min" if operation == ca.OP_FMIN else "max"
+    if any(constant):
+        return f"{name}({{0}}, {{1}})" if constant[0] == risky else f"{name}({{1}}, {{0}})"
+    return f"({{1}} if {{{int(not risky)}}} != {{{int(not risky)}}} else {name}({{0}}, {{1}}))"
 
 
 def _number(value: float) -> str:
@@ -58,7 +73,8 @@ def function_source(
     reads = list(symbols)
 
     # CasADi reuses its registers, so first number each value by the instruction that made it.
-    steps = []
+    steps: list[tuple[int, list[int], str]] = []
+    risky: set[int] = set()  # may be NaN even if the arguments are finite
     made_by: dict[int, int] = {}
     uses: Counter[int] = Counter()
     for k in range(function.n_instructions()):
@@ -69,15 +85,22 @@ def function_source(
                 f"the model uses an operation that cannot be compiled (CasADi's number {operation})"
             )
         operands = [made_by[register] for register in operands]
+        form, constant = forms.get(operation, "{0}"), [steps[i][0] == ca.OP_CONST for i in operands]
+        if risky.intersection(operands) or (
+            operation in _MAKE_NAN and (operation, constant[-1]) != (ca.OP_DIV, True)
+        ):
+            risky.add(k)
+        if operation in (ca.OP_FMIN, ca.OP_FMAX):
+            form = _extreme(operation, constant, k in risky)
         for position, operand in enumerate(operands):
-            uses[operand] += forms.get(operation, "{0}").count(f"{{{position}}}")
-        steps.append((operation, operands))
+            uses[operand] += form.count(f"{{{position}}}")
+        steps.append((operation, operands, form))
         if operation != ca.OP_OUTPUT:
             made_by[function.instruction_output(k)[0]] = k
 
     lines: list[str] = []
     texts: dict[int, str] = {}
-    for k, (operation, operands) in enumerate(steps):
+    for k, (operation, operands, form) in enumerate(steps):
         if operation == ca.OP_OUTPUT:
             lines.append(f"{results[function.instruction_output(k)[1]][0]} {texts[operands[0]]}")
         elif operation == ca.OP_CONST:
@@ -86,7 +109,7 @@ def function_source(
             if operation == ca.OP_INPUT:
                 texts[k] = reads[function.instruction_input(k)[1]]
             else:
-                texts[k] = forms[operation].format(*(texts[operand] for operand in operands))
+                texts[k] = form.format(*(texts[operand] for operand in operands))
             if uses[k] > 1 or len(texts[k]) > _LONGEST_INLINE:
                 lines.append(f"t{len(lines)} = {texts[k]}")
                 texts[k] = f"t{len(lines) - 1}"

@@ -4,14 +4,14 @@ CasADi's own symbols turn into NaN in `math.sin`, and make NumPy print warnings.
 """
 
 import functools
-import math
-import operator
 from collections.abc import Callable
 from contextvars import ContextVar
 from typing import Any
 
 import casadi as ca
 import numpy as np
+
+from .elementwise import ARITHMETIC, COMPARISONS, DROP_NAN, ELEMENTWISE, PREDICATES, TOTAL, nan_of
 
 
 class TraceError(TypeError, ValueError):
@@ -20,226 +20,226 @@ class TraceError(TypeError, ValueError):
 
 # Decides an `if` on a symbol, while the paths of a hand-derived function are explored.
 branch_chooser: ContextVar[Callable[[Any], bool] | None] = ContextVar("branch_chooser", default=None)
+# Collects what must hold for NumPy's result to mean anything, such as the order of a table's points.
+premises: ContextVar[list[Any] | None] = ContextVar("premises", default=None)
+
+CASADI = (ca.SX, ca.DM)
+_LOGICAL = {ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_NOT, ca.OP_AND, ca.OP_OR}
+_KEEP_TRUTH = {"multiply", "minimum", "maximum", "fmin", "fmax", "absolute", "clip"}
+_INSTEAD = {"erfc": "1 - erf(x)", "ndtr": "0.5 + 0.5 * erf(x / np.sqrt(2))", "signbit": "x < 0"}
+
+
+def unmasked(value: Any) -> Any:
+    if np.ma.is_masked(value):
+        raise TraceError("an array with masked entries cannot be traced: use its .filled(0) instead")
+    return np.ma.getdata(value) if isinstance(value, np.ma.MaskedArray) else value
 
 
 def expression(value: Any) -> Any:
     if isinstance(value, np.ndarray) and value.size == 1:
-        value = value.item()
+        value = unmasked(value).item()
     if isinstance(value, Symbol):
         return value.sx
-    return value if isinstance(value, ca.SX) else ca.SX(float(value))
+    if isinstance(value, complex | np.complexfloating):
+        raise TraceError("complex numbers cannot be traced: write the real and imaginary parts instead")
+    return ca.densify(value) if isinstance(value, ca.SX) else ca.SX(float(value))
 
 
-def _root(function: Callable[[Any], Any], a: Any, at_zero: Any, slope: Any = 1) -> Any:
-    """A root's infinite slope at 0 is taken to be 1. With 0, nothing could flow out of an empty tank."""
-    return ca.if_else(at_zero, slope * a, function(ca.if_else(at_zero, 1, a)))
+def is_truth(value: Any) -> bool:
+    """Whether NumPy would hold this scalar, or this whole array, as `bool`."""
+    if isinstance(value, np.ndarray):
+        return value.size > 0 and all(map(is_truth, value.flat))
+    return value.truth if isinstance(value, Symbol) else isinstance(value, bool | np.bool_)
 
 
-def _power(a: Any, b: Any) -> Any:
-    if b.is_constant() and (float(b) < 0 or float(b).is_integer()):
-        return a**b
-    return _root(lambda base: base**b, a, ca.logic_and(a == 0, b > 0), b <= 1)
+def _risky(value: Any) -> bool:
+    return value.risky if isinstance(value, Symbol) else isinstance(value, ca.SX)
 
 
-def _sqrt(a: Any) -> Any:
-    return _root(ca.sqrt, a, a == 0)
+def _is_total(name: str, operands: list[Any]) -> bool:
+    if name in ("divide", "power") and operands[1].is_constant():
+        number = float(operands[1])
+        return number != 0 and (name == "divide" or (number > 0 and number.is_integer()))
+    return name in TOTAL
 
 
-def _rint(a: Any) -> Any:
-    """Halves go to the even neighbour, as in NumPy."""
-    up = ca.floor(a + 0.5)
-    return ca.if_else(up - a == 0.5, 2 * ca.floor(up / 2), up)
+def _check_bits(name: str, values: tuple[Any, ...], operands: list[Any]) -> None:
+    for value, sx in zip(values, operands, strict=True):
+        bit = sx.op() in _LOGICAL or sx.is_zero() or sx.is_one()
+        if not (is_truth(value) or (bit and (name != "invert" or isinstance(value, ca.SX)))):
+            raise TraceError("&, |, ^ and ~ can be traced on truth values only: write (x != 0) instead of x")
 
 
-_SAME_NAME = ("sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "log", "log10", "log1p", "expm1", "floor")
-_INVERSES = ("sin", "cos", "tan", "sinh", "cosh", "tanh", "tan2")
-_OPERATORS = {"add": "add", "subtract": "sub", "multiply": "mul", "divide": "truediv"}
-_OPERATORS |= {"less": "lt", "less_equal": "le", "greater": "gt", "greater_equal": "ge"}
-_OPERATORS |= {"equal": "eq", "not_equal": "ne", "negative": "neg"}
-
-# By the name of the NumPy function.
-ELEMENTWISE: dict[str, Callable[..., Any]] = {
-    **{
-        name: getattr(ca, name)
-        for name in (*_SAME_NAME, "ceil", "fabs", "sign", "fmod", "fmin", "fmax", "erf")
-    },
-    **{f"arc{name}": getattr(ca, f"a{name}") for name in _INVERSES},
-    **{name: getattr(operator, short) for name, short in _OPERATORS.items()},
-    **dict.fromkeys(("positive", "conjugate"), lambda a: a),
-    **dict.fromkeys(("power", "float_power"), _power),
-    **dict.fromkeys(("logical_and", "bitwise_and"), ca.logic_and),
-    **dict.fromkeys(("logical_or", "bitwise_or"), ca.logic_or),
-    **dict.fromkeys(("logical_not", "invert"), ca.logic_not),
-    **dict.fromkeys(("deg2rad", "radians"), lambda a: a * (math.pi / 180)),
-    **dict.fromkeys(("rad2deg", "degrees"), lambda a: a * (180 / math.pi)),
-    "expit": lambda a: 0.5 + 0.5 * ca.tanh(a / 2),
-    "clip": lambda a, low, high: ca.fmin(ca.fmax(a, low), high),
-    "absolute": ca.fabs,
-    "minimum": ca.fmin,
-    "maximum": ca.fmax,
-    "sqrt": _sqrt,
-    "rint": _rint,
-    "trunc": lambda a: ca.sign(a) * ca.floor(ca.fabs(a)),
-    "cbrt": lambda a: ca.sign(a) * _power(ca.fabs(a), ca.SX(1 / 3)),
-    "square": lambda a: a * a,
-    "reciprocal": lambda a: 1 / a,
-    "exp2": lambda a: ca.exp(a * math.log(2)),
-    "log2": lambda a: ca.log(a) / math.log(2),
-    "logaddexp": lambda a, b: ca.if_else(a < b, b + ca.log1p(ca.exp(a - b)), a + ca.log1p(ca.exp(b - a))),
-    "hypot": lambda a, b: _sqrt(a * a + b * b),
-    "copysign": lambda a, b: ca.if_else(b < 0, -ca.fabs(a), ca.fabs(a)),
-    "heaviside": lambda a, b: ca.if_else(a == 0, b, a > 0),
-    "remainder": lambda a, b: a - b * ca.floor(a / b),
-    "floor_divide": lambda a, b: ca.floor(a / b),
-    "where": ca.if_else,
-}
+def _record(name: str, *values: Any) -> "Symbol":
+    operands = list(map(expression, values))
+    truths = all(map(is_truth, values[1:] if name == "where" else values))
+    if name == "add" and truths and branch_chooser.get() is None:  # in Numba, True + True is 2
+        name = "logical_or"
+    if name.startswith("bitwise") or name == "invert":
+        _check_bits(name, values, operands)
+    sx = ELEMENTWISE[name](*operands)
+    if name in PREDICATES or (truths and (name in _KEEP_TRUTH or name == "where")):
+        return Symbol(sx, truth=True, risky=False)
+    for value in values[: DROP_NAN.get(name, 0)]:
+        sx = sx + nan_of(expression(value)) if _risky(value) else sx
+    return Symbol(sx, risky=any(map(_risky, values)) or not _is_total(name, operands))
 
 
-def _scalar_function(name: str) -> Callable[..., "Symbol"]:
+def scalar_function(name: str) -> Callable[..., "Symbol"]:
     if name not in ELEMENTWISE:
-        raise TraceError(f"{name} cannot be differentiated here: write it with NumPy's elementary functions")
-    return lambda *values: Symbol(ELEMENTWISE[name](*map(expression, values)))
+        instead = _INSTEAD.get(name, "it with NumPy's elementary functions")
+        raise TraceError(f"{name} cannot be differentiated here: write {instead} instead")
+    return functools.partial(_record, name)
 
 
-def _plain(value: Any) -> Any:
-    """The same with object arrays in place of symbols, so that NumPy does not hand it back to us."""
-    if isinstance(value, Symbol):
-        return np.array([value], dtype=object).reshape(())
+def has_symbols(value: Any) -> bool:
     if isinstance(value, list | tuple):
-        return type(value)(
-            _plain(item) if isinstance(item, np.ndarray | list | tuple | Symbol) else item for item in value
-        )
-    return value.view(np.ndarray) if isinstance(value, SymbolArray) else value
+        return any(map(has_symbols, value))
+    if isinstance(value, np.ndarray) and not isinstance(value, SymbolArray) and value.dtype == object:
+        return any(isinstance(item, Symbol) for item in np.asarray(value).flat)
+    return isinstance(value, Symbol | SymbolArray)
+
+
+def objects(value: Any) -> Any:
+    """Any data as a plain array of objects, which NumPy does not hand back to us. CasADi's has two axes."""
+    if isinstance(value, ca.SX):
+        items = [Symbol(item) for item in ca.densify(value).nonzeros()]
+        return np.array(items, dtype=object).reshape(value.shape, order="F")
+    if isinstance(value, ca.DM):
+        value = value.full()
+    elif hasattr(type(value), "toarray"):
+        value = value.toarray()
+    elif isinstance(value, list | tuple):
+        value = [Symbol(expression(a)) if isinstance(a, CASADI) and a.is_scalar() else a for a in value]
+    return np.asarray(unmasked(value), dtype=object)
+
+
+def numbers(value: Any) -> Any:
+    """The same as floats, or None if any entry depends on x, u or p."""
+    array = objects(value)
+    if any(isinstance(item, Symbol) and not item.sx.is_constant() for item in array.flat):
+        return None
+    return np.array([float(expression(item)) for item in array.flat]).reshape(array.shape)
 
 
 def as_symbols(value: Any) -> Any:
     """Make an array of objects one that NumPy's functions can be traced on."""
-    if isinstance(value, list | tuple):
+    if type(value) in (list, tuple):
         return type(value)(map(as_symbols, value))
-    if isinstance(value, np.ndarray) and value.dtype == object:
+    if isinstance(value, np.ndarray) and value.dtype == object and not np.ma.is_masked(value):
         return value.view(SymbolArray) if value.ndim else value.item()
     return value
 
 
-def apply(name: str, *values: Any) -> Any:
+def as_casadi(value: Any) -> Any:
+    """A vector becomes a column."""
+    array = objects(value)
+    if array.ndim > 2:
+        raise TraceError(f"CasADi's functions take at most two axes, got shape {array.shape}")
+    column = ca.vertcat(ca.SX(0, 1), *map(expression, array.ravel(order="F")))
+    return ca.reshape(column, *array.shape) if array.ndim == 2 else column
+
+
+def each(function: Callable[..., Any], *values: Any) -> Any:
     with np.errstate(all="ignore"):  # CasADi's own arithmetic leaves floating-point flags set
-        return as_symbols(np.frompyfunc(_scalar_function(name), len(values), 1)(*map(_plain, values)))
+        return as_symbols(np.frompyfunc(function, len(values), 1)(*map(objects, values)))
 
 
-def _norm(a: Any, ord: Any = None, axis: Any = None) -> Any:
-    if ord not in (None, 1, 2):
-        raise TraceError(f"np.linalg.norm can be traced with ord 1 or 2, not {ord!r}")
-    return np.sum(abs(a), axis=axis) if ord == 1 else apply("sqrt", np.sum(a * a, axis=axis))
+def apply(name: str, *values: Any) -> Any:
+    """As with numbers, CasADi's matrices stay CasADi's, and a vector beside one is a column."""
+    if not any(isinstance(value, CASADI) and not value.is_scalar() for value in values):
+        scalars = (Symbol(expression(a)) if isinstance(a, CASADI) else a for a in values)
+        return each(scalar_function(name), *scalars)
+    arrays = (array[:, None] if array.ndim == 1 else array for array in map(objects, values))
+    return as_casadi(each(scalar_function(name), *arrays))
 
 
-def _matrix(value: Any) -> Any:
-    rows = np.array(_plain(value), dtype=object).reshape(len(value), -1)
-    return ca.blockcat([list(map(expression, row)) for row in rows])
+def _as_number(item: Any) -> Any:
+    if not is_truth(item):
+        return item
+    return Symbol(item.sx, risky=False) if isinstance(item, Symbol) else float(item)
 
 
-def _solve(A: Any, b: Any) -> Any:
-    solution = ca.solve(_matrix(A), _matrix(b))
-    return symbol_array(ca.vec(solution.T)).reshape(np.shape(b))
+def cast(value: Any, dtype: Any) -> Any:
+    """Single precision is traced as double, and wide integers as whole numbers."""
+    kind = np.dtype(dtype)
+    if kind.kind == "b":
+        return each(lambda item: item if is_truth(item) else _record("not_equal", item, 0), value)
+    if kind.kind in "iu" and is_truth(objects(value)):
+        return each(_as_number, value)
+    if kind.kind not in "Ofi" or kind.itemsize < 4:
+        raise TraceError(f"a cast to {kind} cannot be traced faithfully: use float or np.trunc(x) instead")
+    return apply("trunc", value) if kind.kind == "i" else each(_as_number, value)
 
 
-def _sinc(x: Any) -> Any:
-    """A series near 0, where the quotient's derivatives cancel."""
-    near, angle = abs(x) < 0.05, math.pi * x
-    series = sum((-1) ** n * angle ** (2 * n) / math.factorial(2 * n + 1) for n in range(7))
-    far = apply("where", near, 1, angle)
-    return apply("where", near, series, apply("sin", far) / far)
-
-
-def _round(a: Any, decimals: int = 0) -> Any:
-    return apply("rint", a * 10.0**decimals) / 10.0**decimals
-
-
-def _clip(a: Any, a_min: Any = None, a_max: Any = None, **newer_names: Any) -> Any:
-    a_min, a_max = newer_names.get("min", a_min), newer_names.get("max", a_max)
-    a = a if a_min is None else apply("maximum", a, a_min)
-    return a if a_max is None else apply("minimum", a, a_max)
-
-
-def _interpolate(x: Any, xp: Any, fp: Any) -> Any:
-    slopes = np.diff(fp) / np.diff(xp)
-    return fp[0] + sum(slope * (_clip(x, xp[i], xp[i + 1]) - xp[i]) for i, slope in enumerate(slopes))
-
-
-def _select(conditions: Any, choices: Any, default: Any = 0) -> Any:
-    for condition, choice in zip(conditions[::-1], choices[::-1], strict=True):
-        default = apply("where", condition, choice, default)
-    return default
-
-
-_REDUCTIONS = {np.sum: "sum", np.prod: "prod", np.max: "max", np.amax: "max", np.min: "min", np.amin: "min"}
-_ARRAY_FUNCTIONS: dict[Any, Callable[..., Any]] = {
-    np.select: _select,
-    np.where: functools.partial(apply, "where"),
-    np.clip: _clip,
-    np.interp: _interpolate,
-    np.sinc: _sinc,
-    np.round: _round,
-    np.around: _round,
-    np.linalg.det: lambda A: Symbol(ca.det(_matrix(A))),
-    np.linalg.norm: _norm,
-    np.linalg.solve: _solve,
-    np.linalg.inv: lambda A: _solve(A, np.eye(len(A))),
-}
+def promoted(value: Any) -> Any:
+    """Truth values in one array with numbers become numbers."""
+    if isinstance(value, SymbolArray) and any(map(is_truth, value.flat)) and not is_truth(value):
+        return cast(value, float)
+    return value
 
 
 class _Traceable:
-    """NumPy hands its functions of these objects to the two methods below."""
+    """NumPy hands its functions of these objects to the methods below. Their modules import this one."""
 
-    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, out: Any = None, **options: Any) -> Any:
-        if ufunc is np.matmul:
-            result = as_symbols(np.matmul(*(np.asarray(item, dtype=object) for item in inputs)))
-        elif method == "__call__":
-            result = apply(ufunc.__name__, *inputs)
-        else:
-            pairwise = np.frompyfunc(_scalar_function(ufunc.__name__), 2, 1)
-            kept = {key: options[key] for key in ("axis", "keepdims") if key in options}
-            if kept.get("axis", 0) is None:
-                inputs, kept = (inputs[0].ravel(),), {}
-            result = as_symbols(getattr(pairwise, method)(*map(_plain, inputs), **kept))
-        if out is None:
-            return result
-        out[0][...] = result
-        return out[0]
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+        from .ufuncs import call_ufunc
+
+        return call_ufunc(ufunc, method, *inputs, **options)
 
     def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
-        if function in _ARRAY_FUNCTIONS:
-            return _ARRAY_FUNCTIONS[function](*arguments, **options)
-        if function in _REDUCTIONS and isinstance(arguments[0], SymbolArray):
-            return getattr(arguments[0], _REDUCTIONS[function])(*arguments[1:], **options)
-        return as_symbols(
-            function(*_plain(arguments), **{key: _plain(item) for key, item in options.items()})
-        )
+        from .array_functions import call_function
+
+        return call_function(function, *arguments, **options)
+
+    def __SX__(self) -> Any:  # lets CasADi's own functions take these
+        return as_casadi(self)
+
+    def astype(self, dtype: Any, *arguments: Any, **options: Any) -> Any:
+        return cast(self, dtype)
+
+    def clip(self, min: Any = None, max: Any = None, *arguments: Any, **options: Any) -> Any:
+        return np.clip(self, min, max, *arguments, **options)  # type: ignore[call-overload]
 
 
 class SymbolArray(_Traceable, np.ndarray):
-    def astype(self, *arguments: Any, **options: Any) -> Any:
-        return self.copy()
-
     def __getitem__(self, key: Any) -> Any:
         return super().__getitem__(_known_index(key))
 
     def __setitem__(self, key: Any, value: Any) -> None:
-        if isinstance(key, SymbolArray) and key.shape == self.shape and np.ndim(value) == 0:
+        value = objects(value)
+        value = value.reshape(()) if value.size == 1 else value
+        value = cast(value, bool if self.size and is_truth(self.flat[0]) else float)
+        if isinstance(key, SymbolArray) and is_truth(key) and key.shape == self.shape and not np.ndim(value):
             key, value = ..., apply("where", key, value, self)
         super().__setitem__(_known_index(key), value)
 
+    def sort(self, axis: Any = -1, *arguments: Any, **options: Any) -> None:
+        self[...] = np.sort(self, axis, *arguments, **options)
+
 
 def _known_index(key: Any) -> Any:
-    if isinstance(key, SymbolArray):
-        raise TraceError("a mask cannot depend on a state: write np.where(x < 0, a, b), and not x[x < 0]")
-    return key
+    if isinstance(key, tuple):
+        return tuple(map(_known_index, key))
+    if not isinstance(key, Symbol | SymbolArray):
+        return key
+    known = numbers(key)
+    if known is None:
+        raise TraceError(
+            "a mask or an index cannot depend on a state: write np.where(x < 0, a, b) instead of x[x < 0]"
+        )
+    return known.astype(bool if is_truth(key) else int)
 
 
 class Symbol(_Traceable):
-    def __init__(self, sx: Any) -> None:
-        self.sx = sx
+    shape, ndim, size, imag = (), 0, 1, 0.0
 
-    def __SX__(self) -> Any:  # lets CasADi's own functions take a Symbol
+    def __init__(self, sx: Any, truth: bool = False, risky: bool = True) -> None:
+        self.sx = sx
+        self.truth = truth  # NumPy would have a bool here
+        self.risky = risky  # it may be NaN even if x, u and p are finite
+
+    def __SX__(self) -> Any:
         return self.sx
 
     def __repr__(self) -> str:
@@ -252,8 +252,8 @@ class Symbol(_Traceable):
         if chooser is None:
             raise TraceError(
                 "`if`, `and`, `or`, `min` and `max` cannot depend on a state, an input or a parameter. Write "
-                "np.where(x[0] > 0, a, b), (x[0] > 0) & (x[1] > 0), np.minimum(a, b) or np.maximum(a, b). "
-                "The `if` may be inside a function that you call"
+                "np.where(x[0] > 0, a, b), (x[0] > 0) & (x[1] > 0), np.minimum(a, b) or np.maximum(a, b) "
+                "instead. The `if` may be inside a function that you call"
             )
         return chooser(self.sx)
 
@@ -262,32 +262,52 @@ class Symbol(_Traceable):
             return float(self.sx)
         raise TraceError(
             "a state, an input or a parameter cannot become a plain number, as `math`'s functions, `float` "
-            "and arrays of floats need. Write np.sin(x[0]) for math.sin(x[0]), and return a list"
+            "and arrays of numbers need. Write np.sin(x[0]) instead of math.sin(x[0]), and return a list"
         )
 
     def __index__(self) -> int:
         return int(float(self))
 
+    def __round__(self, decimals: int = 0) -> Any:
+        return np.round(self, decimals)  # type: ignore[call-overload]
+
+    def __divmod__(self, other: Any) -> Any:
+        return apply("floor_divide", self, other), apply("remainder", self, other)
+
+    def item(self) -> "Symbol":
+        return self
+
+    copy = conj = item
+    real = T = property(item)
+
 
 def _method(name: str, reflected: bool = False) -> Callable[..., Any]:
     def method(self: Symbol, *others: Any) -> Any:
         operands = (*others, self) if reflected else (self, *others)
-        scalars = not any(isinstance(other, np.ndarray | list | tuple) for other in others)
-        return _scalar_function(name)(*operands) if scalars else apply(name, *operands)
+        if all(isinstance(other, Symbol | float | int | np.number) for other in others):
+            return _record(name, *operands)
+        return apply(name, *operands)
 
     return method
 
 
-_OPERATORS |= {"power": "pow", "remainder": "mod", "floor_divide": "floordiv", "absolute": "abs"}
-_OPERATORS |= {"positive": "pos", "bitwise_and": "and", "bitwise_or": "or", "invert": "invert"}
-for _name in ELEMENTWISE:
+def _function_as_method(name: str) -> Callable[..., Any]:
+    return lambda self, *arguments, **options: getattr(np, name)(self, *arguments, **options)
+
+
+_OPERATORS = ARITHMETIC | {"power": "pow", "remainder": "mod", "floor_divide": "floordiv", "absolute": "abs"}
+_OPERATORS |= {"positive": "pos", "invert": "invert"} | {f"bitwise_{a}": a for a in ("and", "or", "xor")}
+for _name in ELEMENTWISE.keys() - {"clip"}:
     setattr(Symbol, _name, _method(_name))  # NumPy looks for `.sin()` on the items of a plain object array
-for _name, _short in _OPERATORS.items():
+for _name, _short in (_OPERATORS | COMPARISONS).items():
     setattr(Symbol, f"__{_short}__", _method(_name))
     setattr(Symbol, f"__r{_short}__", _method(_name, reflected=True))
+_METHODS = "sum prod max min any all mean var std cumsum cumprod round dot trace"
+for _name in _METHODS.split():
+    setattr(_Traceable, _name, _function_as_method(_name))
 
 
-def symbol_array(sx: Any) -> Any:
+def symbol_array(sx: Any, risky: bool = True) -> Any:
     array = np.empty(sx.numel(), dtype=object)
-    array[:] = [Symbol(sx[i]) for i in range(sx.numel())]
+    array[:] = [Symbol(item, risky=risky) for item in ca.densify(sx).nonzeros()]
     return array.view(SymbolArray)

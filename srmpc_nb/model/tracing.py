@@ -1,21 +1,34 @@
 """Record a user's function of (x, u, p) by running it on symbols."""
 
+import contextlib
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import casadi as ca
 import numpy as np
+from numpy.typing import ArrayLike
 
-from .rebind import rebound
+from .agreement import SWITCHES, Witness, probes
+from .graph import EXPONENTIALS, POWERS
+from .kinks import finite_roots, one_sided
+from .overflow import without_overflow
+from .poles import without_poles
+from .printing import PRINTABLE
+from .rebind import Reach, rebound
 from .signature import Signature
-from .symbols import SymbolArray, TraceError, branch_chooser, expression, symbol_array
+from .sparse import sparse_products
+from .symbols import SymbolArray, TraceError, branch_chooser, expression, premises, symbol_array, unmasked
 
 Index = tuple[int, ...]
 Entries = dict[Index, Any]  # the non-zeros of an array, as expressions
 
 MOST_PATHS = 64
+_NOT_SCALAR_CASADI = (
+    "CasADi's interpolants, solvers, callbacks and MX cannot be compiled. For a table, write "
+    "np.interp(x[0], grid, values) instead; for the rest, write the formula with SX or NumPy"
+)
 
 
 @dataclass(frozen=True)
@@ -25,6 +38,10 @@ class Traced:
     shape: Index
     indices: tuple[Index, ...]
     function: Any
+    witness: Witness | None = field(default=None, compare=False, repr=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "witness": None}  # the user's function may be a lambda
 
     @classmethod
     def of(cls, shape: Index, entries: Entries, point: list[Any]) -> "Traced":
@@ -38,9 +55,33 @@ class Traced:
     def operations(self) -> set[int]:
         return {self.function.instruction_id(k) for k in range(self.function.n_instructions())}
 
+    def check_at(self, x: ArrayLike, u: ArrayLike, p: ArrayLike) -> None:
+        """Raise `TraceError` if the plain function is at hand, unchanged, and differs here. `p` is flat."""
+        if self.witness is not None:
+            x, u, p = (np.array(part, dtype=float).ravel() for part in (x, u, p))
+            self.witness.check_later(self.function, (x, u, p))
+
+
+def _with_finite_slopes(traced: Traced, entries: Entries, point: list[Any]) -> Traced:
+    """The same values, by formulas whose derivatives are finite wherever that can be had."""
+    operations, z = traced.operations(), ca.vertcat(*point[:2])
+    roots = operations & {ca.OP_SQRT, *POWERS}
+    gates = operations & {ca.OP_SIGN, ca.OP_LT, ca.OP_LE, ca.OP_COPYSIGN}
+    if not operations & {*roots, *gates, *EXPONENTIALS, ca.OP_DIV, ca.OP_INV, ca.OP_LOG, ca.OP_LOG1P}:
+        return traced
+    values = ca.cse(ca.densify(ca.vertcat(*entries.values()))).nonzeros()
+    if (roots and gates) or (ca.OP_FABS in operations and (roots or gates)):
+        values = one_sided(values, z, bool(gates))
+    if operations & {ca.OP_DIV, ca.OP_INV, *POWERS}:
+        values = without_poles(values, z)
+    if operations & {*EXPONENTIALS, *POWERS, ca.OP_LOG, ca.OP_LOG1P}:
+        values = without_overflow(values)
+    values = finite_roots(values) if roots else values
+    return Traced.of(traced.shape, dict(zip(entries, values, strict=True)), point)
+
 
 def _run(name: str, function: Callable[..., Any], signature: Signature, point: list[Any], *out: Any) -> Any:
-    x, u, p = map(symbol_array, point)
+    x, u, p = (symbol_array(part, risky=False) for part in point)
     arguments = [x, u, signature.named(p)]
     before = [list(argument) for argument in arguments]
     result = function(*arguments, *out)
@@ -53,84 +94,101 @@ def _run(name: str, function: Callable[..., Any], signature: Signature, point: l
 
 
 def _results(name: str, result: Any) -> list[Any]:
+    """The scalars in it."""
     if result is None:
         raise ValueError(f"{name} returned None. It must return a list or an array")
     if isinstance(result, ca.SX | ca.DM):
-        return [ca.SX(result[i]) for i in range(result.numel())]
-    if isinstance(result, list | tuple | np.ndarray):
-        items = result.ravel().tolist() if isinstance(result, np.ndarray) else result
-        return [value for item in items for value in _results(name, item)]
-    return [expression(result)]
+        return list(ca.densify(result).nonzeros())
+    if isinstance(result, np.ndarray) or hasattr(result, "to_numpy"):
+        result = np.asarray(unmasked(result)).ravel().tolist()
+    if isinstance(result, list | tuple):
+        return [value for item in result for value in _results(name, item)]
+    return [result]
+
+
+def _first_that_runs(
+    name: str, function: Any, point: list[Any], record: Callable[[Any], Any]
+) -> tuple[Any, Any]:
+    """The copy of the function that takes symbols, and its record."""
+    for reach in (Reach.ARRAYS, Reach.BLANKS):
+        try:
+            callee = rebound(function, reach)
+            return callee, record(callee)
+        except Exception as error:
+            failure = error
+        if reach == Reach.ARRAYS and not isinstance(failure, TraceError):
+            with contextlib.suppress(Exception):  # it may do more with `np` than a stand-in can
+                return function, record(function)
+    refusal = failure if isinstance(failure, TraceError) else failure.__cause__
+    if isinstance(refusal, TraceError):
+        raise TraceError(f"{name}: {refusal}").with_traceback(failure.__traceback__) from None
+    sizes = ", ".join(f"{part.numel()} in {letter}" for letter, part in zip("xup", point, strict=True))
+    advice = f"\n{_NOT_SCALAR_CASADI}" if "eval_sx" in str(failure) or "MX" in str(failure) else ""
+    raise TraceError(
+        f"{name}(x, u, p) failed, with {sizes}: {type(failure).__name__}: {failure}{advice}"
+    ) from failure
+
+
+def _check_operations(name: str, traced: Traced) -> None:
+    function, unknown = traced.function, traced.operations() - PRINTABLE
+    if ca.OP_CALL in unknown:
+        raise TraceError(f"{name}: {_NOT_SCALAR_CASADI}")
+    for operation in unknown:
+        label = next(key[3:].lower() for key in dir(ca) if key[:3] == "OP_" and getattr(ca, key) == operation)
+        raise TraceError(f"{name}: CasADi's {label} cannot be compiled. Use NumPy's functions instead")
+    constants = (k for k in range(function.n_instructions()) if function.instruction_id(k) == ca.OP_CONST)
+    if any(math.isnan(function.instruction_constant(k)) for k in constants):
+        raise ValueError(f"{name} contains a constant that is NaN")
 
 
 def trace_returned(name: str, function: Any, signature: Signature, size: int | None) -> Traced:
     """A plain function that returns its results."""
     if not callable(function):
         raise TypeError(f"{name} must be a function of (x, u, p), got {function!r}")
-    point = signature.symbols()
+    function, point = getattr(function, "py_func", function), signature.symbols()
 
-    def record(callee: Callable[..., Any]) -> Traced:
-        values = _results(name, _run(name, callee, signature, point))
-        return Traced.of((len(values),), {(i,): value for i, value in enumerate(values)}, point)
-
-    callee = getattr(function, "py_func", function)
-    try:
-        first = record(callee)
-    except Exception:
-        # It may fill an array made by np.zeros, which must then hold symbols.
-        callee = rebound(function, with_math=False)
+    def record(callee: Callable[..., Any]) -> tuple[Traced, Entries, list[Any]]:
+        assumed: list[Any] = []
+        token = premises.set(assumed)
         try:
-            first = record(callee)
-        except TraceError as error:
-            raise TraceError(f"{name}: {error}").with_traceback(error.__traceback__) from None
-        except Exception as error:
-            sizes = ", ".join(
-                f"{part.numel()} in {letter}" for letter, part in zip("xup", point, strict=True)
-            )
-            raise TraceError(
-                f"{name}(x, u, p) failed, with {sizes}: {type(error).__name__}: {error}"
-            ) from error
-    if not first.shape[0] or size not in (None, first.shape[0]):
-        raise ValueError(f"{name} must return {size or 'some'} results, got {first.shape[0]}")
-    if any(record(callee).function.serialize() != first.function.serialize() for _ in range(2)):
+            with sparse_products(), np.errstate(all="ignore"):
+                values = _results(name, _run(name, callee, signature, point))
+        finally:
+            premises.reset(token)
+        entries: Entries = {(i,): expression(value) for i, value in enumerate(values)}
+        return Traced.of((len(values),), entries, point), entries, assumed
+
+    def plain(x: Any, u: Any, p: Any) -> Any:
+        return np.array([float(value) for value in _results(name, function(x, u, signature.named(p)))])
+
+    def traces_the_same() -> bool:
+        try:
+            return bool(_first_that_runs(name, function, point, record)[1][0].function.serialize() == text)
+        except TraceError:
+            return False
+
+    callee, (written, entries, assumed) = _first_that_runs(name, function, point, record)
+    if not written.shape[0] or size not in (None, written.shape[0]):
+        raise ValueError(f"{name} must return {size or 'some'} results, got {written.shape[0]}")
+    _check_operations(name, written)
+    text = written.function.serialize()
+    if any(record(callee)[0].function.serialize() != text for _ in range(2)):
         raise ValueError(
             f"{name} gives another result each time: it is random, or remembers its calls. "
             "Noise belongs in the problem's W and V"
         )
-    constants = (
-        k for k in range(first.function.n_instructions()) if first.function.instruction_id(k) == ca.OP_CONST
-    )
-    if any(math.isnan(first.function.instruction_constant(k)) for k in constants):
-        raise ValueError(f"{name} contains a constant that is NaN")
-    _compare_with_numbers(name, getattr(function, "py_func", function), signature, first)
-    return first
-
-
-def _compare_with_numbers(name: str, function: Any, signature: Signature, traced: Traced) -> None:
-    """Some code runs on symbols and means something else there. Numbers give that away."""
-    rng = np.random.default_rng(0)
-    for least in (0.2, -1.5):
-        point = [rng.uniform(least, 1.5, traced.function.size1_in(i)) for i in range(3)]
-        found = traced.function(*point).full().ravel()
-        try:
-            with np.errstate(all="ignore"):
-                returned = function(point[0], point[1], signature.named(point[2]))
-                expected = np.array([float(value) for value in _results(name, returned)])
-        except Exception:
-            continue  # the point is outside its domain
-        known = np.isfinite(expected)
-        size = np.abs(expected[known]).max(initial=1e-3)
-        if not np.allclose(found[known], expected[known], rtol=1e-6, atol=1e-9 * size):
-            raise TraceError(
-                f"{name} cannot be traced faithfully: at x={point[0]}, u={point[1]}, p={point[2]} it gives "
-                f"{expected}, but its trace gives {found}. Avoid try/except, casts to integers, sums of "
-                "truth values, and the `where` and `initial` options of reductions"
-            )
+    traced = _with_finite_slopes(written, entries, point)
+    holds = ca.Function("premises", point, [ca.vertcat(ca.SX(1), *assumed)])
+    witness = Witness(name, plain, written.function, holds, traces_the_same)
+    switches = written.operations() & SWITCHES
+    for probe in probes(list(entries.values()) if switches else [], point):
+        witness.check_at_set_up(traced.function, probe)
+    return replace(traced, witness=witness)
 
 
 def trace_filled(name: str, function: Any, signature: Signature, shape: Index) -> Traced:
     """A hand-derived function that fills `out`. It runs once for every way through its `if`s."""
-    callee, point = rebound(function, with_math=True), signature.symbols()
+    callee, point = rebound(function, Reach.MATH), signature.symbols()
     paths = 0
 
     def explore(choices: list[bool]) -> Entries:
@@ -164,9 +222,8 @@ def trace_filled(name: str, function: Any, signature: Signature, shape: Index) -
             }
         return entries
 
-    return Traced.of(
-        shape, {index: value for index, value in explore([]).items() if not value.is_zero()}, point
-    )
+    filled = {index: value for index, value in explore([]).items() if not value.is_zero()}
+    return _with_finite_slopes(Traced.of(shape, filled, point), filled, point)
 
 
 def _either(condition: Any, a: Any, b: Any) -> Any:

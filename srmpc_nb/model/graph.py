@@ -1,0 +1,104 @@
+"""Walk and rewrite the graph of CasADi's scalar expressions."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, Generic, TypeVar
+
+import casadi as ca
+
+T = TypeVar("T")
+
+SUMS = {ca.OP_ADD, ca.OP_SUB}
+POWERS = {ca.OP_POW, ca.OP_CONSTPOW}
+SCALINGS = {ca.OP_NEG, ca.OP_TWICE}
+ARITHMETIC = {*SUMS, *SCALINGS, ca.OP_MUL, ca.OP_DIV, ca.OP_INV, ca.OP_SQ}
+EXPONENTIALS = {ca.OP_EXP, ca.OP_EXPM1, ca.OP_COSH, ca.OP_SINH}
+
+
+class ByNode(Generic[T]):
+    """A dictionary of nodes. It keeps them alive, since a node's hash is its address."""
+
+    def __init__(self) -> None:
+        self._items: dict[int, tuple[Any, T]] = {}
+
+    def __contains__(self, node: Any) -> bool:
+        return node.element_hash() in self._items
+
+    def __getitem__(self, node: Any) -> T:
+        return self._items[node.element_hash()][1]
+
+    def __setitem__(self, node: Any, value: T) -> None:
+        self._items[node.element_hash()] = node, value
+
+    def get(self, node: Any, default: Any = None) -> Any:
+        return self._items.get(node.element_hash(), (None, default))[1]
+
+    def items(self) -> list[tuple[Any, T]]:
+        return list(self._items.values())
+
+
+def operands(node: Any) -> list[Any]:
+    return [node.dep(i) for i in range(node.n_dep())]
+
+
+def same(a: Any, b: Any) -> bool:
+    return bool(a.element_hash() == b.element_hash())
+
+
+def constant(node: Any) -> float | None:
+    return float(node) if node.is_constant() else None
+
+
+def walk(roots: Iterable[Any], enters: Callable[[Any], bool] = lambda node: True) -> Iterator[Any]:
+    """Each node once, after its operands. It does not recurse, since a long sum is a deep graph."""
+    seen: set[int] = set()
+    stack = [(root, False) for root in roots][::-1]
+    while stack:
+        node, ready = stack.pop()
+        if ready:
+            yield node
+        elif node.element_hash() not in seen:
+            seen.add(node.element_hash())
+            stack.append((node, True))
+            if enters(node):
+                stack += [(operand, False) for operand in operands(node)[::-1]]
+
+
+def nearby(root: Any, most: int, enters: Callable[[Any], bool] = lambda node: True) -> list[Any]:
+    """So many nodes at most, the nearest first."""
+    found, seen = [root], {root.element_hash()}
+    for node in found:
+        for operand in operands(node) if len(found) < most and enters(node) else ():
+            if operand.element_hash() not in seen:
+                seen.add(operand.element_hash())
+                found.append(operand)
+    return found
+
+
+def with_operands(node: Any, new: list[Any]) -> Any:
+    if all(map(same, operands(node), new)):
+        return node
+    return (ca.SX.unary if len(new) == 1 else ca.SX.binary)(node.op(), *new)
+
+
+def rewritten(
+    roots: list[Any], rule: Callable[[Any, Any], Any], enters: Callable[[Any], bool] = lambda node: True
+) -> list[Any]:
+    """`rule` sees each node with its operands rewritten, and as it was. It gives the new one, or None."""
+    new: ByNode[Any] = ByNode()
+    for old in walk(roots, enters):
+        node = with_operands(old, [new[operand] for operand in operands(old)]) if enters(old) else old
+        result = rule(node, old)
+        new[old] = node if result is None else result
+    return [new[root] for root in roots]
+
+
+def blend(condition: Any, a: Any, b: Any) -> Any:
+    """One of two finite values. Unlike `if_else`, it leaves the model open to reverse mode."""
+    return condition * a + (1 - condition) * b
+
+
+def tests_finiteness(node: Any) -> bool:
+    """Such a test, as in `np.nan_to_num`, must see the formula as it was written."""
+    compares = node.op() in (ca.OP_LT, ca.OP_LE, ca.OP_EQ)
+    return compares and any(abs(constant(part) or 0) == math.inf for part in operands(node))
