@@ -330,5 +330,6 @@ def call_function(function: Any, *arguments: Any, **options: Any) -> Any:
     except TypeError as error:
         _, unknown, key = str(error).partition("got an unexpected keyword argument ")
         if unknown:
-            refuse_options(f"np.{function.__name__}", {key.split("'")[1]: None})
+            key = key.split("'")[1]
+            raise TraceError(f"the option `{key}` of np.{function.__name__} cannot be traced") from None
         raise

@@ -13,6 +13,7 @@ from .graph import (
     POWERS,
     SCALINGS,
     SUMS,
+    ByNode,
     blend,
     constant,
     nearby,
@@ -23,7 +24,8 @@ from .graph import (
 )
 
 _REACH = 40  # nodes of a denominator or an exponent. Clearing larger ones would cost more than it mends
-_DIVISOR_REACH = 10
+_ALGEBRAIC = {*ARITHMETIC, *POWERS, ca.OP_SQRT}
+_DIVIDING = {ca.OP_DIV, ca.OP_INV, *POWERS}
 _HUGE = 1e20  # a quotient that saturates exp and tanh, and whose third derivative is still finite
 
 
@@ -43,32 +45,42 @@ def _bounded(fraction: _Fraction, exponent: Any) -> _Fraction:
     return _Fraction(blend(flipped, 1, power), blend(flipped, power, 1), poles)
 
 
+def _is_algebraic(node: Any) -> bool:
+    return node.op() in _ALGEBRAIC
+
+
 class _Poles:
     def __init__(self, z: Any) -> None:
         self.variables = {symbol.element_hash() for symbol in z.nonzeros()}
+        self.fixed: ByNode[bool] = ByNode()  # it depends on no state or input
+        self.fractions: ByNode[_Fraction] = ByNode()
 
-    def may_vanish(self, divisor: Any, reach: int) -> bool:
-        parts = nearby(divisor, reach)
-        if len(parts) >= reach or any(part.op() in EXPONENTIALS for part in parts):
+    def may_vanish(self, divisor: Any) -> bool:
+        """An exponential does not, and may overflow if it is multiplied out."""
+        if divisor in self.fixed or any(
+            p.op() in EXPONENTIALS for p in nearby(divisor, _REACH, _is_algebraic)
+        ):
             return False
-        if divisor.op() == ca.OP_ADD:
-            for a, b in (operands(divisor), operands(divisor)[::-1]):
-                if (constant(a) or 0) > 0 and b.op() in (ca.OP_SQ, ca.OP_FABS):
-                    return False
-        return any(part.element_hash() in self.variables for part in parts)
+        pairs = (operands(divisor), operands(divisor)[::-1]) if divisor.op() == ca.OP_ADD else ()
+        return not any((constant(a) or 0) > 0 and b.op() in (ca.OP_SQ, ca.OP_FABS) for a, b in pairs)
 
     def fraction(self, node: Any) -> _Fraction:
+        if node not in self.fractions:
+            self.fractions[node] = self.over_one_divisor(node)
+        return self.fractions[node]
+
+    def over_one_divisor(self, node: Any) -> _Fraction:
         operation, whole = node.op(), _Fraction(node, ca.SX(1), 0)
         if operation in (ca.OP_DIV, ca.OP_INV):
             top, bottom = (ca.SX(1), *operands(node))[-2:]
             a = self.fraction(top)
-            if self.may_vanish(bottom, _DIVISOR_REACH):
+            if self.may_vanish(bottom):
                 return _Fraction(a.top, a.bottom * bottom, a.poles + 1)
             return a._replace(top=a.top / bottom) if a.poles else whole
         if operation in (ca.OP_SQ, ca.OP_SQRT, *POWERS):
             base, exponent = (*operands(node), ca.SX(2 if operation == ca.OP_SQ else 0.5))[:2]
             a = self.fraction(base)
-            if (constant(exponent) or 0) < 0 and not a.poles and self.may_vanish(base, _DIVISOR_REACH):
+            if (constant(exponent) or 0) < 0 and not a.poles and self.may_vanish(base):
                 return _Fraction(ca.SX(1), base**-exponent, 1)
             return _bounded(a, exponent) if a.poles else whole
         if operation in SCALINGS:
@@ -87,20 +99,19 @@ class _Poles:
         return _Fraction(top, a.bottom * b.bottom, a.poles + b.poles)
 
     def cleared(self, divisor: Any) -> _Fraction | None:
-        parts = nearby(divisor, _REACH, lambda part: part.op() in (*ARITHMETIC, *POWERS, ca.OP_SQRT))
+        parts = nearby(divisor, _REACH, _is_algebraic)
         operations = {part.op() for part in parts}
-        if (
-            len(parts) >= _REACH
-            or operations & EXPONENTIALS
-            or not operations & {ca.OP_DIV, ca.OP_INV, *POWERS}
-        ):
-            return None
-        if ca.n_nodes(divisor) > _REACH:
+        if len(parts) >= _REACH or operations & EXPONENTIALS or not operations & _DIVIDING:
             return None
         top, bottom, poles = self.fraction(divisor)
         if poles > 1:  # where two poles meet, as in 1 / (1 / a + 1 / b), the sum is still infinite
             top = top + ca.logic_and(top == 0, bottom == 0)
         return _Fraction(top, bottom, poles) if 0 < poles <= 4 else None
+
+    def finished(self, node: Any) -> Any:
+        """Cleared again, the quotients of a recursion would grow into products that overflow."""
+        self.fractions[node] = _Fraction(node, ca.SX(1), 0)
+        return node
 
     def short_of_infinity(self, argument: Any) -> Any:
         """The argument of a function that saturates, with each divisor kept just off 0."""
@@ -109,9 +120,7 @@ class _Poles:
             return part.element_hash() in inside
 
         def rule(part: Any, old: Any) -> Any:
-            if part.op() not in (ca.OP_DIV, ca.OP_INV) or not self.may_vanish(
-                part.dep(part.n_dep() - 1), _REACH
-            ):
+            if part.op() not in (ca.OP_DIV, ca.OP_INV) or not self.may_vanish(part.dep(part.n_dep() - 1)):
                 return None
             top, bottom = (ca.SX(1), *operands(part))[-2:]
             least = ca.fabs(top) / _HUGE
@@ -124,19 +133,22 @@ class _Poles:
 
     def rule(self, node: Any, old: Any) -> Any:
         operation = node.op()
+        if node.element_hash() not in self.variables and all(part in self.fixed for part in operands(node)):
+            self.fixed[node] = True
+            return None
         if tests_finiteness(old):
             return old
         if operation in (ca.OP_EXP, ca.OP_EXPM1, ca.OP_TANH, ca.OP_ERF):
             return with_operands(node, [self.short_of_infinity(node.dep(0))])
         if operation == ca.OP_ATAN and node.dep(0).op() in (ca.OP_DIV, ca.OP_INV):
             top, bottom = (ca.SX(1), *operands(node.dep(0)))[-2:]
-            if self.may_vanish(bottom, _DIVISOR_REACH):
+            if self.may_vanish(bottom):
                 side = ca.copysign(ca.SX(1), bottom)
                 return ca.atan2(top * side, bottom * side)
         if operation in (ca.OP_DIV, ca.OP_INV):
             top, bottom = (ca.SX(1), *operands(node))[-2:]
             fraction = self.cleared(bottom)
-            return fraction and top * fraction.bottom / fraction.top
+            return fraction and self.finished(top * fraction.bottom / fraction.top)
         if operation in POWERS and (constant(node.dep(1)) or 0) < 0:
             fraction = self.cleared(node.dep(0))
             return fraction and (fraction.bottom / fraction.top) ** -node.dep(1)

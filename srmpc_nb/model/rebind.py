@@ -80,7 +80,7 @@ class _NumpyFunction:
             return promoted(as_symbols(result))
         # An array of integers stays one: it would cut what is put into it.
         fillable = result.dtype.kind in ("Ofb" if self._reach >= Reach.BLANKS else "O")
-        return result.astype(object).view(SymbolArray) if fillable else result
+        return objects(result).view(SymbolArray) if fillable else result
 
 
 def _special_function(function: Any) -> Any:

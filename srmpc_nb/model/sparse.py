@@ -17,6 +17,7 @@ import numpy as np
 from .symbols import Symbol, SymbolArray, apply, as_symbols, has_symbols, objects
 
 _OPERATORS = ("__matmul__", "__rmatmul__", "__mul__", "__rmul__", "dot", "multiply")
+_BY_ENTRY = {"__add__": "add", "__sub__": "subtract", "__truediv__": "divide"}
 _lock = threading.RLock()
 
 
@@ -34,9 +35,9 @@ def _wrapped(name: str, original: Callable[..., Any], sparse: Any) -> Callable[.
             return original(matrix, other)
         star = name in ("__mul__", "__rmul__")
         is_matrix = isinstance(matrix, sparse.spmatrix)
-        if name == "multiply" or (star and not is_matrix) or isinstance(other, Symbol):
-            product = apply("multiply", matrix, objects(other))
-            return product.view(_Matrix) if is_matrix else product
+        if name in ("multiply", *_BY_ENTRY) or (star and not is_matrix) or isinstance(other, Symbol):
+            result = apply(_BY_ENTRY.get(name, "multiply"), matrix, objects(other))
+            return result.view(_Matrix) if is_matrix else result
         pair = objects(matrix), objects(other)
         with np.errstate(all="ignore"):
             return as_symbols(np.matmul(*(pair[::-1] if name.startswith("__r") else pair)))
@@ -57,7 +58,7 @@ def sparse_products() -> Iterator[None]:
         originals = [
             (owner, name, vars(owner)[name])
             for owner in owners
-            for name in _OPERATORS
+            for name in (*_OPERATORS, *_BY_ENTRY)
             if name in vars(owner) and owner.__module__.startswith("scipy.sparse")
         ]
         try:

@@ -4,7 +4,7 @@ CasADi's own symbols turn into NaN in `math.sin`, and make NumPy print warnings.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextvars import ContextVar
 from typing import Any
 
@@ -27,6 +27,12 @@ CASADI = (ca.SX, ca.DM)
 _LOGICAL = {ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_NOT, ca.OP_AND, ca.OP_OR}
 _KEEP_TRUTH = {"multiply", "minimum", "maximum", "fmin", "fmax", "absolute", "clip"}
 _INSTEAD = {"erfc": "1 - erf(x)", "ndtr": "0.5 + 0.5 * erf(x / np.sqrt(2))", "signbit": "x < 0"}
+
+
+def assume(conditions: Iterable[Any]) -> None:
+    collected = premises.get()
+    if collected is not None:
+        collected.extend(conditions)
 
 
 def unmasked(value: Any) -> Any:
@@ -169,7 +175,10 @@ def cast(value: Any, dtype: Any) -> Any:
         return each(_as_number, value)
     if kind.kind not in "Ofi" or kind.itemsize < 4:
         raise TraceError(f"a cast to {kind} cannot be traced faithfully: use float or np.trunc(x) instead")
-    return apply("trunc", value) if kind.kind == "i" else each(_as_number, value)
+    if kind.kind != "i":
+        return each(_as_number, value)
+    assume(ca.fabs(expression(item)) < 2.0**31 for item in objects(value).flat)
+    return apply("trunc", value)
 
 
 def promoted(value: Any) -> Any:
@@ -192,10 +201,9 @@ class _Traceable:
 
         return call_function(function, *arguments, **options)
 
-    def __SX__(self) -> Any:  # lets CasADi's own functions take these
-        return as_casadi(self)
-
     def astype(self, dtype: Any, *arguments: Any, **options: Any) -> Any:
+        if options == {"casting": "same_kind", "copy": False}:  # how CasADi asks whether these are numbers
+            raise TraceError("symbols are not numbers: write x.astype(float) instead")
         return cast(self, dtype)
 
     def clip(self, min: Any = None, max: Any = None, *arguments: Any, **options: Any) -> Any:
@@ -239,7 +247,7 @@ class Symbol(_Traceable):
         self.truth = truth  # NumPy would have a bool here
         self.risky = risky  # it may be NaN even if x, u and p are finite
 
-    def __SX__(self) -> Any:
+    def __SX__(self) -> Any:  # lets CasADi's own functions take a Symbol
         return self.sx
 
     def __repr__(self) -> str:
@@ -286,6 +294,8 @@ def _method(name: str, reflected: bool = False) -> Callable[..., Any]:
         operands = (*others, self) if reflected else (self, *others)
         if all(isinstance(other, Symbol | float | int | np.number) for other in others):
             return _record(name, *operands)
+        if name == "multiply" and hasattr(type(others[0]), "toarray"):
+            return NotImplemented  # a sparse matrix knows what its `*` means
         return apply(name, *operands)
 
     return method

@@ -7,7 +7,7 @@ import casadi as ca
 import numpy as np
 
 from .elementwise import nan_of
-from .symbols import Symbol, TraceError, apply, each, expression, numbers, objects, premises
+from .symbols import Symbol, TraceError, apply, assume, each, expression, numbers, objects
 
 
 def _columns(xp: Any, fp: Any, period: Any) -> tuple[Any, Any]:
@@ -39,9 +39,8 @@ def interpolate(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None, p
     # Ramps are added to the smallest value, so that it is not lost in the rounding of the largest.
     anchor = 0 if heights is None else int(np.argmin(np.abs(heights)))
     knots, values = list(map(expression, xp)), list(map(expression, fp))
-    collected = premises.get()
-    if collected is not None and numbers(xp) is None:
-        collected.extend(low <= high for low, high in pairwise(knots))
+    if numbers(xp) is None:
+        assume(low <= high for low, high in pairwise(knots))
 
     def look_up(item: Any) -> Symbol:
         at, total = expression(item), values[anchor]
