@@ -38,6 +38,7 @@ GUARDS = [
     "np.nan_to_num(np.maximum(0.5, np.sqrt(a)), nan=-1)",
     "np.nan_to_num(np.sign(np.log(a)), nan=3)",
     "np.nan_to_num(np.array([a[0] / b[0], b[1], c[2]]), posinf=1, neginf=2)",
+    "np.nan_to_num(2 * (a * b / a), nan=5) + np.fmin(c / c, 3)",
     "np.fmin(np.log(a), b)",
     "np.minimum(b, np.log(a))",
     "np.divide(a, b, out=np.zeros_like(a), where=b != 0)",

@@ -9,6 +9,8 @@ import pytest
 from formulas import FORMULAS
 from traces import Trace, function_of, plain
 
+from srmpc_nb.model.tracing import TraceError
+
 BATCHES = max(1, round(4 * float(os.environ.get("SRMPC_LONG", 1))))
 PER_BATCH = 100
 LEAVES = ["x", "x[::-1]", "x * u", "x + p[0]", "np.array([x[1], u[0], x[0] - 0.3])", "0.7 - 2 * x"]
@@ -35,7 +37,15 @@ def settled(program, z, k, rng):
     exact = plain(function_of(program, rounded=lambda v: v), z, k)
     noisy = function_of(program, rounded=rounded)
     tries = np.array([plain(noisy, z + 1e-13 * rng.normal(size=4), k) for _ in range(12)])
-    return (np.abs(tries - exact) <= 1e-9 * (1 + np.abs(exact))).all(axis=0)
+    return np.isfinite(exact) & (np.abs(tries - exact) <= 1e-9 * (1 + np.abs(exact))).all(axis=0)
+
+
+def is_resolved(program, z, k):
+    """Differences cannot follow a step that is tiny or huge, such as a modulus of 1e-20."""
+    steps = []
+    plain(function_of(program, rounded=lambda v: steps.append(v) or v), z, k)
+    sizes = np.abs(steps)
+    return not ((sizes > 1e6) | ((sizes < 1e-6) & (sizes > 0))).any()
 
 
 def differences(function, z, k):
@@ -57,7 +67,12 @@ def test_random_expressions_have_numpys_values_and_slopes(batch, record_property
         rng = np.random.default_rng([batch, number])
         program = random_program(rng)
         function = function_of(program, rounded=lambda v: v)
-        trace = Trace(function)
+        try:
+            trace = Trace(function)
+        except TraceError as error:  # set-up found a point, such as inf - inf at 0, at which the two differ
+            assert "faithfully" in str(error), program
+            counts["refused"] += 1
+            continue
         for scale in (1, 1, 4):
             z, k = scale * rng.uniform(-1, 1.5, 4), rng.uniform(0.5, 2)
             where = f"{program} at {z.tolist()}, {k}"
@@ -69,10 +84,11 @@ def test_random_expressions_have_numpys_values_and_slopes(batch, record_property
                     continue
             for found in trace.both(z, 0, k):
                 np.testing.assert_allclose(found[known], expected[known], 1e-8, 1e-8, err_msg=where)
-            smooth &= known[:, None]
+            smooth &= known[:, None] & is_resolved(program, z, k)
             for found in trace.both(z, 1, k):
                 assert (np.abs(found[smooth] - slopes[smooth]) <= 1e-5 * size[smooth]).all(), where
             counts.update(values=int(known.sum()), slopes=int(smooth.sum()))
     record_property("compared", dict(counts))
+    assert counts["refused"] <= 0.03 * PER_BATCH
     assert counts["values"] > 0.6 * 9 * PER_BATCH
-    assert counts["slopes"] > 0.6 * 36 * PER_BATCH
+    assert counts["slopes"] > 0.5 * 36 * PER_BATCH

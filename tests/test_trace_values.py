@@ -102,7 +102,8 @@ def test_pandas_data_is_taken_by_position():
     for text in (
         "np.interp(x, t['at'], t.f)",
         "t['at'] * x",
-        "x[0] * t['at'] + g.values @ x", "x @ g",
+        "x[0] * t['at'] + g.values @ x",
+        "x @ g",
         "np.tanh(g.values @ x)",
     ):
         assert_as_numpy(function_of(text, t=table, g=gains))

@@ -1,5 +1,6 @@
 """Trace a formula given as text, and evaluate the trace and its derivatives without compiling."""
 
+import functools
 import types
 import warnings
 
@@ -26,11 +27,16 @@ _C_MATH = types.SimpleNamespace(
 )
 
 
+@functools.lru_cache
+def _compiled(text):
+    *statements, result = text.split("; ")
+    return compile("\n    ".join(["def f(x, u, p):", *statements, f"return {result}"]), "formula", "exec")
+
+
 def function_of(text, **names):
     """The last statement is the result."""
-    *statements, result = text.split("; ")
     scope = SCOPE | names | {"__name__": "formula"}
-    exec("\n    ".join(["def f(x, u, p):", *statements, f"return {result}"]), scope)
+    exec(_compiled(text), scope)
     return scope["f"]
 
 

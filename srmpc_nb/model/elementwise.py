@@ -47,7 +47,13 @@ def _rint(a: Any) -> Any:
 def _remainder(a: Any, b: Any) -> Any:
     """`a - b * floor(a / b)` is off by a whole `b` where the quotient rounds up, as in 1 % 0.1."""
     rest = ca.fmod(a, b)
-    return rest + b * (rest * ca.sign(b) < 0)
+    wraps = rest * ca.sign(b) < 0
+    return rest + (b * wraps if b.is_constant() and b.is_regular() else ca.if_else(wraps, b, 0))
+
+
+def _floor_divide(a: Any, b: Any) -> Any:
+    rest = ca.fmod(a, b + (b == 0)) * (b != 0)
+    return ca.floor((a - rest) / b + 0.5) - (rest * ca.sign(b) < 0)
 
 
 def _logaddexp(a: Any, b: Any) -> Any:
@@ -122,7 +128,7 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "hypot": lambda a, b: ca.sqrt(a * a + b * b),
     "heaviside": lambda a, b: (a > 0) + ca.if_else(a == 0, b, 0),
     "remainder": _remainder,
-    "floor_divide": lambda a, b: ca.floor((a - _remainder(a, b)) / b + 0.5),
+    "floor_divide": _floor_divide,
     "where": ca.if_else,
     "sinc": lambda a: _with_series(math.pi * a, 0.05 * math.pi, _SINC, lambda t: ca.sin(t) / t),
     "exprel": lambda a: _with_series(a, 0.1, _EXPREL, lambda t: ca.expm1(t) / t),

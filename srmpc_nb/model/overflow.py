@@ -43,6 +43,11 @@ def _plus(a: Exponent, b: Exponent, times: float = 1) -> Exponent:
     return frozenset(item for item in weights.items() if item[1])
 
 
+def _above_infinity(exponent: Any) -> Any:
+    """So that 0 times it is 0."""
+    return ca.fmax(exponent, -1e300)
+
+
 def _is_exponential(node: Any) -> bool:
     return node.op() in EXPONENTIALS or (node.op() in POWERS and (constant(node.dep(0)) or 0) > 0)
 
@@ -98,8 +103,9 @@ class _Exponentials:
         gap, wild = self.value(_plus(a, b, -1)), self.is_wild(a, b)
         large = gap > _LARGE if factor.is_constant() else ca.logic_and(gap > _LARGE, factor != 0)
         small = self.guarded_exp(gap * (1 - 2 * large), wild)
-        taken = (ca.if_else if wild else blend)(large, self.value(a), self.value(b))
+        taken = blend(large, _above_infinity(self.value(a)), _above_infinity(self.value(b)))
         if wild:
+            taken = ca.if_else(large, self.value(a), self.value(b))
             self.wild[taken] = True
         out = self.exponent(taken)
         self.shares.append(
@@ -131,7 +137,7 @@ class _Exponentials:
             return {out: (1 + small * small) / 2}
         if operation == ca.OP_EXPM1:
             large = z > _LARGE
-            return {self.exponent(large * z): ca.expm1((1 - large) * z) + large}
+            return {self.exponent(large * _above_infinity(z)): ca.expm1((1 - large) * z) + large}
         side = (z > _LARGE) - (z < -_LARGE)
         return {self.exponent(side * z): ca.sinh((1 - side * side) * z) + side / 2}
 
@@ -239,7 +245,7 @@ class _Exponentials:
         if operation in _SATURATES:
             return self.saturated(node) if wild else None
         if operation not in (*ARITHMETIC, *POWERS, ca.OP_SQRT):
-            if wild and operation == ca.OP_FABS:
+            if wild and operation in (ca.OP_FABS, ca.OP_IF_ELSE_ZERO):
                 self.wild[node] = True
             return None
         inverts = operation in POWERS and (constant(parts[1]) or -1) < 0

@@ -138,7 +138,7 @@ class _Poles:
             return None
         if tests_finiteness(old):
             return old
-        if operation in (ca.OP_EXP, ca.OP_EXPM1, ca.OP_TANH, ca.OP_ERF):
+        if operation in (*EXPONENTIALS, ca.OP_TANH, ca.OP_ERF):
             return with_operands(node, [self.short_of_infinity(node.dep(0))])
         if operation == ca.OP_ATAN and node.dep(0).op() in (ca.OP_DIV, ca.OP_INV):
             top, bottom = (ca.SX(1), *operands(node.dep(0)))[-2:]

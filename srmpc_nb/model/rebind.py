@@ -153,6 +153,8 @@ def rebound(value: Any, reach: Reach) -> Any:
         return _special_function(value)
     if reach == Reach.MATH and getattr(math, name, None) is value:
         return _scalar_function(value)
+    if home.startswith(("scipy.sparse", "pandas")):  # they keep numbers in the arrays that they make
+        return value
     if isinstance(value, types.MethodType):
         return types.MethodType(rebound(value.__func__, reach), value.__self__)
     if isinstance(value, functools.partial):

@@ -26,6 +26,7 @@ premises: ContextVar[list[Any] | None] = ContextVar("premises", default=None)
 CASADI = (ca.SX, ca.DM)
 _LOGICAL = {ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_NOT, ca.OP_AND, ca.OP_OR}
 _KEEP_TRUTH = {"multiply", "minimum", "maximum", "fmin", "fmax", "absolute", "clip"}
+_SEE_NAN = {"isnan", "isfinite", "fmin", "fmax", "equal", "not_equal"}
 _INSTEAD = {"erfc": "1 - erf(x)", "ndtr": "0.5 + 0.5 * erf(x / np.sqrt(2))", "signbit": "x < 0"}
 
 
@@ -76,6 +77,16 @@ def _check_bits(name: str, values: tuple[Any, ...], operands: list[Any]) -> None
             raise TraceError("&, |, ^ and ~ can be traced on truth values only: write (x != 0) instead of x")
 
 
+def _cancelled(name: str, operands: list[Any], result: Any, inherited: list[Any]) -> Any:
+    """Where NumPy has 0 / 0 in a quotient that CasADi has cancelled, such as x * u / x."""
+    if name == "divide" and not operands[1].is_constant() and result.op() not in (ca.OP_DIV, ca.OP_INV):
+        inherited = [*inherited, ca.logic_and(operands[0] == 0, operands[1] == 0)]
+    found = [condition for condition in inherited if condition is not None]
+    if found and name == "where":
+        return ca.if_else(operands[0], *(0 if item is None else item for item in inherited[1:]))
+    return functools.reduce(ca.logic_or, found) if found else None
+
+
 def _record(name: str, *values: Any) -> "Symbol":
     operands = list(map(expression, values))
     truths = all(map(is_truth, values[1:] if name == "where" else values))
@@ -83,12 +94,19 @@ def _record(name: str, *values: Any) -> "Symbol":
         name = "logical_or"
     if name.startswith("bitwise") or name == "invert":
         _check_bits(name, values, operands)
+    hidden = [getattr(value, "cancelled", None) for value in values]
+    if name in _SEE_NAN:
+        operands = [
+            a if h is None else a + nan_of(ca.asin(2 * h)) for a, h in zip(operands, hidden, strict=True)
+        ]
     sx = ELEMENTWISE[name](*operands)
     if name in PREDICATES or (truths and (name in _KEEP_TRUTH or name == "where")):
         return Symbol(sx, truth=True, risky=False)
     for value in values[: DROP_NAN.get(name, 0)]:
         sx = sx + nan_of(expression(value)) if _risky(value) else sx
-    return Symbol(sx, risky=any(map(_risky, values)) or not _is_total(name, operands))
+    symbol = Symbol(sx, risky=any(map(_risky, values)) or not _is_total(name, operands))
+    symbol.cancelled = None if name in _SEE_NAN else _cancelled(name, operands, sx, hidden)
+    return symbol
 
 
 def scalar_function(name: str) -> Callable[..., "Symbol"]:
@@ -241,6 +259,7 @@ def _known_index(key: Any) -> Any:
 
 class Symbol(_Traceable):
     shape, ndim, size, imag = (), 0, 1, 0.0
+    cancelled: Any = None  # a condition under which NumPy has NaN here, and the expression has not
 
     def __init__(self, sx: Any, truth: bool = False, risky: bool = True) -> None:
         self.sx = sx
