@@ -1,10 +1,10 @@
 """All that the tracer accepts, as formulas in the vectors `a`, `b` and `c` that give a vector of three."""
 
-_OF_ONE = """sin cos tan arcsin arccos arctan sinh cosh tanh arcsinh arccosh arctanh exp exp2 expm1 log log2 log10
-log1p sqrt cbrt square reciprocal negative positive conjugate absolute fabs sign floor ceil trunc rint deg2rad
-radians rad2deg degrees"""
-_OF_TWO = """add subtract multiply divide power float_power remainder fmod floor_divide minimum maximum fmin fmax
-hypot arctan2 heaviside logaddexp logaddexp2"""
+_OF_ONE = """sin cos tan arcsin arccos arctan sinh cosh tanh arcsinh arccosh arctanh exp exp2 expm1 log log2
+log10 log1p sqrt cbrt square reciprocal negative positive conjugate absolute fabs sign floor ceil trunc rint
+deg2rad radians rad2deg degrees"""
+_OF_TWO = """add subtract multiply divide power float_power remainder fmod floor_divide minimum maximum fmin
+fmax hypot arctan2 heaviside logaddexp logaddexp2"""
 _COMPARISONS = "less less_equal greater greater_equal equal not_equal logical_and logical_or logical_xor"
 _REDUCTIONS = "sum prod max min mean var std nansum nanprod nanmax nanmin nanmean nanvar nanstd ptp median"
 
@@ -64,6 +64,7 @@ TRUTHS = [
     "np.nan_to_num(a).clip(-99, 99).astype(int) + b.astype(bool) * c",
     "np.asarray(np.fmin(abs(a), 99), dtype=int) * b",
     "np.sum(a > 0) * b + sum(c > 0) + np.mean(b > 0) + np.cumsum(a > 0)",
+    "np.average(a > 0) * b + np.trace(np.outer(b, c) > 0)",
     "((a > 0) @ (b > 0)) * c",
     "np.any(a > 1) * b + (c > 0).all() + np.count_nonzero(a)",
 ]

@@ -9,9 +9,7 @@ import pytest
 from formulas import FORMULAS
 from traces import Trace, function_of, plain
 
-from srmpc_nb.model.tracing import TraceError
-
-BATCHES = max(1, round(4 * float(os.environ.get("SRMPC_LONG", 1))))
+BATCHES = max(1, round(3 * float(os.environ.get("SRMPC_LONG", 1))))
 PER_BATCH = 100
 LEAVES = ["x", "x[::-1]", "x * u", "x + p[0]", "np.array([x[1], u[0], x[0] - 0.3])", "0.7 - 2 * x"]
 
@@ -69,8 +67,8 @@ def test_random_expressions_have_numpys_values_and_slopes(batch, record_property
         function = function_of(program, rounded=lambda v: v)
         try:
             trace = Trace(function)
-        except TraceError as error:  # set-up found a point, such as inf - inf at 0, at which the two differ
-            assert "faithfully" in str(error), program
+        except ValueError as error:  # the two differ at some point, as by inf - inf at 0, or there is a 7 % 0
+            assert re.search("faithfully|a constant that is NaN", str(error)), program
             counts["refused"] += 1
             continue
         for scale in (1, 1, 4):

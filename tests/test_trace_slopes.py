@@ -150,7 +150,8 @@ def test_a_flow_has_a_slope_between_equal_levels(formula, slope):
 def test_the_kernels_have_these_slopes():
     function = function_of(
         "d = x[1] - x[2]; [np.exp(9 * x[0]) / (1 + np.exp(9 * x[0])) + np.log(1 + np.exp(x[0])), "
-        "np.exp(-50 / x[1]) + 1 / (1 + (2 / x[1]) ** 2.5), np.sign(d) * np.sqrt(abs(d)) + u[0] / np.cosh(x[0])]"
+        "np.exp(-50 / x[1]) + 1 / (1 + (2 / x[1]) ** 2.5), "
+        "np.sign(d) * np.sqrt(abs(d)) + u[0] / np.cosh(x[0])]"
     )
     model = sr.Model.from_map(function, nx=3, nu=1)
     for level in (-900, 60, 900):

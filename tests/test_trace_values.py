@@ -80,6 +80,7 @@ def test_the_kernels_keep_and_drop_nan_as_numpy_does():
         "v = np.zeros(3); v[np.zeros(1, int)] = u; v",
         "A = np.eye(3); A[0, 1] = 2; np.linalg.solve(A, x) + np.linalg.eigvalsh(A)",
         "[round(x[0]), *divmod(x[1], 2), x[2].real, np.shape(x[0]) == ()]",
+        "np.concatenate([x, [ca.sin(u[0])]])",
         "np.poly1d([1, 2, 3]).deriv()(x)",
         "x[0] * u[0]",
         "[[x[0], 1], [u, x[1:]]][0]",

@@ -45,7 +45,7 @@ def _across_switches(values: list[Any], symbols: list[Any], start: Point) -> Ite
         knots = np.array(sorted(levels))
         margin = 0.37 * (np.ptp(knots) or abs(knots[0]) or 1)
         edges = np.r_[knots[0] - margin, knots, knots[-1] + margin]
-        exact = knots if quantity.is_symbolic() else []  # else rounding would decide a tie
+        exact = knots if quantity.is_symbolic() else knots[:0]  # else rounding would decide a tie
         targets = np.sort(np.r_[exact, edges[:-1] + 0.41 * np.diff(edges)])
         for target in _evenly(targets, _MOST_TARGETS // len(switches)):
             at = np.concatenate(start[:2])

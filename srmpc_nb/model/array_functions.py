@@ -277,7 +277,7 @@ def _plain(value: Any) -> Any:
     if type(value) in (list, tuple):
         return type(value)(map(_plain, value))
     if isinstance(value, ca.SX):
-        return objects(value)
+        return objects(Symbol(value) if value.is_scalar() else value)
     return objects(value) if isinstance(value, Symbol | SymbolArray) else unmasked(value)
 
 
@@ -298,7 +298,7 @@ def _by_numpy(function: Any, arguments: tuple[Any, ...], options: dict[str, Any]
         raise TraceError(
             f"{function.__name__} cannot be traced with dtype {np.dtype(dtype)}: use float instead"
         )
-    if function is np.trace:
+    if function.__name__ in ("trace", "average", "cumulative_sum") and arguments:  # they count truth values
         arguments = (cast(arguments[0], float), *arguments[1:])
     try:
         result = promoted(as_symbols(function(*_plain(arguments), **_plain(options))))

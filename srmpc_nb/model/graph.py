@@ -7,6 +7,7 @@ from typing import Any, Generic, TypeVar
 import casadi as ca
 
 T = TypeVar("T")
+Enters = Callable[[Any], bool]  # whether to go on to a node's operands
 
 SUMS = {ca.OP_ADD, ca.OP_SUB}
 POWERS = {ca.OP_POW, ca.OP_CONSTPOW}
@@ -49,22 +50,29 @@ def constant(node: Any) -> float | None:
     return float(node) if node.is_constant() else None
 
 
-def walk(roots: Iterable[Any], enters: Callable[[Any], bool] = lambda node: True) -> Iterator[Any]:
-    """Each node once, after its operands. It does not recurse, since a long sum is a deep graph."""
+def _visits(roots: Iterable[Any], enters: Enters) -> Iterator[tuple[Any, int, list[int]]]:
+    """Each node with its hash and its operands' hashes. It does not recurse: a long sum is a deep graph."""
     seen: set[int] = set()
-    stack = [(root, False) for root in roots][::-1]
+    stack: list[tuple[Any, int, list[int] | None]] = [(root, root.element_hash(), None) for root in roots][
+        ::-1
+    ]
     while stack:
-        node, ready = stack.pop()
-        if ready:
-            yield node
-        elif node.element_hash() not in seen:
-            seen.add(node.element_hash())
-            stack.append((node, True))
-            if enters(node):
-                stack += [(operand, False) for operand in operands(node)[::-1]]
+        node, key, keys = stack.pop()
+        if keys is not None:
+            yield node, key, keys
+        elif key not in seen:
+            seen.add(key)
+            below = [(part, part.element_hash(), None) for part in operands(node)] if enters(node) else []
+            stack.append((node, key, [item[1] for item in below]))
+            stack.extend(reversed(below))
 
 
-def nearby(root: Any, most: int, enters: Callable[[Any], bool] = lambda node: True) -> list[Any]:
+def walk(roots: Iterable[Any], enters: Enters = lambda node: True) -> Iterator[Any]:
+    """Each node once, after its operands."""
+    return (node for node, _, _ in _visits(roots, enters))
+
+
+def nearby(root: Any, most: int, enters: Enters = lambda node: True) -> list[Any]:
     """So many nodes at most, the nearest first."""
     found, seen = [root], {root.element_hash()}
     for node in found:
@@ -82,15 +90,18 @@ def with_operands(node: Any, new: list[Any]) -> Any:
 
 
 def rewritten(
-    roots: list[Any], rule: Callable[[Any, Any], Any], enters: Callable[[Any], bool] = lambda node: True
+    roots: list[Any], rule: Callable[[Any, Any], Any], enters: Enters = lambda node: True
 ) -> list[Any]:
     """`rule` sees each node with its operands rewritten, and as it was. It gives the new one, or None."""
-    new: ByNode[Any] = ByNode()
-    for old in walk(roots, enters):
-        node = with_operands(old, [new[operand] for operand in operands(old)]) if enters(old) else old
+    new: dict[int, Any] = {}
+    changed: set[int] = set()
+    for old, key, keys in _visits(roots, enters):
+        node = old if changed.isdisjoint(keys) else with_operands(old, [new[part] for part in keys])
         result = rule(node, old)
-        new[old] = node if result is None else result
-    return [new[root] for root in roots]
+        new[key] = node if result is None else result
+        if new[key] is not old:
+            changed.add(key)
+    return [new[root.element_hash()] for root in roots]
 
 
 def blend(condition: Any, a: Any, b: Any) -> Any:

@@ -57,6 +57,7 @@ class _Exponentials:
         self.nodes: list[Any] = []  # numbered, since the order of a sum must not depend on addresses
         self.numbers: ByNode[int] = ByNode()
         self.terms: ByNode[Terms] = ByNode()
+        self.inverses: ByNode[Any] = ByNode()
         self.grows: ByNode[bool] = ByNode()  # True if it can overflow, False if it is a rewritten quotient
         self.wild: ByNode[bool] = ByNode()  # it can be infinite at an ordinary point
         self.shares: list[list[tuple[Exponent, Any]]] = []  # exponentials that are already worked out
@@ -210,12 +211,24 @@ class _Exponentials:
         limit = ca.SX.unary(operation, ca.SX(math.inf)) * ca.sign(argument)
         return ca.if_else(ca.fabs(argument) > _SATURATES[operation], limit, node)
 
+    def over(self, numerator: Any, denominator: Any) -> Any:
+        top, divisor = self.quotient(self.terms_of(numerator), self.terms_of(denominator))
+        result = self.total(top) / divisor
+        self.terms[result] = {exponent: factor / divisor for exponent, factor in top.items()}
+        return result
+
     def shifted(self, node: Any) -> Any:
         """A quotient, or a product with one, from its terms."""
         if node.op() == ca.OP_DIV:
-            top, divisor = self.quotient(*map(self.terms_of, operands(node)))
-            result = self.total(top) / divisor
-            self.terms[result] = {exponent: factor / divisor for exponent, factor in top.items()}
+            numerator, denominator = operands(node)
+            if numerator not in self.grows:  # CasADi makes w / (1 + e) of w * sigmoid, for every weight
+                if denominator not in self.inverses:
+                    self.inverses[denominator] = self.over(ca.SX(1), denominator)
+                inverse = self.inverses[denominator]
+                result = numerator * inverse
+                self.terms[result] = {key: numerator * factor for key, factor in self.terms[inverse].items()}
+            else:
+                result = self.over(numerator, denominator)
         else:
             self.grows[node] = True
             terms = self.terms_of(node)

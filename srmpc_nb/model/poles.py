@@ -49,6 +49,18 @@ def _is_algebraic(node: Any) -> bool:
     return node.op() in _ALGEBRAIC
 
 
+def _above_divisions(root: Any) -> list[Any]:
+    """The parts of a formula that are not inside one of its divisors."""
+    found, seen = [root], {root.element_hash()}
+    for node in found:
+        below = operands(node) if _is_algebraic(node) and len(found) < _REACH else []
+        for part in below[:-1] if node.op() in (ca.OP_DIV, ca.OP_INV) else below:
+            if part.element_hash() not in seen:
+                seen.add(part.element_hash())
+                found.append(part)
+    return found
+
+
 class _Poles:
     def __init__(self, z: Any) -> None:
         self.variables = {symbol.element_hash() for symbol in z.nonzeros()}
@@ -99,7 +111,9 @@ class _Poles:
         return _Fraction(top, a.bottom * b.bottom, a.poles + b.poles)
 
     def cleared(self, divisor: Any) -> _Fraction | None:
-        parts = nearby(divisor, _REACH, _is_algebraic)
+        parts = _above_divisions(divisor)
+        if any(part.is_constant() and not part.is_regular() for part in parts):
+            return None
         operations = {part.op() for part in parts}
         if len(parts) >= _REACH or operations & EXPONENTIALS or not operations & _DIVIDING:
             return None

@@ -26,6 +26,7 @@ premises: ContextVar[list[Any] | None] = ContextVar("premises", default=None)
 CASADI = (ca.SX, ca.DM)
 _LOGICAL = {ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_NOT, ca.OP_AND, ca.OP_OR}
 _KEEP_TRUTH = {"multiply", "minimum", "maximum", "fmin", "fmax", "absolute", "clip"}
+_SUMS_AND_PRODUCTS = {"add": ca.OP_ADD, "subtract": ca.OP_SUB, "multiply": ca.OP_MUL}
 _SEE_NAN = {"isnan", "isfinite", "fmin", "fmax", "equal", "not_equal"}
 _INSTEAD = {"erfc": "1 - erf(x)", "ndtr": "0.5 + 0.5 * erf(x / np.sqrt(2))", "signbit": "x < 0"}
 
@@ -43,6 +44,8 @@ def unmasked(value: Any) -> Any:
 
 
 def expression(value: Any) -> Any:
+    if type(value) is float:
+        return ca.SX(value)
     if isinstance(value, np.ndarray) and value.size == 1:
         value = unmasked(value).item()
     if isinstance(value, Symbol):
@@ -87,7 +90,14 @@ def _cancelled(name: str, operands: list[Any], result: Any, inherited: list[Any]
     return functools.reduce(ca.logic_or, found) if found else None
 
 
+def _is_ordinary(value: Any) -> bool:
+    return type(value) is float or (type(value) is Symbol and not value.truth and value.cancelled is None)
+
+
 def _record(name: str, *values: Any) -> "Symbol":
+    if name in _SUMS_AND_PRODUCTS and all(map(_is_ordinary, values)):  # most of a large model, so a short cut
+        sx = ca.SX.binary(_SUMS_AND_PRODUCTS[name], *map(expression, values))
+        return Symbol(sx, risky=any(map(_risky, values)))
     operands = list(map(expression, values))
     truths = all(map(is_truth, values[1:] if name == "where" else values))
     if name == "add" and truths and branch_chooser.get() is None:  # in Numba, True + True is 2

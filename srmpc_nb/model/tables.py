@@ -42,13 +42,17 @@ def interpolate(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None, p
     if numbers(xp) is None:
         assume(low <= high for low, high in pairwise(knots))
 
+    segments = [
+        (low, high, low == high, values[i + 1] - values[i]) for i, (low, high) in enumerate(pairwise(knots))
+    ]
+    slopes = [rise / (high - low + jumps) for low, high, jumps, rise in segments]
+
     def look_up(item: Any) -> Symbol:
         at, total = expression(item), values[anchor]
-        for i, (low, high) in enumerate(pairwise(knots)):
-            rise, jumps = values[i + 1] - values[i], low == high
+        for i, (low, high, jumps, rise) in enumerate(segments):
             ramp = ca.fmin(ca.fmax(at, low), high) - (high if i < anchor else low)
             if not jumps.is_one():
-                total = total + rise / (high - low + jumps) * ramp
+                total = total + slopes[i] * ramp
             if not jumps.is_zero():
                 total = total + jumps * rise * ((at >= low) - int(i < anchor))
         if left is not None:
