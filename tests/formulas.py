@@ -129,6 +129,7 @@ SIGMOIDS = [
     "b / np.expm1(a)",
     "np.exp(-2 / a)",
     "1 / (1 + (b / a) ** 2)",
+    "1 / (1 + abs(a) ** -p[0])",
     "1 / (1 / a + 1 / b)",
     "np.arctan(b / a)",
     "np.sign(a - b) * np.sqrt(abs(a - b))",

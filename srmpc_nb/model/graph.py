@@ -62,9 +62,12 @@ def _visits(roots: Iterable[Any], enters: Enters) -> Iterator[tuple[Any, int, li
             yield node, key, keys
         elif key not in seen:
             seen.add(key)
-            below = [(part, part.element_hash(), None) for part in operands(node)] if enters(node) else []
-            stack.append((node, key, [item[1] for item in below]))
-            stack.extend(reversed(below))
+            below = operands(node) if enters(node) else []
+            keys = [part.element_hash() for part in below]
+            stack.append((node, key, keys))
+            stack.extend(
+                (part, part_key, None) for part, part_key in zip(below[::-1], keys[::-1], strict=True)
+            )
 
 
 def walk(roots: Iterable[Any], enters: Enters = lambda node: True) -> Iterator[Any]:

@@ -48,6 +48,11 @@ def _above_infinity(exponent: Any) -> Any:
     return ca.fmax(exponent, -1e300)
 
 
+def _frozen_if_huge(node: Any) -> Any:
+    """The same value, with no slope where a bound that cuts it off would multiply infinity by 0."""
+    return ca.if_else(ca.fabs(node) > 1e100, ca.floor(node), node)
+
+
 def _is_exponential(node: Any) -> bool:
     return node.op() in EXPONENTIALS or (node.op() in POWERS and (constant(node.dep(0)) or 0) > 0)
 
@@ -257,6 +262,8 @@ class _Exponentials:
             return result
         if operation in _SATURATES:
             return self.saturated(node) if wild else None
+        if wild and operation in (ca.OP_FMIN, ca.OP_FMAX):
+            return with_operands(node, [_frozen_if_huge(a) if a in self.wild else a for a in parts])
         if operation not in (*ARITHMETIC, *POWERS, ca.OP_SQRT):
             if wild and operation in (ca.OP_FABS, ca.OP_IF_ELSE_ZERO):
                 self.wild[node] = True

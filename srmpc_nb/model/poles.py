@@ -45,6 +45,11 @@ def _bounded(fraction: _Fraction, exponent: Any) -> _Fraction:
     return _Fraction(blend(flipped, 1, power), blend(flipped, power, 1), poles)
 
 
+def _has_minus(node: Any) -> bool:
+    factors = operands(node) if node.op() == ca.OP_MUL else []
+    return node.op() == ca.OP_NEG or any((constant(factor) or 0) < 0 for factor in factors)
+
+
 def _is_algebraic(node: Any) -> bool:
     return node.op() in _ALGEBRAIC
 
@@ -94,6 +99,8 @@ class _Poles:
             a = self.fraction(base)
             if (constant(exponent) or 0) < 0 and not a.poles and self.may_vanish(base):
                 return _Fraction(ca.SX(1), base**-exponent, 1)
+            if not a.poles and _has_minus(exponent) and self.may_vanish(base):
+                return _bounded(_Fraction(base, ca.SX(1), 1), exponent)
             return _bounded(a, exponent) if a.poles else whole
         if operation in SCALINGS:
             a = self.fraction(node.dep(0))
@@ -154,6 +161,8 @@ class _Poles:
             return old
         if operation in (*EXPONENTIALS, ca.OP_TANH, ca.OP_ERF):
             return with_operands(node, [self.short_of_infinity(node.dep(0))])
+        if operation in POWERS and node.dep(0).is_constant():
+            return with_operands(node, [node.dep(0), self.short_of_infinity(node.dep(1))])
         if operation == ca.OP_ATAN and node.dep(0).op() in (ca.OP_DIV, ca.OP_INV):
             top, bottom = (ca.SX(1), *operands(node.dep(0)))[-2:]
             if self.may_vanish(bottom):
