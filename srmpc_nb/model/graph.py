@@ -53,9 +53,8 @@ def constant(node: Any) -> float | None:
 def _visits(roots: Iterable[Any], enters: Enters) -> Iterator[tuple[Any, int, list[int]]]:
     """Each node with its hash and its operands' hashes. It does not recurse: a long sum is a deep graph."""
     seen: set[int] = set()
-    stack: list[tuple[Any, int, list[int] | None]] = [(root, root.element_hash(), None) for root in roots][
-        ::-1
-    ]
+    stack: list[tuple[Any, int, list[int] | None]] = [(root, root.element_hash(), None) for root in roots]
+    stack.reverse()
     while stack:
         node, key, keys = stack.pop()
         if keys is not None:
