@@ -20,7 +20,7 @@ ELEMENTARY = [
     "2.5 ** a",
     "a % 0.1",
     "7 % a",
-    "np.copysign(a, b + 0.25)",
+    "np.copysign(a, np.nan_to_num(b) + 0.25)",
     "np.divmod(a, b)[0] + np.modf(c)[0]",
     "np.sinc(a)",
     "np.round(a, 1) + np.round(10 * b, -1) + c.round()",

@@ -15,6 +15,7 @@ from .symbols import TraceError
 Point = tuple[Floats, Floats, Floats]
 
 SWITCHES = {ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_FMIN, ca.OP_FMAX}
+_LONGEST_STEP = 1e7  # a longer one comes from a flat tail, and ends where rounding is all that is left
 _MOST_SWITCHES, _MOST_TARGETS = 12, 96  # they bound the time that set-up takes
 
 
@@ -53,7 +54,7 @@ def _across_switches(values: list[Any], symbols: list[Any], start: Point) -> Ite
                 found = function(at, start[2]).full().ravel()
                 with np.errstate(all="ignore"):
                     step = (target - found[0]) * found[1:] / (found[1:] @ found[1:])
-                if not np.isfinite(step).all() or not step.any():
+                if not 0 < np.abs(step).max() < _LONGEST_STEP:
                     break
                 at = at + step
             yield at[:nx], at[nx:], start[2]

@@ -33,6 +33,7 @@ _NONE: Exponent = frozenset()
 _LARGE = 40.0  # below this exponent a sigmoid is worked out as it was written
 # Beyond these arguments a function equals its limit, to the last digit.
 _SATURATES = {ca.OP_TANH: 40.0, ca.OP_ERF: 10.0, ca.OP_ATAN: 1e17}
+_HUGE = 1e300
 _SMALLEST = -746.0
 
 
@@ -45,7 +46,7 @@ def _plus(a: Exponent, b: Exponent, times: float = 1) -> Exponent:
 
 def _above_infinity(exponent: Any) -> Any:
     """So that 0 times it is 0."""
-    return ca.fmax(exponent, -1e300)
+    return ca.fmax(exponent, -_HUGE)
 
 
 def _frozen_if_huge(node: Any) -> Any:
@@ -141,9 +142,10 @@ class _Exponentials:
             small, out = ca.exp(-size), self.exponent(size)
             self.shares.append([(_plus(_NONE, out, -1), small), (_NONE, ca.SX(1))])
             return {out: (1 + small * small) / 2}
+        z = ca.fmin(_above_infinity(z), _HUGE)
         if operation == ca.OP_EXPM1:
             large = z > _LARGE
-            return {self.exponent(large * _above_infinity(z)): ca.expm1((1 - large) * z) + large}
+            return {self.exponent(large * z): ca.expm1((1 - large) * z) + large}
         side = (z > _LARGE) - (z < -_LARGE)
         return {self.exponent(side * z): ca.sinh((1 - side * side) * z) + side / 2}
 

@@ -4,6 +4,7 @@ CasADi's own symbols turn into NaN in `math.sin`, and make NumPy print warnings.
 """
 
 import functools
+import math
 from collections.abc import Callable, Iterable
 from contextvars import ContextVar
 from typing import Any
@@ -11,7 +12,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from .elementwise import ARITHMETIC, COMPARISONS, DROP_NAN, ELEMENTWISE, PREDICATES, TOTAL, nan_of
+from .elementwise import ARITHMETIC, COMPARISONS, DROP_NAN, ELEMENTWISE, PREDICATES, TOTAL, is_nan, nan_of
+from .graph import same
 
 
 class TraceError(TypeError, ValueError):
@@ -27,7 +29,7 @@ CASADI = (ca.SX, ca.DM)
 _LOGICAL = {ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_NOT, ca.OP_AND, ca.OP_OR}
 _KEEP_TRUTH = {"multiply", "minimum", "maximum", "fmin", "fmax", "absolute", "clip"}
 _SUMS_AND_PRODUCTS = {"add": ca.OP_ADD, "subtract": ca.OP_SUB, "multiply": ca.OP_MUL}
-_SEE_NAN = {"isnan", "isfinite", "fmin", "fmax", "equal", "not_equal"}
+_SEE_NAN = {"isnan", "isfinite", "fmin", "fmax", *COMPARISONS}
 _INSTEAD = {"erfc": "1 - erf(x)", "ndtr": "0.5 + 0.5 * erf(x / np.sqrt(2))", "signbit": "x < 0"}
 
 
@@ -81,9 +83,12 @@ def _check_bits(name: str, values: tuple[Any, ...], operands: list[Any]) -> None
 
 
 def _cancelled(name: str, operands: list[Any], result: Any, inherited: list[Any]) -> Any:
-    """Where NumPy has 0 / 0 in a quotient that CasADi has cancelled, such as x * u / x."""
-    if name == "divide" and not operands[1].is_constant() and result.op() not in (ca.OP_DIV, ca.OP_INV):
-        inherited = [*inherited, ca.logic_and(operands[0] == 0, operands[1] == 0)]
+    """Where NumPy has NaN, as for 0 / 0, in a quotient that CasADi has cancelled, such as x * u / x."""
+    if name == "divide" and not operands[1].is_constant():
+        a, b = operands
+        if result.op() not in (ca.OP_DIV, ca.OP_INV) or not same(result.dep(result.n_dep() - 1), b):
+            alike = ca.logic_and(ca.fabs(a) == ca.fabs(b), ca.logic_or(b == 0, ca.fabs(b) == math.inf))
+            inherited = [*inherited, alike, is_nan(a), is_nan(b)]
     found = [condition for condition in inherited if condition is not None]
     if found and name == "where":
         return ca.if_else(operands[0], *(0 if item is None else item for item in inherited[1:]))
