@@ -6,7 +6,6 @@ only pad a block do not count. A branch on computed data must cost the same eith
 
 from collections import Counter
 
-from srmpc_nb.compiler.layout import FIELDS
 from srmpc_nb.compiler.specialise import Specialiser
 from srmpc_nb.compiler.tree import (
     REAL,
@@ -31,8 +30,7 @@ _UNKNOWN = Variable("unknown", REAL)
 
 def count_operations(ws, kernel_names):
     """Additions, multiplications and others (divisions, roots and the like) in one call of each kernel."""
-    layout = ws.layout
-    specialiser = Specialiser(layout.workspace(layout.capacity), simd=False, unroll=320)
+    specialiser = Specialiser(ws.layout.workspace(), simd=False, unroll=320)
     specialiser.kernel(step.prepare)
     follower = _Follower(ws, specialiser.kernels)
     return sum((follower.kernel(name, 0) for name in kernel_names), Counter())
@@ -87,7 +85,9 @@ class _Follower:
                 return known.get(value, _UNKNOWN)
             case Cell(storage, indices) if storage.home == "table":
                 return int(storage.content[tuple(self._value(index, known) for index in indices)])
-            case Cell(storage, ()) if storage.home == "field" and FIELDS[storage.name].role != "scratch":
+            case Cell(storage, ()) if (
+                storage.home == "field" and self._ws.layout.fields[storage.name].role != "scratch"
+            ):
                 return getattr(self._ws, storage.name).item()
             case Operation(name, arguments):
                 value = operate(name, *(self._value(argument, known) for argument in arguments))

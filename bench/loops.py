@@ -9,8 +9,8 @@ import numpy as np
 from bench.problems import case_named, new_controller, problem_named
 from bench.timing import replayed
 from srmpc_nb import Status, simulate
-from srmpc_nb.kernels.qp import condense
-from srmpc_nb.sim.closed_loop import noise_sequences
+from srmpc_nb.kernels.qp import dense
+from srmpc_nb.sim.truth import Truth
 
 STEPS = 2000
 STATE_STEPS = 200  # the jacketed reactor's approach to its target is then a good part of the cost
@@ -81,7 +81,7 @@ class Loop:
     def quadprog_calls(self):
         """For each step, whether quadprog ran: it is the only writer of its objective value."""
         controller, called = self.after(0), []
-        value = controller._dense.arrays[condense.VALUE]
+        value = controller._dense.arrays[dense.VALUE]
         for y in self.readings:
             value[0] = np.nan
             controller.prepare()
@@ -100,7 +100,7 @@ class StateLoop:
         problem = problem_named(name)
         self._restart, self.states, self.cost = restart, [], 0.0
         step, x, before = restart(), case_named(name).x0, problem.u_ref.clip(problem.u_min, problem.u_max)
-        for disturbance in noise_sequences(problem, STATE_STEPS, 0, NOISE)[0]:
+        for disturbance in Truth(problem, None).noise(STATE_STEPS, 0, NOISE)[0]:
             u = np.array(step(x))
             self.states.append(x)
             self.cost += _whole_stage_cost(problem, x, u, before) / STATE_STEPS

@@ -1,6 +1,6 @@
 """Time the checkout beside a git revision, interleaved in one run.
 
-A worker process for each tree replays its own closed loop on the same noise, and the two take turns. Another's
+A worker for each tree replays its own closed loop on the same noise, and the two take turns. Another's
 readings would not do: with its loop open, a controller can amplify rounding without limit.
 Ratios are the checkout's time over the revision's. The problems are the checkout's in both.
 """

@@ -121,7 +121,11 @@ def everything_on(**changes):
         "constraints": [
             sr.Constraint(lambda x, u, p: u @ u, upper=0.1, name="circle"),
             sr.Constraint(
-                lambda x, u, p: [x[0] * x[1], x[0] - p["p3"]], -0.02, [1, -0.1], penalty=5, linear_penalty=0.5
+                lambda x, u, p: [x[0] * x[1], x[0] - p["p3"]],
+                [-0.02, -1],
+                [1, -0.1],
+                penalty=5,
+                linear_penalty=0.5,
             ),
             sr.Constraint(lambda x, u, p: x[0] + x[1], lower=-0.1, terminal=True, name="end"),
         ],

@@ -139,7 +139,7 @@ def problem_fields(problem):
 def go_on(controller, phase, feedback, applied=None):
     """The inputs and flags of the samples after the save. `feedback(k)` answers the k-th of them.
 
-    Recorded readings need the inputs that were `applied`: with its loop open, a controller can amplify rounding.
+    Recorded readings need the inputs that were `applied`: an open loop can amplify rounding.
     """
     inputs, flags = [], []
     for k in range(LATER_STEPS):

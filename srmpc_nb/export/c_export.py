@@ -75,7 +75,7 @@ def _parts(controller: Controller, name: str) -> dict[str, Any]:
     kernels = "\n".join(map(printer.function, specialiser.kernels.values()))
     storages = {n: s for n, s in layout.storages.items() if n in {*printer.fields, "new_params"}}
 
-    definitions = [f"enum {{ {constant} = {value} }};" for constant, value in printer.constants.items()]
+    definitions = ["enum {", ",\n".join(f"    {n} = {value}" for n, value in printer.constants.items()), "};"]
     for table, storage in printer.tables.items():
         definitions.append(
             f"static const {declaration(f'{table}_table', storage)} = {initialiser(storage.content)};"

@@ -2,6 +2,7 @@
 
 The input is always the QP's, so feedback and limits are untouched. Only the point at which the next QP is
 built stays behind: if a step is r times the one before, a share of 1 / (1 − r) of it would have been right.
+Steps that are far too long wander instead of alternating, and show by the gaps that they open.
 """
 
 from .dynamics.integrator import advance
@@ -14,6 +15,8 @@ from .workspace import Workspace
 REVERSAL = -0.5
 REVERSALS = 6  # in a row before a tracking problem is damped. Any other is at once
 UNCHECKED = 2  # of those, noise may explain so many: to tell takes a sweep
+WIDE_GAPS = 0.5  # beside the step that opened them
+STRONGEST_CUT = 0.25
 RECOVERY = 1.25
 LEAST_SHARE = 0.01
 
@@ -44,6 +47,17 @@ def unit_of(ws: Workspace, k: int, i: int) -> float:
     return ws.firmness[k, i] * (ws.T - ws.number[k])
 
 
+@inline
+def excess_gap(ws: Workspace, k: int) -> float:
+    """Positive where the gap is wide. The last gap is the shift's, and one that is rounding is none."""
+    excess = 0.0
+    for i in range(ws.nx):
+        weight = 1.0 / (ws.scale[i] * ws.scale[i]) if ws.traced_costs else ws.Q[i, i]
+        step = WIDE_GAPS * abs(ws.last_step[k, i]) + 1e-6 * abs(ws.x[k, i])
+        excess += weight * (ws.defect[k, i] * ws.defect[k, i] - step * step)
+    return excess if ws.number[k] < ws.T - 1 else 0.0
+
+
 @kernel
 def overlap_from_estimate(ws: Workspace) -> float:
     """The part of a step's overlap with the last that is only the feedback on a new estimate."""
@@ -67,16 +81,18 @@ def control_step(ws: Workspace) -> None:
             before = ws.last_step[k, ws.nx + i] * unit_of(ws, k, i)
             overlap += before * ws.dw[k, ws.nc + i] * unit_of(ws, k, i)
             size += before * before
-        ws.tally[k, 0], ws.tally[k, 1] = overlap, size
+        ws.tally[k, 0], ws.tally[k, 1], ws.tally[k, 2] = overlap, size, excess_gap(ws, k)
     add_up(ws)
-    overlap, size = ws.totals[0], ws.totals[1]
+    overlap, size, wandered = ws.totals[0], ws.totals[1], ws.totals[2] > 0.0 and ws.step_share == 1.0
     due = ws.general or ws.reversals + 1 >= REVERSALS or ws.step_share < 1.0
     if (due or ws.reversals >= UNCHECKED) and overlap < REVERSAL * size:
         overlap = max(overlap, overlap - overlap_from_estimate(ws))
     reversed_step = overlap < REVERSAL * size
-    ws.reversals = min(ws.reversals + 1, REVERSALS) if reversed_step else 0
-    if due and reversed_step:
-        ws.step_share = max(ws.step_share * max(size / (size - overlap), 0.25), LEAST_SHARE)
+    ws.reversals = min(ws.reversals + 1, REVERSALS) if reversed_step or wandered else 0
+    if wandered and ws.reversals == REVERSALS:
+        ws.step_share = STRONGEST_CUT
+    elif due and reversed_step:
+        ws.step_share = max(ws.step_share * max(size / (size - overlap), STRONGEST_CUT), LEAST_SHARE)
     else:
         ws.step_share = min(RECOVERY * ws.step_share, 1.0)
     for k in lanes(0, ws.T + 1):

@@ -116,7 +116,7 @@ def point_adjoint(ws: Workspace, k: int, point: int, K_bar: Array) -> Array:
     for e in range(phi.n_bent):
         i, a = phi.bent_at[e, 0], phi.bent_at[e, 1]
         KS[i, a] = dot(K_bar[i], ws.S[k, point, a])
-        if ws.reflects:
+        if ws.reflects and phi.curved[a] < ws.nx:
             KS[i, a] += ws.mu[k, point, i] * ws.d[k, point, a]
     zeta_bar = zeros(ws.nz)
     for e in range(phi.n_hessian):

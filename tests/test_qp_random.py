@@ -1,0 +1,63 @@
+"""Both solvers on QPs built backwards. SRMPC_LONG=500 runs 200,000."""
+
+import os
+
+import numpy as np
+import pytest
+from cases import BACK_ENDS
+from random_qps import STAGES, N, Units, known_qp, solve_next
+
+import srmpc_nb as sr
+
+GROUPS, IN_A_GROUP = 20 * int(os.environ.get("SRMPC_LONG", "1")), 20
+
+
+def cost_and_violation(qp, u, units):
+    """In the units in which the QP was drawn, from the manual's words."""
+    problem, x = qp.problem, [qp.x0]
+    p = problem.model.params
+    for row in u:
+        x.append(p["A"].reshape(len(qp.x0), -1) @ x[-1] + p["B"].reshape(len(qp.x0), -1) @ row)
+    x, changes = np.array(x), np.diff(u, axis=0, prepend=qp.before[None])
+    squares = ((x, problem.Q), (u - problem.u_ref, problem.R), (changes, problem.R_du))
+    cost = sum(np.sum(error @ weight * error) for error, weight in squares) / 2
+    worst = (
+        np.maximum.reduce([u - problem.u_max, problem.u_min - u, abs(changes) - problem.du_max]) / units.u
+    ).max()
+    values = x @ p["C"].reshape(len(STAGES), -1).T - problem.forecast["offset"]
+    values[:N] += u @ p["D"].reshape(len(STAGES), -1).T
+    for j, constraint in enumerate(problem.constraints):
+        row = values[STAGES[j], j]
+        beyond = np.maximum(row - constraint.upper, constraint.lower - row).clip(0)
+        cost += np.sum(beyond * ((constraint.penalty or 0) / 2 * beyond + (constraint.linear_penalty or 0)))
+        if not (constraint.penalty or constraint.linear_penalty):
+            worst = max(worst, beyond.max() / units.rows[j])
+    return cost / units.cost, worst
+
+
+@pytest.mark.parametrize("solver", BACK_ENDS)
+def test_the_answer_is_optimal_or_flagged(solver):
+    """Where rows are nearly dependent, rounding moves the optimum but not its cost."""
+    flagged = infeasible = 0
+    for group in range(GROUPS):
+        rng = np.random.default_rng(group)
+        units, controller = Units.random(rng), None
+        for number in range(IN_A_GROUP):
+            qp = known_qp(rng, units)
+            controller = controller or sr.Controller(
+                qp.problem, qp.x0, 0, objective="nominal", qp_solver=solver
+            )
+            u, case = solve_next(controller, qp), (group, number)
+            flags = controller.status & ~sr.Status.SOFT_BOUND_EXCEEDED
+            assert ((qp.problem.u_min <= u) & (u <= qp.problem.u_max)).all(), case
+            if qp.u is None:
+                infeasible += 1
+                assert flags, case
+            elif flags:
+                flagged += 1
+            elif np.abs((u - qp.u) / units.u).max() > 1e-6:
+                (cost, violation), (least, _) = (cost_and_violation(qp, plan, units) for plan in (u, qp.u))
+                assert violation < 1e-7 and cost <= least + 1e-7 * (1 + abs(least)), case
+    print(f"{solver}: {GROUPS * IN_A_GROUP} QPs, {infeasible} infeasible, {flagged} others flagged")
+    assert infeasible > 0
+    assert flagged <= GROUPS * IN_A_GROUP / 200
