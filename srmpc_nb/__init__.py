@@ -5,6 +5,8 @@ The public interface is the names below, `plants` and `link`. Every other module
 
 from . import plants
 from .export import export_c
+from .logs.log import Log
+from .logs.reading import read_log
 from .model import Model, check_derivatives
 from .offline import Plan, expected_loss, solve, steady_state
 from .problem.constraint import Constraint
@@ -26,6 +28,7 @@ __all__ = [
     "Diagnosis",
     "Estimate",
     "ExperimentDesign",
+    "Log",
     "Model",
     "Plan",
     "Problem",
@@ -38,6 +41,7 @@ __all__ = [
     "expected_loss",
     "export_c",
     "plants",
+    "read_log",
     "simulate",
     "solve",
     "steady_state",

@@ -16,6 +16,7 @@ from srmpc_nb.kernels import workspace
 # A module may import those on its own line and the lines below. docs/architecture.md shows the same order.
 LAYERS = [
     "__main__ cli",
+    "logs",
     "sim link export",
     "offline",
     "runtime plants",

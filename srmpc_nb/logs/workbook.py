@@ -1,0 +1,94 @@
+"""The rows of a sheet of an xlsx workbook."""
+
+import datetime
+import io
+import re
+import zipfile
+import zlib
+from collections.abc import Iterator
+from typing import IO, Any
+
+from ..runtime.extras import import_extra
+from . import source
+from .cells import tidy
+from .source import WORKBOOK, Row, Source, Unreadable
+
+# Cells with content, that is, whose tag does not close itself.
+_CELL = re.compile(rb' r="([A-Z]{1,3})(\d+)"[^<>]*(?<!/)>')
+_CELL_PAST_Z = re.compile(rb' r="([A-Z]{2,3})\d+"[^<>]*(?<!/)>')
+
+
+def open_workbook(content: bytes, sheet: str | int | None) -> Source:
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            _check_archive(archive)
+    except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, NotImplementedError) as error:
+        raise Unreadable(f"the workbook is damaged or cut off ({error})") from None
+    calamine = import_extra("python_calamine", "logs")
+    try:
+        with calamine.CalamineWorkbook.from_filelike(io.BytesIO(content)) as book:
+            return Source(_rows(_chosen_sheet(book, sheet)), WORKBOOK)
+    except calamine.CalamineError as error:
+        raise Unreadable(f"the workbook is damaged ({error})") from None
+
+
+def _check_archive(archive: zipfile.ZipFile) -> None:
+    source.check_size("the workbook unpacks to", sum(member.file_size for member in archive.infolist()))
+    if "xl/workbook.xml" not in archive.namelist():
+        raise Unreadable(
+            "the file is a zip archive but no xlsx workbook. Unpack it, or save it as xlsx or CSV"
+        )
+    for member in archive.infolist():
+        if member.filename.startswith("xl/worksheets/") and member.filename.endswith(".xml"):
+            with archive.open(member) as stream:
+                _check_extent(stream)
+
+
+def _check_extent(sheet: IO[bytes]) -> None:
+    """One stray cell far from the table would make a tiny file take gigabytes."""
+    last_row, wide_columns, rest = 0, {b"Z"}, b""
+    while block := sheet.read(2**22):
+        block = rest + block
+        rest = block[-300:]
+        wide_columns.update(_CELL_PAST_Z.findall(block))
+        cells = _CELL.findall(block[-2000:]) or _CELL.findall(block)
+        last_row = max([last_row, *(int(row) for _, row in cells)])
+    letters = max(wide_columns, key=lambda letters: (len(letters), letters))
+    width = sum((letter - ord("A") + 1) * 26**place for place, letter in enumerate(reversed(letters)))
+    if last_row * width > source.MAX_SHEET_CELLS:
+        raise Unreadable(
+            f"a sheet reaches to line {last_row} and column {letters.decode()}, past the limit of "
+            f"{source.MAX_SHEET_CELLS:,} cells. Delete stray cells, or save it as CSV"
+        )
+
+
+def _chosen_sheet(book: Any, sheet: str | int | None) -> Any:
+    names = book.sheet_names
+    if sheet is None:
+        filled = [name for name in names if book.get_sheet_by_name(name).height] if len(names) > 1 else names
+        if len(filled) > 1:
+            raise Unreadable(f"the workbook has the sheets {filled}. Choose one with sheet=")
+        sheet = (filled or [0])[0]
+    for index, name in enumerate(names):
+        if sheet == index or (isinstance(sheet, str) and tidy(sheet).casefold() == tidy(name).casefold()):
+            return book.get_sheet_by_index(index)
+    raise Unreadable(f"there is no sheet {sheet!r}. The sheets are {names}")
+
+
+def _rows(sheet: Any) -> Iterator[Row]:
+    if not sheet.height:
+        return
+    width = sheet.end[1] + 1
+    for line, cells in enumerate(sheet.iter_rows(), 1):
+        # Empty columns on the left are not given, yet they count in a column's number.
+        margin = [""] * (width - len(cells))
+        yield line, margin + [cell if type(cell) is float else _cell(cell) for cell in cells]
+
+
+def _cell(value: Any) -> str | float:
+    if type(value) is int:
+        return float(value)
+    if isinstance(value, datetime.timedelta):
+        minutes, microseconds = divmod(abs(value) // datetime.timedelta(microseconds=1), 60_000_000)
+        return f"{'-' * (value.days < 0)}{minutes // 60}:{minutes % 60:02}:{microseconds / 1e6:09.6f}"
+    return str(value)
