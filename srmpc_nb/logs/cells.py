@@ -10,8 +10,9 @@ _MISSING = re.compile(
     # Spreadsheets' errors, with the translations of #N/A.
     r"|#(?:n/a|na|nv|n/d|n/b|н/д|value!|div/0!|num!|ref!|name\?|null!|wert!|zahl!)"
     # Historians' and OPC's states.
-    r"|bad(?:input|value|data|quality|total|nodata|commfailure|nocommunication|sensorfailure|devicefailure"
-    r"|notconnected|outofservice)?|nodata|nosample|novalue|noresult|i/otimeout|timeout|commfail(?:ure)?"
+    r"|bad(?:input|value|data|quality|total|nodata|commfailure|nocommunication|sensorfailure"
+    r"|devicefailure|notconnected|outofservice)?"
+    r"|nodata|nosample|novalue|noresult|i/otimeout|timeout|commfail(?:ure)?"
     r"|calcfailed|scanoff|shutdown|intfshut|ptcreated|notconnect(?:ed)?|outofserv(?:ice)?|(?:over|under)range"
 )
 _COMMENT = re.compile(r"\s*(?:#+|%+|//+)")
@@ -24,7 +25,8 @@ NAMED_DATE = r"(?:\d\d?\.?[- /]?[^\W\d_]{3,9}\.?|[^\W\d_]{3,9}\.? \d\d?,?)[- /]?
 CLOCK = r"\d+:\d\d(?::\d\d)?(?:[.,:]\d+)?"
 _DATE = rf"(?:[A-Za-z]+,? )?(?:{NUMERIC_DATE}|{NAMED_DATE}|[A-Za-z]{{3}} +\d\d?(?= \d+:))"
 _TIME = re.compile(
-    rf"{_DATE}|(?:{_DATE}(?:[T_:]|,? +))?(?:{CLOCK}|\d\d?\.\d\d\.\d\d)(?: ?[A-Za-z.]+)*(?: ?[+-][\d:]+| \d{{4}})?"
+    rf"{_DATE}|(?:{_DATE}(?:[T_:]|,? +))?(?:{CLOCK}|\d\d?\.\d\d\.\d\d)"
+    r"(?: ?[A-Za-z.]++){0,2}(?: ?[+-][\d:]+| \d{4})?"
     r"|\d{8}[T_ -]\d{6}[\d.Z+:-]*"
 )
 _LONGEST_VALUE = 80

@@ -1,5 +1,6 @@
 """Where the table is among a file's first rows: its header, its first sample and its width."""
 
+import itertools
 from collections import Counter
 from dataclasses import dataclass
 
@@ -140,16 +141,24 @@ def _is_heading(cells: list[str], chosen: list[int]) -> bool:
     """A row of units or a ruler, as opposed to a sample, even one with nothing but missing values."""
     if any(map(is_value, cells)) or any(cell.strip()[:1].isdigit() and len(cell) > 7 for cell in cells):
         return False
-    if all(not cell.strip("-=+| ") for cell in cells) and any("---" in c or "==" in c for c in cells):
+    if _is_ruler(cells):
         return True
     lost = all(index < len(cells) and cells[index].strip() and is_missing(cells[index]) for index in chosen)
     return not lost and any(map(is_text, cells))
 
 
+def _is_ruler(cells: list[str]) -> bool:
+    """Dashes alone, which also stand for no unit."""
+    return all(not cell.strip("-=+| ") for cell in cells)
+
+
 def _first_sample(plain: list[Row]) -> int:
     """Where the samples start, with no name to go by. A doubtful row counts as one, and is refused later."""
-    width = _usual_width(plain[-40:])
-    last = [cells for _, cells in plain[-40:] if len(cells) == width]
+    valued = list(itertools.islice((row for row in reversed(plain) if any(map(is_value, row[1]))), 40))
+    if not valued:
+        raise Unreadable(f"there are no rows of numbers in lines {plain[0][0]} to {plain[-1][0]}")
+    width = _usual_width(valued)
+    last = [cells for _, cells in valued if len(cells) == width]
     numeric = [
         i for i in range(width) if sum(is_value(c[i]) for c in last) >= sum(is_text(c[i]) for c in last)
     ]
@@ -160,15 +169,15 @@ def _first_sample(plain: list[Row]) -> int:
 
     def may_be_sample(cells: list[str]) -> bool:
         values, texts = sum(map(is_value, cells)), sum(map(is_text, cells))
-        wide = len(cells) >= width and values and values >= texts - (width - len(numeric))
+        wide = (
+            len(cells) >= width and values and (is_value(cells[0]) or values >= texts - width + len(numeric))
+        )
         return bool(wide) or not any(is_text(cells[index]) for index in numeric if index < len(cells))
 
     start = next((k for k, (_, cells) in enumerate(plain) if is_sample(cells)), None)
     if start is None:
-        start = next((k for k, (_, cells) in enumerate(plain) if any(map(is_value, cells))), None)
-    if start is None:
-        raise Unreadable(f"there are no rows of numbers in lines {plain[0][0]} to {plain[-1][0]}")
-    while start and may_be_sample(plain[start - 1][1]) and "---" not in plain[start - 1][1][0]:
+        start = next(k for k, (_, cells) in enumerate(plain) if any(map(is_value, cells)))
+    while start and may_be_sample(plain[start - 1][1]) and not _is_ruler(plain[start - 1][1]):
         start -= 1
     return start + _is_numbered_header(plain[start : start + 2])
 
@@ -190,6 +199,8 @@ def _unnamed_header(above: list[Row], samples: list[Row], source: Source, keys: 
     width = _usual_width(samples)
     options = [(row[0], headings) for row in above[-4:] for headings in _as_headings(row, source)]
     fitting = [option for option in options if _filled(option[1]) <= width <= len(option[1])]
+    if not fitting and source.separator == SPACES:
+        fitting = [option for option in options if len(option[1]) == len(parted_times(samples[0][1]))]
     if fitting:
         return max(fitting, key=lambda option: sum(map(is_text, option[1])))
     # A header of another width means that cells have slipped, as with decimal commas between commas.

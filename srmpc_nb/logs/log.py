@@ -85,12 +85,19 @@ def by_name(forecast: Any) -> dict[str, Any]:
 
 def _frozen(array: Floats) -> Floats:
     """A view of this cannot be made writeable, since it owns its memory."""
-    owner = np.require(array, requirements="CO")
+    owner = np.require(array, requirements=["C", "O"])
     owner.flags.writeable = False
     return owner
 
 
 def _array(name: str, value: Any) -> Any:
+    if type(value).__module__.startswith("pandas") and hasattr(value, "to_numpy"):
+        # Left to itself, pandas makes an object of each nullable number and of each time with a zone.
+        dtypes = list(value.dtypes) if value.ndim == 2 else [value.dtype]
+        if all(dtype.kind in "biuf" for dtype in dtypes):
+            return value.astype(float).to_numpy()
+        if all(dtype.kind == "M" for dtype in dtypes):
+            return value.to_numpy("datetime64[ns]")
     try:
         # np.asarray would drop the masks of a list of masked rows.
         masked = isinstance(value, list | tuple) and any(map(np.ma.isMaskedArray, value))

@@ -168,8 +168,8 @@ def _values(table: Table, keys: list[Key], decimal: str | None) -> Floats:
 
 def _held_values(table: Table, keys: list[Key], decimal: str | None) -> Floats:
     values = _values(table, keys, decimal)
-    for key, known in zip(keys, ~np.isnan(values.T), strict=True):
-        column = table.columns[key]
+    for index, key in enumerate(keys):
+        column, known = table.columns[key], ~np.isnan(values[:, index])
         if not known.any():
             raise Unreadable(f"{column.place(0)}: the value is missing, as in every other row")
         if not known[0]:
@@ -184,8 +184,8 @@ def _readings(table: Table, keys: list[Key], decimal: str | None, cautions: list
     values = _values(table, keys, decimal)
     dead = [
         f"{table.columns[key].place(0)}: the reading is missing, as in every other row"
-        for key, missing in zip(keys, np.isnan(values).all(axis=0), strict=True)
-        if missing
+        for index, key in enumerate(keys)
+        if np.isnan(values[:, index]).all()
     ]
     if len(dead) == len(keys):
         raise Unreadable(dead[0])

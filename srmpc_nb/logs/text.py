@@ -104,8 +104,8 @@ def _separator(head: Iterable[str], decimal: str | None) -> str:
                 # "0,500 100,250" is two numbers with decimal commas, not three with 500 100 in the middle.
                 straddles = separator == "," and " " in cell.strip() and is_number(cell) and '"' not in line
                 if is_value(cell) and not straddles:
-                    total += 1
-                elif is_text(cell) and re.search(r"\d[,;\s|]+[-+]?\d|\d[,;|]\s*$", cell):
+                    total += len(cell.split())  # or spaces would win by cutting up a timestamp
+                elif straddles or (is_text(cell) and re.search(r"\d[,;\s|]+[-+]?\d|\d[,;|]\s*$", cell)):
                     total -= 1
         return total
 

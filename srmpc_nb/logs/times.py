@@ -6,13 +6,13 @@ from array import array
 import numpy as np
 
 from ..model.checks import Floats
-from .cells import is_missing, is_number
+from .cells import is_missing, is_number, is_value
 from .dates import read_days
 from .numbers import read_numbers
 from .table import Column, Table
 
 _DAY = 86400
-_CLOCK = re.compile(r"(?<![\d+])(\d{1,6}):([0-5]\d)(?::([0-5]\d))?([.,]\d+|:\d{3})?(?![\d:])")
+_CLOCK = re.compile(r"(?<![\d+:])(\d{1,6}):([0-5]\d)(?::([0-5]\d))?([.,]\d+|:\d{3})?(?![\d:])")
 _COMPACT = re.compile(r"((?:19|20)\d\d[01]\d[0-3]\d)[T_ -]?([0-2]\d)([0-5]\d)([0-5]\d)(?!\d)")
 _DOTTED_CLOCK = re.compile(r"(?<=\d[ T_])(\d\d?)[.-](\d\d)[.-](\d\d)(?!\d)")
 _AFTER_CLOCK = re.compile(
@@ -45,6 +45,11 @@ def read_times(
         times = read_numbers(column, table, decimal) if not is_missing(first) else np.array([np.nan])
         if np.isnan(times).any():
             raise column.refusal(int(np.isnan(times).argmax()), "leaves the row without a time")
+        if _may_be_serial_days(times):
+            cautions.append(
+                f"{column.place(0)}: the times look like a spreadsheet's count of days, and are kept as "
+                "they are. If they are dates, format them as such before saving"
+            )
     else:
         times = _read_timestamps(column, dayfirst, clock, cautions)
     steps = np.diff(times)
@@ -58,6 +63,14 @@ def read_times(
             )
         raise column.refusal(row, cause.format(column.quote(row - 1)))
     return times
+
+
+def _may_be_serial_days(times: Floats) -> bool:
+    """Days from 2000 to 2060, in steps of under two hours that are not round numbers."""
+    steps = np.diff(times[:100])
+    if not len(steps) or not 36526 <= times[0] <= times[-1] <= 58440 or steps.max() > 1 / 12:
+        return False
+    return bool(abs(steps - steps.round(4)).max() > 1e-7)
 
 
 def _joined(date: Column, clock: Column) -> Column:
@@ -116,7 +129,8 @@ def _respelt(cell: str, column: Column, row: int) -> str:
         return "{} {}:{}:{}".format(*compact.groups()) + cell[compact.end() :]
     if _DOTTED_CLOCK.search(cell):
         return _DOTTED_CLOCK.sub(r"\1:\2:\3", cell)
-    return "" if not cell or ":" in cell or is_number(cell) else cell + " 0:00:00"
+    date_alone = ":" not in cell and not is_number(cell) and (is_value(cell) or re.search(r"\d{4}$", cell))
+    return cell + " 0:00:00" if date_alone else ""
 
 
 def _counts_minutes(column: Column, row: int, clock: str | None, has_fraction: bool) -> bool:

@@ -2,6 +2,7 @@
 
 import datetime
 import io
+import itertools
 import re
 import zipfile
 import zlib
@@ -10,7 +11,7 @@ from typing import IO, Any
 
 from ..runtime.extras import import_extra
 from . import source
-from .cells import tidy
+from .cells import is_number, tidy
 from .source import WORKBOOK, Row, Source, Unreadable
 
 # Cells with content, that is, whose tag does not close itself.
@@ -65,14 +66,19 @@ def _check_extent(sheet: IO[bytes]) -> None:
 def _chosen_sheet(book: Any, sheet: str | int | None) -> Any:
     names = book.sheet_names
     if sheet is None:
-        filled = [name for name in names if book.get_sheet_by_name(name).height] if len(names) > 1 else names
+        filled = [name for name in names if len(names) == 1 or _has_numbers(book.get_sheet_by_name(name))]
         if len(filled) > 1:
-            raise Unreadable(f"the workbook has the sheets {filled}. Choose one with sheet=")
+            raise Unreadable(f"the workbook has numbers in the sheets {filled}. Choose one with sheet=")
         sheet = (filled or [0])[0]
     for index, name in enumerate(names):
         if sheet == index or (isinstance(sheet, str) and tidy(sheet).casefold() == tidy(name).casefold()):
             return book.get_sheet_by_index(index)
     raise Unreadable(f"there is no sheet {sheet!r}. The sheets are {names}")
+
+
+def _has_numbers(sheet: Any) -> bool:
+    head = itertools.islice(_rows(sheet), source.HEAD_ROWS)
+    return any(isinstance(cell, float) or is_number(cell) for _, cells in head for cell in cells)
 
 
 def _rows(sheet: Any) -> Iterator[Row]:
