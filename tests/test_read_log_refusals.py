@@ -60,6 +60,9 @@ def stamped(*times):
         ("t,u,y\n0,1,2.15e+01\n1,1,2.17e+01\n2,1,2.18", 4, Y, "cut off"),
         (stamped(0, "", 2), 3, T, "without a time"),
         (stamped("10:00:00", "", "10:00:02"), 3, T, "without a time"),
+        (stamped(0, "#NOM?", 2), 3, T, "without a time"),
+        (stamped("#####", 1, 2), 2, T, "not a time"),
+        (stamped("10.01.01", "10.01.02"), 2, T, "a date or a clock"),
         (stamped("soon", 1, 2), 2, T, "not a time"),
         (stamped(0, 1, 1), 4, T, "repeats the time '1' in line 3"),
         (stamped(0, 2, 1), 4, T, "runs backwards from '2' in line 3"),
@@ -121,7 +124,8 @@ def test_a_refusal_of_the_layout(path, text, columns, parts):
             NAMED,
             "line 4.*summer time",
         ),
-        (stamped(45363.99988426, 45363.99991898), NAMED, "line 2.*count of days"),
+        (stamped(45363.99988426, 45363.99991898), NAMED, "line 2.*written as numbers"),
+        (stamped(20240131, 20240201), NAMED, "line 2.*written as numbers"),
     ],
 )
 def test_a_caution(path, text, columns, caution):

@@ -2,19 +2,21 @@
 
 import re
 import unicodedata
+from typing import Any
 
 # In lower case, and with no blanks or underscores.
 _MISSING = re.compile(
     r"|-+|[–—?]|[+-]?nan(?:\(ind\))?|-?1[.,]#(?:ind|qnan)0*|n/?a|n\.a\.|<na>|nat"
     r"|null|none|nil|missing|invalid"
-    # Spreadsheets' errors, with the translations of #N/A.
-    r"|#(?:n/a|na|nv|n/d|n/b|н/д|value!|div/0!|num!|ref!|name\?|null!|wert!|zahl!)"
+    # Spreadsheets' #N/A, in several languages.
+    r"|#(?:n/a|na|nv|n/d|n/b|н/д)"
     # Historians' and OPC's states.
     r"|bad(?:input|value|data|quality|total|nodata|commfailure|nocommunication|sensorfailure"
     r"|devicefailure|notconnected|outofservice)?"
     r"|nodata|nosample|novalue|noresult|i/otimeout|timeout|commfail(?:ure)?"
     r"|calcfailed|scanoff|shutdown|intfshut|ptcreated|notconnect(?:ed)?|outofserv(?:ice)?|(?:over|under)range"
 )
+_SHEET_ERROR = re.compile(r"#[¡¿]?[A-ZÀ-ÞА-Я/0]{3,12}[!?]")  # #DIV/0!, #NAME? and their translations
 _COMMENT = re.compile(r"\s*(?:#+|%+|//+)")
 _NUMBER = re.compile(
     r"[+\-−]?(?:\d+(?:[.,'’ \xa0\u202f\u2009]\d{3})*(?:[.,]\d+|\.)?|[.,]\d+)(?:[eE][+\-−]?\d+)?"
@@ -33,7 +35,8 @@ _LONGEST_VALUE = 80
 
 
 def is_missing(cell: str) -> bool:
-    return bool(_MISSING.fullmatch("".join(cell.split()).replace("_", "").casefold()))
+    squeezed = "".join(cell.split()).replace("_", "").casefold()
+    return bool(_MISSING.fullmatch(squeezed) or _SHEET_ERROR.fullmatch(cell.strip()))
 
 
 def is_number(cell: str) -> bool:
@@ -53,6 +56,12 @@ def is_text(cell: str) -> bool:
 
 def is_comment(first_cell: str) -> bool:
     return bool(_COMMENT.match(first_cell)) and not is_missing(first_cell)
+
+
+def is_comment_row(cells: list[Any]) -> bool:
+    """A spreadsheet shows ##### for a value that is too wide, and that row is a sample."""
+    too_wide = cells[0].startswith("###") and not cells[0].strip("#")
+    return is_comment(cells[0]) and not (too_wide and len(cells) > 1 and is_value(str(cells[1])))
 
 
 def uncommented(first_cell: str) -> str:

@@ -35,6 +35,10 @@ def read_days(dates: dict[str, int], column: Column, dayfirst: bool | None) -> d
         raise column.refusal(
             row, "has no valid date, or one in another order of day and month than those above"
         )
+    if re.fullmatch(r"\d\d?\.\d\d\.\d\d", column.cell(0)) and all(
+        _skips_years(valid[order]) for order in orders if order in valid
+    ):
+        raise column.refusal(0, "is ambiguous: it may be a date or a clock. Write a clock with colons")
     # With two digits for the year, 24-01-15 and 24-01-16 are a day apart and not a year.
     usual = [valid[order] for order in orders if order in valid]
     if not usual or ("ymd" in valid and all(map(_skips_years, usual)) and not _skips_years(valid["ymd"])):

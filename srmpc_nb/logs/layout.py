@@ -4,7 +4,7 @@ import itertools
 from collections import Counter
 from dataclasses import dataclass
 
-from .cells import is_comment, is_missing, is_text, is_value, tidy, uncommented
+from .cells import is_comment, is_comment_row, is_missing, is_text, is_value, tidy, uncommented
 from .source import SPACES, Row, Source, Unreadable
 from .text import spaced_headings
 
@@ -48,9 +48,9 @@ class Layout:
 
 def find_layout(head: list[Row], source: Source, keys: list[Key]) -> Layout:
     """`head` is the first rows that are not empty, as text."""
-    plain = [row for row in head if not is_comment(row[1][0])]
+    plain = [row for row in head if not is_comment_row(row[1])]
     if not plain:
-        raise Unreadable("the file has no rows")
+        raise Unreadable("the file has no rows" + " but comments" * bool(head))
     header = _named_header(head, source, [key for key in keys if isinstance(key, str)])
     if header:
         samples = _below(header, plain, keys)
@@ -120,6 +120,8 @@ def _named_header(head: list[Row], source: Source, names: list[str]) -> Row | No
                 merit = (found, fits and not any(map(is_value, headings)), not is_comment(row[1][0]))
                 if merit > best or (merit == best and header and len(header[1]) != width == len(headings)):
                     best, header = merit, (row[0], headings)
+        if header and best == (len(wanted), True, True) and len(header[1]) == width:
+            break
     return header
 
 

@@ -1,5 +1,6 @@
 """The numbers of a column, with a decimal point or a decimal comma."""
 
+import functools
 import math
 import re
 
@@ -33,18 +34,7 @@ _SWAP_MARKS = str.maketrans(".,", ",.")
 def read_numbers(column: Column, table: Table, decimal: str | None) -> Floats:
     """NaN for a missing value."""
     mark, proof = (decimal, None) if decimal else _decimal_mark(column, table)
-    parts: list[Floats] = []
-    for block in column.blocks:
-        block = block.replace("−", "-")
-        cells = (block.translate(_SWAP_MARKS) if mark == "," else block).split("\n")
-        try:
-            if "_" in block:  # which float would read as a thousands separator
-                raise ValueError
-            parts.append(np.fromiter(map(float, cells), float, len(cells)))
-        except ValueError:
-            numbers = {cell: _number(cell, mark) for cell in set(cells)}
-            parts.append(np.fromiter(map(numbers.__getitem__, cells), float, len(cells)))
-    values = np.concatenate(parts)
+    values = np.concatenate([_block_numbers(block, mark) for block in column.blocks])
     if np.isinf(values).any():
         row = int(np.isinf(values).argmax())
         raise column.refusal(row, _cause(column, row, mark, proof))
@@ -53,6 +43,24 @@ def read_numbers(column: Column, table: Table, decimal: str | None) -> Floats:
     return values
 
 
+def _block_numbers(block: str, mark: str) -> Floats:
+    if not block.strip("\n"):
+        return np.full(len(block) + 1, np.nan)
+    block = block.replace("−", "-")
+    cells = (block.translate(_SWAP_MARKS) if mark == "," else block).split("\n")
+    if "_" in block:  # float would read it as a thousands separator
+        return np.array([_number(cell, mark) for cell in cells])
+    values: list[float] = []
+    plain = map(float, cells)
+    while len(values) < len(cells):
+        try:
+            values.extend(plain)
+        except ValueError:  # the cells before this one are kept, and `plain` goes on after it
+            values.append(_number(cells[len(values)], mark))
+    return np.array(values)
+
+
+@functools.lru_cache(maxsize=256)
 def _number(cell: str, mark: str) -> float:
     """Infinite for text that is no number, since both are refused."""
     try:

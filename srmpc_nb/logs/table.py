@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..model.checks import Floats
-from .cells import is_comment, shown
+from .cells import is_comment_row, shown
 from .layout import Key, Layout, find_layout, parted_times
 from .source import HEAD_ROWS, WORKBOOK, Row, Source, Unreadable
 
@@ -131,7 +131,7 @@ def _samples(
                 if not empty_lines and (len(cells) > 1 or layout.filled == 1):
                     empty_lines.append(line)
                 continue
-            if is_comment(first):
+            if is_comment_row(cells):
                 continue
         if layout.parts_times:
             cells = parted_times(cells)
@@ -163,6 +163,10 @@ def _fitted(line: int, cells: list[str], layout: Layout, source: Source) -> list
 
 
 def _extend(column: Column, cells: list[Any], workbook: bool) -> None:
+    if workbook and str not in set(map(type, cells)):
+        column.stored.append(np.array(cells))
+        column.blocks.append("\n" * (len(cells) - 1))
+        return
     if workbook:
         column.stored.append(np.array([np.nan if isinstance(cell, str) else cell for cell in cells]))
         cells = [cell if isinstance(cell, str) else "" for cell in cells]

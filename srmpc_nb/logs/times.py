@@ -13,7 +13,7 @@ from .table import Column, Table
 
 _DAY = 86400
 _CLOCK = re.compile(r"(?<![\d+:])(\d{1,6}):([0-5]\d)(?::([0-5]\d))?([.,]\d+|:\d{3})?(?![\d:])")
-_COMPACT = re.compile(r"((?:19|20)\d\d[01]\d[0-3]\d)[T_ -]?([0-2]\d)([0-5]\d)([0-5]\d)(?!\d)")
+_COMPACT = re.compile(r"((?:19|20)\d\d[01]\d[0-3]\d)[T_ -]?([0-2]\d)([0-5]\d)([0-5]\d)?(?!\d)")
 _DOTTED_CLOCK = re.compile(r"(?<=\d[ T_])(\d\d?)[.-](\d\d)[.-](\d\d)(?!\d)")
 _AFTER_CLOCK = re.compile(
     r"\s*(?:(?P<half>[ap])\.?m\b\.?)?\s*(?P<name>[a-z]{1,5})?\s*"
@@ -45,10 +45,10 @@ def read_times(
         times = read_numbers(column, table, decimal) if not is_missing(first) else np.array([np.nan])
         if np.isnan(times).any():
             raise column.refusal(int(np.isnan(times).argmax()), "leaves the row without a time")
-        if _may_be_serial_days(times):
+        if _may_be_serial_days(times) or _may_be_compact_dates(times):
             cautions.append(
-                f"{column.place(0)}: the times look like a spreadsheet's count of days, and are kept as "
-                "they are. If they are dates, format them as such before saving"
+                f"{column.place(0)}: the times look like dates written as numbers, and are kept as they "
+                "are. If they are dates, save them as 2024-03-01 14:30:05"
             )
     else:
         times = _read_timestamps(column, dayfirst, clock, cautions)
@@ -66,11 +66,19 @@ def read_times(
 
 
 def _may_be_serial_days(times: Floats) -> bool:
-    """Days from 2000 to 2060, in steps of under two hours that are not round numbers."""
+    """A spreadsheet's days from 2000 to 2060, in steps of under two hours that are not round numbers."""
     steps = np.diff(times[:100])
     if not len(steps) or not 36526 <= times[0] <= times[-1] <= 58440 or steps.max() > 1 / 12:
         return False
     return bool(abs(steps - steps.round(4)).max() > 1e-7)
+
+
+def _may_be_compact_dates(times: Floats) -> bool:
+    """Such as 20240301."""
+    if not 19700101 <= times[0] <= times[-1] <= 20991231:
+        return False
+    month, day = times // 100 % 100, times % 100
+    return bool(((times % 1 == 0) & (month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)).all())
 
 
 def _joined(date: Column, clock: Column) -> Column:
@@ -126,7 +134,7 @@ def _respelt(cell: str, column: Column, row: int) -> str:
     if is_missing(cell) and is_missing(column.cell(row)):
         raise column.refusal(row, "leaves the row without a time")
     if compact := _COMPACT.match(cell):
-        return "{} {}:{}:{}".format(*compact.groups()) + cell[compact.end() :]
+        return "{} {}:{}:{}".format(*compact.groups("00")) + cell[compact.end() :]
     if _DOTTED_CLOCK.search(cell):
         return _DOTTED_CLOCK.sub(r"\1:\2:\3", cell)
     date_alone = ":" not in cell and not is_number(cell) and (is_value(cell) or re.search(r"\d{4}$", cell))
