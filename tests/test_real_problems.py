@@ -103,4 +103,4 @@ def test_steps_do_not_alternate_far_from_a_target_out_of_reach():
     controller = ordinary(problem, [1, 0])
     controller.set_plan(np.full(10, 0.3))
     run = sr.simulate(controller, 60)
-    assert np.abs(run.u[30:]).max() < 1e-3
+    np.testing.assert_allclose(run.x[30:], np.tile([1, 0], (30, 1)), atol=0.02)

@@ -2,7 +2,7 @@
 
 The input is always the QP's, so feedback and limits are untouched. Only the point at which the next QP is
 built stays behind: if a step is r times the one before, a share of 1 / (1 − r) of it would have been right.
-Steps that are far too long wander instead of alternating, and show by the gaps that they open.
+Steps that are far too long wander instead of alternating, and open gaps that cost more than they gained.
 """
 
 from .dynamics.integrator import advance
@@ -15,7 +15,7 @@ from .workspace import Workspace
 REVERSAL = -0.5
 REVERSALS = 6  # in a row before a tracking problem is damped. Any other is at once
 UNCHECKED = 2  # of those, noise may explain so many: to tell takes a sweep
-WIDE_GAPS = 0.5  # beside the step that opened them
+SETBACK, MOST_SETBACKS = 4, 12  # such a step counts so much, and any other takes 1 away
 STRONGEST_CUT = 0.25
 RECOVERY = 1.25
 LEAST_SHARE = 0.01
@@ -47,17 +47,6 @@ def unit_of(ws: Workspace, k: int, i: int) -> float:
     return ws.firmness[k, i] * (ws.T - ws.number[k])
 
 
-@inline
-def excess_gap(ws: Workspace, k: int) -> float:
-    """Positive where the gap is wide. The last gap is the shift's, and one that is rounding is none."""
-    excess = 0.0
-    for i in range(ws.nx):
-        weight = 1.0 / (ws.scale[i] * ws.scale[i]) if ws.traced_costs else ws.Q[i, i]
-        step = WIDE_GAPS * abs(ws.last_step[k, i]) + 1e-6 * abs(ws.x[k, i])
-        excess += weight * (ws.defect[k, i] * ws.defect[k, i] - step * step)
-    return excess if ws.number[k] < ws.T - 1 else 0.0
-
-
 @kernel
 def overlap_from_estimate(ws: Workspace) -> float:
     """The part of a step's overlap with the last that is only the feedback on a new estimate."""
@@ -75,22 +64,28 @@ def overlap_from_estimate(ws: Workspace) -> float:
 @kernel
 def control_step(ws: Workspace) -> None:
     """Set the share of the QP's step that the next linearisation follows, before the plan takes the step."""
-    for k in lanes(0, ws.T + 1):
-        overlap, size = 0.0, 0.0
+    for k in lanes(0, ws.T):
+        overlap, size, early = 0.0, 0.0, ws.T - ws.number[k]
         for i in range(ws.nu):
             before = ws.last_step[k, ws.nx + i] * unit_of(ws, k, i)
             overlap += before * ws.dw[k, ws.nc + i] * unit_of(ws, k, i)
             size += before * before
-        ws.tally[k, 0], ws.tally[k, 1], ws.tally[k, 2] = overlap, size, excess_gap(ws, k)
+        gap = 0.0  # twice its cost
+        for j in range(ws.nx):
+            gap += ws.defect[k, j] * (2.0 * ws.gradient[k + 1, ws.nv + j] + ws.Q[j, j] * ws.defect[k, j])
+        ws.tally[k, 0], ws.tally[k, 1], ws.tally[k, 2] = overlap, size, gap * early * (early - 1.0)
+    fill(ws.tally[ws.T], 0.0)
     add_up(ws)
-    overlap, size, wandered = ws.totals[0], ws.totals[1], ws.totals[2] > 0.0 and ws.step_share == 1.0
+    overlap, size = ws.totals[0], ws.totals[1]
+    setback = ws.totals[2] > size and size > 0.0 and ws.step_share == 1.0
+    ws.setbacks = ws.setbacks + SETBACK if setback else max(ws.setbacks - 1, 0)
     due = ws.general or ws.reversals + 1 >= REVERSALS or ws.step_share < 1.0
     if (due or ws.reversals >= UNCHECKED) and overlap < REVERSAL * size:
         overlap = max(overlap, overlap - overlap_from_estimate(ws))
     reversed_step = overlap < REVERSAL * size
-    ws.reversals = min(ws.reversals + 1, REVERSALS) if reversed_step or wandered else 0
-    if wandered and ws.reversals == REVERSALS:
-        ws.step_share = STRONGEST_CUT
+    ws.reversals = min(ws.reversals + 1, REVERSALS) if reversed_step else 0
+    if ws.setbacks >= MOST_SETBACKS:
+        ws.step_share, ws.setbacks = STRONGEST_CUT, MOST_SETBACKS - 1
     elif due and reversed_step:
         ws.step_share = max(ws.step_share * max(size / (size - overlap), STRONGEST_CUT), LEAST_SHARE)
     else:

@@ -96,6 +96,7 @@ class Plan:
     last_step: Array = lasting("stage", "n_step", when="controls_steps")  # Δx and Δu
     step_share: float = lasting()  # how much of that step the next linearisation follows
     reversals: int = lasting(whole=True)  # steps in a row that undid the one before
+    setbacks: int = lasting(whole=True)  # a running count of steps that raised the cost
 
 
 class Rival:

@@ -116,7 +116,7 @@ def challenge(ws: Workspace) -> None:
     if not ends_at_obstacle(ws):
         ws.rival_age, ws.attempts = 0, 0
         return
-    status, reversals, E = ws.status, ws.reversals, ws.E
+    status, reversals, setbacks, E = ws.status, ws.reversals, ws.setbacks, ws.E
     for j in range(ws.nu + ws.nv, ws.n_rows):
         ws.row_unit[j] = math.inf
         for k in range(ws.T + 1):
@@ -144,6 +144,6 @@ def challenge(ws: Workspace) -> None:
         ws.rival_age = 0 if ws.attempts < EAGER_ATTEMPTS else -PAUSE
     if not wins:
         swap_plans(ws)
-    ws.status, ws.reversals, ws.E = status, reversals, E
+    ws.status, ws.reversals, ws.setbacks, ws.E = status, reversals, setbacks, E
     load_plan(ws)
     integrate(ws, 0)

@@ -68,6 +68,7 @@ _OPTIONAL = {
     "hints.last_step": ("last_step", 0),
     "hints.step_share": ("step_share", 1),
     "hints.reversals": ("reversals", 0),
+    "hints.setbacks": ("setbacks", 0),
     **{
         f"hints.rival.{name}": (f"rival_{name}", 0)
         for name in ("x", "u", "side", "multiplier", "costate", "last_step", "share")
