@@ -13,7 +13,8 @@ from .problem.constraint import Constraint
 from .problem.estimate import Estimate
 from .problem.objective import ExperimentDesign
 from .problem.problem import Problem
-from .runtime.controller import Controller, Timing
+from .runtime.controller import Controller
+from .runtime.readout import Timing
 from .runtime.status import Status
 from .sim.campaign import compare
 from .sim.closed_loop import simulate

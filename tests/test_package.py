@@ -19,7 +19,7 @@ LAYERS = [
     "logs",
     "sim link export",
     "offline",
-    "runtime plants",
+    "runtime plants panels",
     "problem",
     "model",
     "compiler",

@@ -38,7 +38,7 @@ def cost_and_violation(qp, u, units):
 @pytest.mark.parametrize("solver", BACK_ENDS)
 def test_the_answer_is_optimal_or_flagged(solver):
     """Where rows are nearly dependent, rounding moves the optimum but not its cost."""
-    flagged = infeasible = 0
+    flagged, infeasible, wrong = 0, 0, []
     for group in range(GROUPS):
         rng = np.random.default_rng(group)
         units, controller = Units.random(rng), None
@@ -52,12 +52,14 @@ def test_the_answer_is_optimal_or_flagged(solver):
             assert ((qp.problem.u_min <= u) & (u <= qp.problem.u_max)).all(), case
             if qp.u is None:
                 infeasible += 1
-                assert flags, case
+                wrong += [] if flags else [case]
             elif flags:
                 flagged += 1
             elif np.abs((u - qp.u) / units.u).max() > 1e-6:
                 (cost, violation), (least, _) = (cost_and_violation(qp, plan, units) for plan in (u, qp.u))
-                assert violation < 1e-7 and cost <= least + 1e-7 * (1 + abs(least)), case
+                excess = (cost - least) / (1 + abs(least))
+                wrong += [(case, violation, excess)] if max(violation, excess) > 1e-7 else []
     print(f"{solver}: {GROUPS * IN_A_GROUP} QPs, {infeasible} infeasible, {flagged} others flagged")
+    assert wrong == []
     assert infeasible > 0
     assert flagged <= GROUPS * IN_A_GROUP / 200

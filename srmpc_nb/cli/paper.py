@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from ..panels import pyplot
 from ..runtime.controller import Controller
 from ..sim.campaign import compare
 from ..sim.closed_loop import simulate
 from ..sim.comparison import Comparison
-from ..sim.plots import pyplot
 from ..sim.run import Run
 from ..sim.tables import format_table
 from .case_study import COV0, NOISE, ORDINARY, SELF_REFLECTIVE, X0, reactor_controllers

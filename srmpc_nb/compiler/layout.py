@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import itertools
 import math
+import sys
 from dataclasses import dataclass
 from types import SimpleNamespace
 from typing import Any
@@ -23,7 +24,7 @@ CAPACITIES = (24, 56, 120, 248, 504, 1016, 2040)
 
 SLOTS = {name: slot for slot, name in enumerate(kernel_names())}
 _NO_ROWS = FunctionCode()
-_FUNCTIONS = ("dynamics", "sensor", "costs", "limits")
+_FUNCTIONS = ("dynamics", "sensor", "costs", "limits", "process_noise", "sensor_noise")
 
 
 def _declared() -> dict[str, Field]:
@@ -76,6 +77,10 @@ class Layout:
     economic: bool = False
     limits: FunctionCode = _NO_ROWS
     terminal_rows: tuple[bool, ...] = ()
+    process_noise: FunctionCode = _NO_ROWS
+    sensor_noise: FunctionCode = _NO_ROWS
+    second_order: bool = False
+    delayed: bool = False
 
     @property
     def simd(self) -> bool:
@@ -85,11 +90,15 @@ class Layout:
         code: FunctionCode = getattr(self if hasattr(self, name) else self.model, name)
         return code
 
+    @property
+    def _sensor_varies(self) -> bool:
+        return bool(self.model.sensor.hessian_at or self.sensor_noise.jacobian_at)
+
     def _sizes(self) -> dict[str, int]:
         model = self.model
         nx, nu, nt, nv = model.nx, model.nu, len(model.learnt), model.nu if self.rate_terms else 0
         ne, n_forecast, n_outputs = nx + nt, len(model.forecast_at), max(self.costs.n_rows - OUTPUTS, 0)
-        n_bounded = nx if self.state_bounds else 0
+        n_bounded, dual = nx if self.state_bounds else 0, self.objective == codes.DUAL
         return {
             **{"nx": nx, "nu": nu, "nt": nt, "nv": nv, "ne": ne, "ny": self.ny},
             **{"nc": nv + ne, "nz": ne + nu, "nw": nv + ne + nu, "n_point": ne + nu + n_forecast},
@@ -104,7 +113,10 @@ class Layout:
             "n_rows": nu + nv + n_bounded + self.limits.n_rows,
             "n_sides": 1 if self.objective == codes.NOMINAL else 2,
             "sensor_rows": model.sensor.n_rows,
-            "sensor_columns": nu if model.sensor.n_rows else 0,
+            "sensor_columns": nu if self._sensor_varies else 0,
+            "gain_columns": self.ny if dual or self._sensor_varies else 0,
+            "n_fed": nu + nv,
+            "n_guarded": n_bounded + self.limits.n_rows if dual else 0,
             "substeps": model.substeps,
             "rk_stages": model.rk_stages,
             "rk_band": model.rk_stages if model.integrator == "implicit" else 1,
@@ -118,13 +130,29 @@ class Layout:
 
     def _features(self) -> dict[str, Any]:
         model, learns = self.model, self.objective != codes.NOMINAL
-        reflects = self.objective == codes.SELF_REFLECTIVE
+        reflects, dual = self.objective == codes.SELF_REFLECTIVE, self.objective == codes.DUAL
+        guards = dual and bool(self.state_bounds or self.limits.n_rows)
+        varying_cost = bool(self.costs.hessian_at) or self.costs.n_rows > OUTPUTS
+        varying_noise = learns and bool(self.process_noise.jacobian_at or self.sensor_noise.jacobian_at)
         curved_rows = self.economic or bool(self.costs.hessian_at or self.limits.hessian_at)
         nonlinear = (model.dynamics, self.costs, self.limits, *[model.sensor] * learns)
         return {
             "objective": self.objective,
             "learns": learns,
             "reflects": reflects,
+            "dual": dual,
+            "has_gains": reflects or dual,
+            "guards": guards,
+            "delayed": self.delayed,
+            "rounding": 4 * sys.float_info.epsilon,
+            "tiny": 1e-100,
+            "second_order": self.second_order,
+            "sensor_varies": self._sensor_varies,
+            "sees_input_before": self.rate_terms or model.sensor.n_rows + self.sensor_noise.n_rows > 0,
+            "varying_cost": varying_cost,
+            "keeps_hessian": reflects or self.economic or (dual and varying_cost),
+            "has_caps": self.limits.n_rows > 0 or (dual and self.state_bounds == "hard"),
+            "hard_bounds": self.state_bounds == "hard",
             "a_criterion": self.objective == codes.A_CRITERION,
             "forecasts_cov": learns or self.purpose == "offline",
             "hold_gradient": self.hold_gradient,
@@ -143,7 +171,7 @@ class Layout:
             "economic": self.economic,
             "general": bool(self.costs.n_rows or self.limits.n_rows) or self.state_bounds == "hard",
             "varying_hessian": curved_rows or self.costs.n_rows > OUTPUTS,
-            "controls_steps": any(function.nonlinear_rows for function in nonlinear),
+            "controls_steps": varying_noise or any(function.nonlinear_rows for function in nonlinear),
             "has_obstacles": bool(self._obstacles()),
             "soft_bounds": self.state_bounds == "soft",
             "angle_states": self.angle_states,
@@ -225,7 +253,9 @@ class Layout:
         found["new"] = SimpleNamespace(**{name: found[f"new_{name}"] for name in settings})
         found["settings"] = tuple((found[name], found[f"new_{name}"]) for name in settings)
         rivalled = (
-            name for name in ("x", "u", "side", "multiplier", "costate", "last_step") if name in found
+            name
+            for name in ("x", "u", "side", "multiplier", "costate", "force", "last_step")
+            if name in found
         )
         found["rivalled"] = tuple(
             (found[name], found[f"rival_{name}"]) for name in rivalled if f"rival_{name}" in found
@@ -252,7 +282,7 @@ class Layout:
             rank = 4
         elif "." in axes.replace(".n_rows", ""):
             rank = 3
-        elif any(size in axes for size in ("n_rows", "n_bounded")) or field.when in (
+        elif any(size in axes for size in ("n_rows", "n_bounded", "n_guarded")) or field.when in (
             "hold_gradient",
             "has_obstacles",
         ):

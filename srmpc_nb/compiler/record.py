@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 
 from ..kernels import plan, previews, settings, step
 from ..kernels.dynamics import integrator
+from ..kernels.filter import estimator
 from ..kernels.learning import covariance
-from ..kernels.qp import solve
+from ..kernels.qp import margins, solve
 from . import build, sources
 from .layout import SLOTS, Layout
 from .specialise import Specialiser
@@ -23,7 +24,7 @@ _PLANNING = (
 )
 _ROOTS: dict[str, tuple[Callable[..., Any], ...]] = {
     "model": (integrator.integrate,),
-    "offline": (*_PLANNING, covariance.covariance_sweep),
+    "offline": (*_PLANNING, covariance.covariance_sweep, estimator.expect_readings),
     "controller": (*_PLANNING, step.prepare, step.feedback, step.feedback_state, step.resume, step.post_plan),
 }
 
@@ -39,7 +40,7 @@ def specialised(layout: Layout) -> Specialiser:
     # Unrolled code is faster, but each statement takes Numba a while, so big models keep their loops.
     unroll = 320 if layout.simd and layout.constants["nw"] <= 8 else 0
     specialiser = Specialiser(layout.workspace(), simd=layout.simd, unroll=unroll)
-    for root in _ROOTS[layout.purpose]:
+    for root in _ROOTS[layout.purpose] + (margins.adapt_weights,) * layout.constants["dual"]:
         specialiser.kernel(root)
     return specialiser
 

@@ -14,7 +14,8 @@ from ..compiler.specialise import Specialiser
 from ..compiler.tree import Storage
 from ..kernels import previews, step, validity
 from ..problem.lowering import tables_of
-from ..runtime.controller import Controller, Timing
+from ..runtime.controller import Controller
+from ..runtime.readout import Timing
 from ..storage.files import write_atomically
 from .c_setters import setter_parts
 from .names import check_name

@@ -4,7 +4,8 @@ import itertools
 from typing import Any
 
 from ..compiler.layout import Layout
-from ..problem.lowering import tables_of
+from ..problem.constraint import SETTABLE
+from ..problem.lowering import plain_settings, tables_of
 from ..problem.problem import Problem
 
 _GROUPS = {
@@ -13,7 +14,6 @@ _GROUPS = {
     "output_weight": ("output_weight",),
     "noise": ("W", "V"),
 }
-_OF_A_CONSTRAINT = ("lower", "upper", "penalty", "linear_penalty")
 
 
 def setter_parts(problem: Problem, layout: Layout, name: str) -> dict[str, Any]:
@@ -63,7 +63,7 @@ def _checked(writes: dict[str, str]) -> list[str]:
 
 def _group_setter(problem: Problem, name: str, group: str) -> tuple[str, list[str]]:
     arguments = _GROUPS[group]
-    present = [argument for argument in arguments if getattr(problem, argument) is not None]
+    present = [argument for argument in arguments if argument in plain_settings(problem)]
     lines = [
         f"if ({a}) return SRMPC_REFUSED; /* the problem has none */" for a in arguments if a not in present
     ]
@@ -77,13 +77,11 @@ def _group_setter(problem: Problem, name: str, group: str) -> tuple[str, list[st
 
 
 def _constraint_setter(problem: Problem, name: str) -> tuple[str, list[str]]:
-    head = _head(name, "constraint", " int index,", _OF_A_CONSTRAINT)
+    head = _head(name, "constraint", " int index,", SETTABLE)
     if not problem.constraints:
-        unused = " ".join(f"(void){argument};" for argument in ("ws", "index", *_OF_A_CONSTRAINT))
+        unused = " ".join(f"(void){argument};" for argument in ("ws", "index", *SETTABLE))
         return head, [unused, "return SRMPC_REFUSED; /* the problem has none */"]
-    copies = {
-        f"c_{a}": f"if ({a}) memcpy(&ws->new_c_{a}[start[index]], {a}, bytes);" for a in _OF_A_CONSTRAINT
-    }
+    copies = {f"c_{a}": f"if ({a}) memcpy(&ws->new_c_{a}[start[index]], {a}, bytes);" for a in SETTABLE}
     return head, [
         f"static const int start[] = {{{_starts([c._traced.n_rows for c in problem.constraints])}}};",
         f"if (index < 0 || index >= {len(problem.constraints)}) return SRMPC_REFUSED;",

@@ -136,7 +136,7 @@ def quadratic_gradients(ws: Workspace) -> None:
         stage_cost(ws, k, gradient, barrier)
         copy(ws.gradient[k], gradient)
         copy(ws.input_curvature[k], barrier[1])
-        if ws.reflects:
+        if ws.has_gains:
             copy(ws.barrier_uuu[k], barrier[2])
     fill(ws.gradient[ws.T], 0.0)
     terminal_cost(ws, ws.gradient[ws.T])

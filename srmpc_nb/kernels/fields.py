@@ -30,6 +30,8 @@ class Sizes:
     forecast_at: Array  # and where the forecasts do
     angle_states: tuple[int, ...]
     objective: int
+    rounding: float  # a few units in the last place of 1
+    tiny: float  # far below any variance, and with a finite inverse
 
 
 class Settings:
@@ -55,10 +57,12 @@ class Settings:
     x_min: Array = setting("n_bounded")
     x_max: Array = setting("n_bounded")
     x_penalty: Array = setting("n_bounded")  # a limit with no penalty is hard
+    x_risk: Array = setting("n_bounded", when="hard_bounds")
     c_lower: Array = setting("limits.n_rows")
     c_upper: Array = setting("limits.n_rows")
     c_penalty: Array = setting("limits.n_rows")
     c_linear_penalty: Array = setting("limits.n_rows")
+    c_risk: Array = setting("limits.n_rows")
 
     delta: Array = derived("nu")  # the barrier is quadratic below this distance
 
@@ -90,6 +94,7 @@ class Plan:
     u_held: Array = lasting("nu")  # the input that acted up to this sample
     new_plan: Array = lasting("stage", "nu")  # from `set_plan`, for the next sample
     replanned: int = lasting(whole=True)
+    sees_input_before: bool  # whether a rate term or the sensor does
     u_before: Array = scratch("stage", "nu")
 
     controls_steps: bool  # a QP that is the problem itself needs no step control
@@ -110,6 +115,7 @@ class Rival:
     rival_side: Array = lasting("stage", "n_rows", when="has_obstacles")
     rival_multiplier: Array = lasting("stage", "n_rows", when="has_obstacles")
     rival_costate: Array = lasting("stage", "rival_costates", when="has_obstacles")
+    rival_force: Array = lasting("stage", 2, "n_guarded", when="has_obstacles")
     rival_last_step: Array = lasting("stage", "n_step", when="has_obstacles")
     row_unit: Array = scratch("n_rows", when="has_obstacles")  # one firmness for both plans and all stages
     rival_share: float = lasting(when="has_obstacles")
@@ -120,8 +126,9 @@ class Rival:
 class Cost:
     costs: Any  # a `Function`, whose rows are `cost`, `terminal_cost` and the outputs. It may have none
     traced_costs: bool
+    varying_cost: bool  # whether they have a Hessian
     needs_input: Array  # 1 for each row of `costs` that depends on u
-    barrier_uuu: Array = scratch("stage", "nu", when="reflects")
+    barrier_uuu: Array = scratch("stage", "nu", when="has_gains")
     cost_mu: Array = scratch("stage", "costs.n_rows")  # the slope of l in each row
     cost_z: Array = scratch("stage", "costs.n_jacobian")
 

@@ -8,6 +8,7 @@ from .learning.sweeps import run_sweeps
 from .matrix import add, clip, copy, difference, entry_sum, fill, is_finite
 from .qp.convex import measure_scales, set_stage_hessians, update_costates
 from .qp.firmness import measure_rows
+from .qp.margins import price_spreads, record_forces
 from .qp.rows import evaluate_constraints, first_limit, load_rows, price_rows
 from .qp.solve import prepare_qp
 from .stages import first_total, shift, stage_point
@@ -16,6 +17,7 @@ from .workspace import LEARNING_SKIPPED, MODEL_NOT_FINITE, QP_FAILED, Workspace
 # What `build_qp` does about E.
 NEW_GRADIENT, SAME_GRADIENT, NO_GRADIENT = range(3)
 
+NUDGE = 100.0  # times the rounding of an input
 RETREATS = 4  # halvings of a step that has left the domain of a cost or a constraint
 
 
@@ -29,6 +31,9 @@ def shift_plan(ws: Workspace) -> None:
             shift(ws, field[:, j], int(ws.last_stage[j]))
             if ws.first_stage[j] > 0.0:
                 field[int(ws.first_stage[j]) - 1, j] = 0.0
+    for j in rolled(ws.n_guarded):
+        for face in (0, 1):
+            shift(ws, ws.force[:, face, j], int(ws.last_stage[ws.n_fed + j]))
     if ws.economic:
         shift(ws, ws.costate, ws.T)
     if ws.controls_steps:
@@ -38,12 +43,38 @@ def shift_plan(ws: Workspace) -> None:
 
 
 @kernel
+def shift_weights(ws: Workspace) -> None:
+    """Those of D, which a rival shares."""
+    shift(ws, ws.saturation, ws.T - 1)
+    for j in range(ws.n_fed, ws.n_rows):
+        shift(ws, ws.row_weight[:, j], int(ws.last_stage[j]))
+        if ws.first_stage[j] > 0.0:
+            ws.row_weight[int(ws.first_stage[j]) - 1, j] = 0.0
+
+
+@kernel
+def nudge_plan(ws: Workspace) -> None:
+    """On a saddle the gradient is 0 by symmetry. This is far below any noise, and grows only on a saddle."""
+    for k in lanes(0, ws.T):
+        for i in range(ws.nu):
+            u, room = ws.u[k, i], ws.u_max[i] - ws.u_min[i]
+            size = (
+                NUDGE
+                * ws.rounding
+                * (min(min(room, 1.0), 1.0 / ws.firmness[k, i]) + abs(u))
+                * (1.0 + 0.37 * i)
+            )
+            moved = u + size if u + size < ws.u_max[i] else u - size
+            ws.u[k, i] = moved if ws.number[k] >= ws.delay and moved > ws.u_min[i] else u
+
+
+@kernel
 def load_plan(ws: Workspace) -> None:
     """Make the plan the integrator's argument."""
     copy(ws.u[ws.T], ws.u[ws.T - 1])
     for k in lanes(0, ws.T + 1):
         copy(ws.z[k], stage_point(ws, k))
-    if ws.nv > 0 or ws.nonlinear_sensor:
+    if ws.sees_input_before:
         copy(ws.u_before[0], ws.u_held)
         for stage in range(ws.T):
             copy(ws.u_before[stage + 1], ws.u[stage])
@@ -56,6 +87,7 @@ def restart_plan(ws: Workspace, inputs_too: int) -> None:
         copy(ws.x[k], ws.estimate[: ws.nx])
         fill(ws.side[k], 0.0)
         fill(ws.multiplier[k], 0.0)
+        fill(ws.force[k], 0.0)
         if ws.economic:
             fill(ws.costate[k], 0.0)
         if ws.controls_steps:
@@ -86,8 +118,9 @@ def evaluate_stages(ws: Workspace) -> bool:
 
 
 @kernel
-def learn(ws: Workspace, wanted: int) -> None:
+def learn(ws: Workspace, gradient: int) -> None:
     """Put E into the QP, or leave it out for this sample and say so."""
+    wanted = ws.probing != 0 and gradient == NEW_GRADIENT
     ws.status &= ~LEARNING_SKIPPED
     ws.learning = 1 if wanted and run_sweeps(ws) else 0
     if not ws.learning:
@@ -96,6 +129,9 @@ def learn(ws: Workspace, wanted: int) -> None:
         for k in lanes(0, ws.T + 1):
             fill(ws.g[k], 0.0)
             fill(ws.sigma[k], 0.0)
+            if ws.dual and gradient == NEW_GRADIENT:
+                for field in (ws.row_spread, ws.state_variance, ws.row_weight, ws.saturation):
+                    fill(field[k], 0.0)
     ws.rho = 0.5 / ws.E if ws.E > 1e-100 else 0.0
 
 
@@ -136,7 +172,7 @@ def build_qp(ws: Workspace, gradient: int) -> None:
             return
     if ws.learns and gradient != SAME_GRADIENT:
         ws.gamma_start = 1.0
-        learn(ws, ws.probing if gradient == NEW_GRADIENT else 0)
+        learn(ws, gradient)
     if ws.hold_gradient:
         for k in lanes(0, ws.T + 1):
             if gradient == SAME_GRADIENT:
@@ -160,6 +196,8 @@ def take_step(ws: Workspace) -> None:
     """Move the plan by the QP's step. Its inputs end inside their limits, even if the QP was not solved."""
     if ws.economic:
         update_costates(ws)
+    if ws.guards:
+        record_forces(ws)
     for k in lanes(0, ws.T + 1):
         add(ws.x[k], 1.0, ws.dw[k, ws.nv : ws.nv + ws.nx])
         for i in range(ws.nu):
@@ -208,4 +246,6 @@ def price_plan(ws: Workspace) -> None:
         evaluate_constraints(ws)
     load_rows(ws)
     price_rows(ws)
+    if ws.guards:
+        price_spreads(ws)
     price_stages(ws)

@@ -12,6 +12,7 @@ from .language import inline, kernel, lanes, rolled
 from .matrix import clip, copy, loaded
 from .plan import NO_GRADIENT, follow_inputs, load_plan, price_plan, relinearise, shift_plan, take_step
 from .qp.convex import measure_inputs
+from .qp.margins import margin_of
 from .qp.rows import is_hard
 from .qp.solve import solve_qp
 from .stages import add_up
@@ -81,9 +82,8 @@ def price_and_violation(ws: Workspace) -> None:
     for k in lanes(0, ws.T + 1):
         violation = 0.0
         for j in range(ws.nu + ws.nv, ws.n_rows):
-            violation += (
-                ws.row_unit[j] * max(max(ws.over[k, j], ws.under[k, j]), 0.0) if is_hard(ws, j) else 0.0
-            )
+            beyond = max(ws.over[k, j], ws.under[k, j]) + (margin_of(ws, k, j) if ws.guards else 0.0)
+            violation += ws.row_unit[j] * max(beyond, 0.0) if is_hard(ws, j) else 0.0
         ws.tally[k, 0] += ws.tally[k, 1]
         ws.tally[k, 1] = violation
     add_up(ws)
@@ -134,7 +134,7 @@ def challenge(ws: Workspace) -> None:
         copy(ws.u[sent], ws.rival_u[sent])
     doubt = improve_rival(ws)
     # The rival does not probe, and so saves what the plan pays for that.
-    saving = cost - ws.totals[0] - doubt - MARGIN * abs(cost) - 2.0 * abs(E)
+    saving = cost - ws.totals[0] - doubt - MARGIN * abs(cost) - (1.0 if ws.dual else 2.0) * abs(E)
     wins = saving > 0.0 and 3.0 * (ws.totals[1] - violation) < math.sqrt(saving)
     ws.rival_age += 1
     if wins:

@@ -3,6 +3,7 @@
 from .cost import derive_hessians
 from .language import kernel
 from .matrix import clip, copy, fill
+from .qp.margins import derive_quantiles
 from .qp.rows import derive_rows
 from .workspace import Workspace
 
@@ -11,6 +12,7 @@ from .workspace import Workspace
 def derive_settings(ws: Workspace) -> None:
     derive_hessians(ws)
     derive_rows(ws)
+    derive_quantiles(ws)
     fill(ws.W_estimated, 0.0)
     copy(ws.W_estimated[: ws.nx, : ws.nx], ws.W)
     for j in range(ws.nt):

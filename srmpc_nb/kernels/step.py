@@ -3,7 +3,8 @@
 from .damping import control_step, retreat
 from .dynamics.integrator import integrate
 from .filter.estimator import expect_readings, predict
-from .filter.readings import CORRECTED, RETURNED, correct, given_cov_is_wrong, take_state
+from .filter.gate import CORRECTED, RETURNED
+from .filter.readings import correct, given_cov_is_wrong, take_state
 from .language import clock_us, inline, kernel, lanes
 from .matrix import add_product, clip, copy, entry_sum, is_finite, loaded
 from .plan import (
@@ -12,17 +13,22 @@ from .plan import (
     build_qp,
     follow_inputs,
     load_plan,
+    nudge_plan,
+    price_plan,
     relinearise,
     restart_plan,
+    roll_out,
     shift_plan,
+    shift_weights,
     take_step,
 )
 from .previews import advance_previews
+from .qp.margins import adapt_weights
 from .qp.solve import solve_qp
 from .qp.verdict import judge_limits
 from .rival import challenge, commit
 from .settings import adopt_settings, derive_settings
-from .stages import first_total, is_running, point
+from .stages import add_up, first_total, is_running, point
 from .workspace import (
     ANSWERED,
     FAULT,
@@ -38,6 +44,7 @@ from .workspace import (
 DONE, NOT_PREPARED, NOT_A_COVARIANCE = range(3)
 
 FAILURES_BEFORE_REST = 3  # then the plan's inputs are suspect too
+FIRST_ITERATIONS = 20
 CONVERGED = 1e-13
 
 
@@ -110,12 +117,41 @@ def post_plan(ws: Workspace) -> None:
         await_measurement(ws)
 
 
+@inline
+def plan_cost(ws: Workspace) -> float:
+    load_plan(ws)
+    price_plan(ws)
+    add_up(ws)
+    return ws.totals[0] + ws.totals[1]
+
+
+@kernel
+def plan_again(ws: Workspace) -> None:
+    """The constructor's plan was for other settings. Go on from it or from u_ref, whichever is cheaper."""
+    status, cost = ws.status, plan_cost(ws)
+    for k in lanes(0, ws.T + 1):  # both are free until the plan is linearised
+        copy(ws.new_plan[k], ws.u[k])
+        copy(ws.defect[k], ws.x[k])
+    restart_plan(ws, 1)
+    roll_out(ws)
+    if not plan_cost(ws) < cost:
+        for k in lanes(0, ws.T + 1):
+            copy(ws.u[k], ws.new_plan[k])
+            copy(ws.x[k], ws.defect[k])
+    load_plan(ws)
+    integrate(ws, 0)
+    await_measurement(ws)
+    improve_plan(ws, FIRST_ITERATIONS)
+    ws.status = status
+
+
 @kernel
 def prepare(ws: Workspace, applied: int) -> None:
     """All that does not need the measurement. If `applied`, `ws.u_applied` replaces the last answer."""
     started = clock_us(ws)
     ws.status = 0
     advance_previews(ws)
+    outdated = ws.phase == FRESH and ws.settings_changed != 0 and not ws.replanned
     if ws.settings_changed:
         adopt_settings(ws)
     for i in range(ws.nu):
@@ -132,9 +168,15 @@ def prepare(ws: Workspace, applied: int) -> None:
         copy(ws.u[ws.delay], ws.answer)
         copy(ws.u_held, ws.u[0])
         shift_plan(ws)
+        if ws.dual:
+            shift_weights(ws)
         for i in range(ws.ny):
             ws.wait[i] = (ws.wait[i] if ws.wait[i] > 0 else ws.measure_every[i]) - 1
     copy(ws.theta, ws.estimate[ws.nx :])
+    if ws.controls_steps:
+        if outdated:
+            plan_again(ws)
+        nudge_plan(ws)
     load_plan(ws)
     copy(ws.z[ws.T], point(ws, ws.estimate, ws.u_held, ws.forecast_held))
     integrate_plan(ws)
@@ -145,6 +187,8 @@ def prepare(ws: Workspace, applied: int) -> None:
     if ws.has_obstacles and not ws.status & FAULT:
         challenge(ws)
     await_measurement(ws)
+    if ws.phase == FRESH:
+        copy(ws.trusted_y, ws.y_expected)
     ws.phase = PREPARED
     ws.prepare_us = elapsed_us(ws, started)
 
@@ -167,23 +211,33 @@ def record_step(ws: Workspace) -> bool:
     return first_total(ws) > 0.0
 
 
+@inline
+def rebuild(ws: Workspace, gradient: int) -> None:
+    """The QP again, once the measurement is in."""
+    if ws.dual and ws.phase == PREPARED:
+        copy(ws.cov_corrected, ws.cov)
+    relinearise(ws, gradient)
+
+
 @kernel
-def improve_plan(ws: Workspace) -> None:
+def improve_plan(ws: Workspace, iterations: int) -> None:
     """The real-time iterations at the corrected estimate."""
-    for iteration in range(ws.iterations):
+    for iteration in range(iterations):
         if iteration > 0:
             if ws.controls_steps and not ws.hold_gradient and ws.step_share < 1.0:
                 retreat(ws, 0)
-            relinearise(ws, SAME_GRADIENT if ws.hold_gradient else NEW_GRADIENT)
+            rebuild(ws, SAME_GRADIENT if ws.hold_gradient else NEW_GRADIENT)
         if not ws.status & FAULT:
             outcome = solve_qp(ws, 0)
             ws.status |= outcome
         if ws.status & FAULT:
             return
-        again = iteration + 1 < ws.iterations and record_step(ws)
+        again = iteration + 1 < iterations and record_step(ws)
         if ws.controls_steps:
             control_step(ws)
         take_step(ws)
+        if ws.dual:
+            adapt_weights(ws)
         if not again:
             break
     if ws.n_rows > ws.nu + ws.nv:
@@ -193,7 +247,7 @@ def improve_plan(ws: Workspace) -> None:
 @kernel
 def answer(ws: Workspace) -> None:
     """Leave a finite input inside its limits in `ws.answer`, whatever went wrong."""
-    improve_plan(ws)
+    improve_plan(ws, ws.iterations)
     if ws.status & FAULT:
         ws.failures = min(ws.failures + 1, FAILURES_BEFORE_REST)
         restart_plan(ws, 1 if ws.failures == FAILURES_BEFORE_REST else 0)
@@ -205,6 +259,7 @@ def answer(ws: Workspace) -> None:
         value = ws.u[ws.delay, i]
         if ws.nv > 0:
             value = clip(value, ws.answer[i] - ws.du_max[i], ws.answer[i] + ws.du_max[i])
+        value = value if is_finite(value) else ws.answer[i]
         # Bounds that were set since `prepare` hold already.
         ws.answer[i] = clip(value, ws.new.u_min[i], ws.new.u_max[i])
     copy(ws.u[ws.delay], ws.answer)
@@ -232,7 +287,7 @@ def feedback(ws: Workspace) -> int:
         # The QP was built too far from here to be of use.
         restart_plan(ws, 1 if outcome == RETURNED else 0)
         copy(ws.theta, ws.estimate[ws.nx :])
-        relinearise(ws, NEW_GRADIENT)
+        rebuild(ws, NEW_GRADIENT)
     answer(ws)
     account(ws, started)
     return DONE

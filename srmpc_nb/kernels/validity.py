@@ -59,6 +59,11 @@ def is_weight(value: float) -> bool:
 
 
 @inline
+def is_risk(value: float) -> bool:
+    return value > 0.0 and value <= 0.5
+
+
+@inline
 def softens(penalty: float, low: float, high: float) -> bool:
     """Whether a penalty will do for a state's soft bounds."""
     return is_weight(penalty) and (penalty > 0.0 or not (is_finite(low) or is_finite(high)))
@@ -69,8 +74,8 @@ def settings_are_valid(ws: Workspace) -> bool:
     """The check of the setters in C."""
     input_weight = loaded(ws.new.R)
     add(input_weight[: ws.nv, : ws.nv], 1.0, ws.new.R_du)
-    valid = is_at_least(ws.new.V, DEFINITE) and (ws.traced_costs or is_at_least(input_weight, DEFINITE))
-    for matrix in (ws.new.Q, ws.new.P_N, ws.new.R, ws.new.R_du, ws.new.output_weight, ws.new.W):
+    valid = ws.traced_costs or is_at_least(input_weight, DEFINITE)
+    for matrix in (ws.new.Q, ws.new.P_N, ws.new.R, ws.new.R_du, ws.new.output_weight, ws.new.W, ws.new.V):
         valid = valid and is_at_least(matrix, SINGULAR)
     valid = valid and is_finite(entry_sum(ws.new.params)) and is_weight(ws.new.barrier[0])
     for i in range(ws.nu):
@@ -85,4 +90,5 @@ def settings_are_valid(ws: Workspace) -> bool:
     for j in range(ws.limits.n_rows):
         valid = valid and leaves_room(ws.new.c_lower[j], ws.new.c_upper[j])
         valid = valid and is_weight(ws.new.c_penalty[j]) and is_weight(ws.new.c_linear_penalty[j])
+        valid = valid and is_risk(ws.new.c_risk[j])
     return valid

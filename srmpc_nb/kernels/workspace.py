@@ -3,11 +3,11 @@
 from .dynamics.fields import Dynamics
 from .fields import Cost, Plan, Previews, Rival, Settings, Sizes, Step
 from .filter.fields import Filter
-from .learning.fields import Learning
+from .learning.fields import Caution, Learning
 from .qp.fields import Rows, Solver, StageQP
 
 # ws.objective
-NOMINAL, SELF_REFLECTIVE, A_CRITERION, D_CRITERION, E_CRITERION = range(5)
+NOMINAL, SELF_REFLECTIVE, A_CRITERION, D_CRITERION, E_CRITERION, DUAL = range(6)
 # ws.back_end: the stage-wise solver, quadprog's own routine, or a dense solver called through Python
 RICCATI, QUADPROG, CALLBACK = range(3)
 # ws.row_kind: a constraint on states alone is a STATE_ROW, and one that also has inputs a MIXED_ROW
@@ -30,6 +30,19 @@ FAULT = QP_FAILED | MODEL_NOT_FINITE
 
 
 class Workspace(
-    Sizes, Settings, Previews, Plan, Rival, Cost, Step, Dynamics, Filter, Learning, StageQP, Rows, Solver
+    Sizes,
+    Settings,
+    Previews,
+    Plan,
+    Rival,
+    Cost,
+    Step,
+    Dynamics,
+    Filter,
+    Learning,
+    Caution,
+    StageQP,
+    Rows,
+    Solver,
 ):
     """Each part declares its own."""

@@ -37,10 +37,24 @@ def real_number(name: str, value: Any, *, positive: bool = False, infinite: bool
     return float(array)
 
 
+def _without_marks(value: Any) -> Any:
+    """With NaN for each entry that is masked, or is pandas' NA."""
+    if type(value).__name__ in ("NAType", "MaskedConstant"):
+        return np.nan
+    if isinstance(value, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(value), np.nan, _without_marks(value.data))
+    if isinstance(value, list | tuple):
+        return [item if isinstance(item, float | int) else _without_marks(item) for item in value]
+    array = np.asarray(value)
+    if array.dtype.kind == "O" and array.ndim:
+        return _without_marks(array.tolist())
+    return array if array.dtype.kind != "O" or array.item() is value else _without_marks(array.item())
+
+
 def floats(name: str, value: Any, *, infinite: bool = False, nan: bool = False) -> Floats:
     """A copy as doubles."""
     try:
-        given = np.asarray(value)
+        given = np.asarray(value if isinstance(value, float) else _without_marks(value))
         if given.dtype.kind not in "biufO" or (given.dtype.kind == "O" and None in given.ravel().tolist()):
             raise TypeError
         array = np.array(given, dtype=float)

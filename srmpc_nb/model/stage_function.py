@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import casadi as ca
 import numpy as np
@@ -29,16 +29,18 @@ class StageFunction:
         cls, name: str, function: Any, signature: Signature, size: int | None = None, *, final: bool = False
     ) -> "StageFunction":
         """A `final` one takes (x, p)."""
-        if isinstance(function, cls):
-            if (function.signature, function._final) == (signature, final) and size in (
-                None,
-                function.n_rows,
-            ):
-                return function
-            if function._plain is None:
-                raise ValueError(f"{name} was traced for a model with other sizes or params: give it again")
-            function = function._plain
-        return cls(name, function, signature, size, final)
+        same = type(function) is cls and (function.signature, function._final) == (signature, final)
+        if same and size in (None, function.n_rows):
+            return cast(StageFunction, function)
+        return cls(name, cls._original(name, function), signature, size, final)
+
+    @staticmethod
+    def _original(name: str, function: Any) -> Any:
+        if not isinstance(function, StageFunction):
+            return function
+        if function._plain is None:
+            raise ValueError(f"{name} was traced for a model with other sizes or params: give it again")
+        return function._plain
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_plain": None}

@@ -1,7 +1,8 @@
 """One horizon, off line: its expected loss, and its optimum."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,12 +11,17 @@ from ..compiler.record import Record
 from ..model import checks
 from ..model.checks import Floats
 from ..problem.lowering import layout_of
-from ..problem.objective import Objective, objective_code
+from ..problem.objective import Objective, chosen_objective, objective_code
 from ..problem.problem import Problem
 from ..problem.start import check_functions, checked_guess, initial_belief
 from ..runtime.loading import new_workspace, start_workspace
+from ..runtime.readout import planned_covariances, planned_std
 from ..runtime.start.descent import Descent
 from ..runtime.start.optimum import optimise
+from .plan_plot import Outline, outline, plot_plan
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,15 +31,24 @@ class Plan:
     u: Floats  # (N, nu)
     x: Floats  # (N + 1, nx)
     cov: Floats  # (N + 1, n, n), before each measurement; n counts states and learnt parameters
-    cost: float  # L + E, barrier included
+    cost: float  # L + E, barrier included. Under "dual", the whole expected cost
     converged: bool  # to a plan that keeps the hard limits
+    std: Floats | None = None  # (N + 1, nx), of each state in closed loop. Only "dual" has one
+    _outline: Outline | None = field(default=None, repr=False)
+
+    def plot(self) -> "Figure":
+        """States, inputs and constraints, with their tubes and limits. Needs the plot extra."""
+        if self._outline is None:
+            raise ValueError("only a Plan that solve() made knows its limits, and can be plotted")
+        return plot_plan(self._outline, self.x, self.u, self.cov, self.std)
 
 
 def _started(
-    problem: Problem, x0: ArrayLike, cov0: ArrayLike, objective: Objective, inputs: Floats | None
+    problem: Problem, x0: ArrayLike, cov0: ArrayLike, objective: Objective | None, inputs: Floats | None
 ) -> Record:
     belief = initial_belief(problem, x0, cov0)
     check_functions(problem, belief[0][: problem.model.nx], inputs)
+    objective = chosen_objective(problem, objective)
     ws = new_workspace(problem, objective, layout_of(problem, objective_code(objective), "offline"))
     start_workspace(ws, problem, *belief)
     return ws
@@ -45,9 +60,12 @@ def expected_loss(
     cov0: ArrayLike,
     u: ArrayLike,
     *,
-    objective: Objective = "self-reflective",
+    objective: Objective | None = None,
 ) -> tuple[float, Floats]:
-    """E and its gradient σ for inputs of shape (horizon, nu). With an `ExperimentDesign`, its criterion."""
+    """E and its gradient σ for inputs of shape (horizon, nu). With an `ExperimentDesign`, its criterion.
+
+    With "dual" it is D, whose weights are those that these inputs ask for. A hard limit then has none.
+    """
     inputs = checks.rows("u", u, problem.horizon, problem.model.nu)
     if objective == "nominal":
         raise ValueError('objective "nominal" has no learning term')
@@ -57,6 +75,9 @@ def expected_loss(
         ws.run(kernel)
     if ws.layout.constants["general"]:
         ws.run("add_curvature")
+    if ws.layout.constants["dual"]:
+        with np.errstate(all="ignore"):
+            Descent(ws).settle_weights()
     meaningful = ws.run("run_sweeps")
     loss, gradient = float(ws.E), ws.sigma[ws.delay : ws.T].copy()
     if not np.isfinite(loss + gradient.sum()):
@@ -75,7 +96,7 @@ def solve(
     x0: ArrayLike,
     cov0: ArrayLike,
     *,
-    objective: Objective = "self-reflective",
+    objective: Objective | None = None,
     guess: ArrayLike | None = None,
 ) -> Plan:
     """A local minimum of the whole problem. `guess` holds inputs of shape (horizon, nu) to start from."""
@@ -87,8 +108,5 @@ def solve(
     with np.errstate(all="ignore"):
         descent.evaluate()
         converged = converged and descent.is_feasible()
-    ws.run("covariance_sweep")
-    lower = np.tril(ws.Sigma[first : ws.T + 1])
-    cov = lower + np.tril(lower, -1).transpose(0, 2, 1)
-    cost = descent.tracking_cost() + float(ws.E)
-    return Plan(descent.u[first:].copy(), descent.x[first:].copy(), cov, cost, converged)
+    u, x, cost = descent.u[first:].copy(), descent.x[first:].copy(), descent.expected_cost()
+    return Plan(u, x, planned_covariances(ws), cost, converged, planned_std(ws), outline(ws, problem))

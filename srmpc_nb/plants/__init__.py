@@ -3,7 +3,10 @@
 from ._cart_pole import cart_pole
 from ._jacketed_reactor import jacketed_reactor
 from ._lamp import lamp
+from ._light_and_dark import light_and_dark
 from ._reactor import reactor
+from ._room import room
 from ._tclab import tclab
+from ._wall import wall
 
-__all__ = ["cart_pole", "jacketed_reactor", "lamp", "reactor", "tclab"]
+__all__ = ["cart_pole", "jacketed_reactor", "lamp", "light_and_dark", "reactor", "room", "tclab", "wall"]

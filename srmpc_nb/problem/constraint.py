@@ -93,7 +93,7 @@ class Constraint:
 
 
 def check_risk(name: str, risk: Floats) -> Floats:
-    if not ((risk > 0) & (risk <= 0.5)).all():
+    if not all(map(validity.is_risk, risk)):
         raise ValueError(f"{name} must be above 0 and at most 0.5, which is no margin. Got {risk}")
     return risk
 

@@ -9,10 +9,11 @@ import numpy as np
 
 from ..compiler.layout import CAPACITIES, Layout
 from ..kernels import cost
-from ..kernels.workspace import NOMINAL, SELF_REFLECTIVE
+from ..kernels.workspace import DUAL, NOMINAL, SELF_REFLECTIVE
 from ..model.checks import Floats
 from ..model.signature import flat
 from ..model.stage_function import stacked_code
+from .constraint import SETTABLE
 
 if TYPE_CHECKING:
     from .problem import Problem
@@ -27,29 +28,39 @@ def stages_of(problem: "Problem") -> int:
     return problem.input_delay + problem.horizon
 
 
-def layout_of(problem: "Problem", objective: int, purpose: str, **options: Any) -> Layout:
+def layout_of(
+    problem: "Problem", objective: int, purpose: str, *, second_order: bool = False, **options: Any
+) -> Layout:
     """Each function gets only the derivatives that this objective needs."""
     stepper, signature = problem.model._stepper, problem.model._signature
     variables = signature.indices(problem.estimate), signature.indices(problem.forecast)
     order = 3 if objective == SELF_REFLECTIVE else 1 if objective == NOMINAL else 2
     priced = bool(problem.cost or problem.terminal_cost)
-    model = stepper.code((max(order, 2) if priced else order, min(order, 2)), *variables)
+    model = stepper.code(
+        (max(order, 2) if priced else order, 2 if second_order else min(order, 2)), *variables
+    )
     costs = (problem.cost, problem.terminal_cost, *filter(None, [problem.outputs]))
     limits = tuple(constraint._traced for constraint in problem.constraints)
+    W, V = (noise if callable(noise) else None for noise in (problem.W, problem.V))
+    sensor_noise = stacked_code((V,), 2 if second_order else 1, *variables)
     options.setdefault("capacity", next(capacity for capacity in CAPACITIES if capacity > stages_of(problem)))
     return Layout(
         model,
         purpose,
-        ny=len(problem.V),
+        ny=problem._ny,
         objective=objective,
         rate_terms=problem.R_du is not None,
         state_bounds="" if problem.x_min is None else "hard" if problem.x_penalty is None else "soft",
         angle_states=problem.angle_states,
         forecast_sizes=tuple(np.size(rows[0]) for rows in problem.forecast.values()),
-        costs=stacked_code(costs, max(order, 2), *variables),
+        costs=stacked_code(costs, 3 if objective == DUAL else max(order, 2), *variables),
         economic=priced and bool(model.dynamics.hessian_at),
         limits=stacked_code(limits, 2, *variables),
         terminal_rows=tuple(bool(c.terminal) for c in problem.constraints for _ in range(c._traced.n_rows)),
+        process_noise=stacked_code((W,), 1, *variables),
+        sensor_noise=sensor_noise,
+        second_order=second_order and bool(model.sensor.hessian_at or sensor_noise.hessian_at),
+        delayed=objective == DUAL and problem.input_delay > 0,
         **options,
     )
 
@@ -58,10 +69,17 @@ def constraint_rows(problem: "Problem", field: str) -> Floats:
     return np.concatenate([np.zeros(0), *(constraint._rows(field) for constraint in problem.constraints)])
 
 
+def plain_settings(problem: "Problem") -> dict[str, Any]:
+    """Each of `SETTINGS` that the problem has as numbers, and the risk of hard state bounds."""
+    values = {name: getattr(problem, name) for name in SETTINGS}
+    values["x_risk"] = problem.x_risk if problem.x_min is not None and problem.x_penalty is None else None
+    return {name: value for name, value in values.items() if value is not None and not callable(value)}
+
+
 def settings_of(problem: "Problem") -> dict[str, Any]:
     """The fields whose role is "setting", but for those that the problem has no use for."""
-    settings = {name: getattr(problem, name) for name in SETTINGS if getattr(problem, name) is not None}
-    for field in ("lower", "upper", "penalty", "linear_penalty"):
+    settings = plain_settings(problem)
+    for field in SETTABLE:
         settings[f"c_{field}"] = constraint_rows(problem, field)
     return settings | {"params": flat(problem.model._params), "terminal_centre": problem._terminal_centre}
 
@@ -78,7 +96,7 @@ def tables_of(problem: "Problem") -> dict[str, Floats]:
 def fixed_fields(problem: "Problem") -> dict[str, Any]:
     model = problem.model
     learnt = [each for name, each in problem.estimate.items() for _ in model._signature.indices([name])]
-    sensor = np.zeros((len(problem.V), model.nx + len(learnt)))
+    sensor = np.zeros((problem._ny, model.nx + len(learnt)))
     sensor[:, : model.nx] = 0 if problem.C is None else problem.C
     return model._stepper.fixed_fields() | {
         "T": stages_of(problem),
@@ -86,7 +104,7 @@ def fixed_fields(problem: "Problem") -> dict[str, Any]:
         "sensor_matrix": sensor,
         "scheduled": max(problem.measure_every) > 1,
         "measure_every": problem.measure_every,
-        "wraps": [i in problem.angles for i in range(len(problem.V))],
+        "wraps": [i in problem.angles for i in range(problem._ny)],
         "theta_min": [each.lower for each in learnt],
         "theta_max": [each.upper for each in learnt],
         "drift": [each.drift_variance for each in learnt],

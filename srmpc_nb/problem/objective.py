@@ -8,8 +8,9 @@ import numpy as np
 from ..kernels import workspace
 from ..model import checks
 from ..model.checks import Floats
+from .problem import Problem
 
-_NAMED = {"nominal": workspace.NOMINAL, "self-reflective": workspace.SELF_REFLECTIVE}
+_NAMED = {"nominal": workspace.NOMINAL, "self-reflective": workspace.SELF_REFLECTIVE, "dual": workspace.DUAL}
 _CRITERIA = {"A": workspace.A_CRITERION, "D": workspace.D_CRITERION, "E": workspace.E_CRITERION}
 
 
@@ -37,13 +38,29 @@ class ExperimentDesign:
 Objective = str | ExperimentDesign
 
 
+def chosen_objective(problem: Problem, objective: Objective | None) -> Objective:
+    """The paper's objective is the default only for the paper's class of problem."""
+    if objective is not None:
+        return objective
+    limited = problem.x_min is not None or bool(problem.constraints)
+    beyond_paper = limited or problem._has_traced_costs or callable(problem.W) or callable(problem.V)
+    return "dual" if beyond_paper else "self-reflective"
+
+
+def chosen_filter(objective: Objective, name: str | None) -> str:
+    if name is None:
+        return "second-order" if objective == "dual" else "ekf"
+    if not isinstance(name, str) or name not in ("ekf", "second-order"):
+        raise ValueError(f'filter must be "ekf" or "second-order", got {name!r}')
+    return name
+
+
 def objective_code(objective: Objective) -> int:
     if isinstance(objective, ExperimentDesign):
         return _CRITERIA[objective.criterion]
     if not isinstance(objective, str) or objective not in _NAMED:
-        raise ValueError(
-            f'objective must be "self-reflective", "nominal" or an ExperimentDesign, got {objective!r}'
-        )
+        names = '"dual", "self-reflective", "nominal" or an ExperimentDesign'
+        raise ValueError(f"objective must be {names}, got {objective!r}")
     return _NAMED[objective]
 
 

@@ -12,6 +12,7 @@ from ..compiler.layout import CAPACITIES
 from ..kernels import validity
 from ..model import Model, checks
 from ..model.checks import Floats
+from ..model.noise_function import Noise, NoiseFunction
 from ..model.signature import flat
 from ..model.stage_function import StageFunction
 from . import lowering, lqr
@@ -25,7 +26,7 @@ class Problem:
     """Checked on construction, immutable and picklable. docs/reference.md describes every argument.
 
     A matrix may be given as a scalar, a diagonal or in full, and is kept in full. Quadratic costs carry a ½,
-    and no cost a dt. `W` and `V` are variances, `W` per sample.
+    and no cost a dt. `W` and `V` are variances, `W` per sample, or functions of (x, u, p) that give them.
     """
 
     model: Model
@@ -33,8 +34,8 @@ class Problem:
     Q: Floats
     R: Floats
     P_N: Floats
-    W: Floats
-    V: Floats
+    W: Any  # a matrix, or a NoiseFunction
+    V: Any
     C: Floats | None  # None where the model has a sensor function
     x_ref: Floats
     u_ref: Floats
@@ -69,8 +70,8 @@ class Problem:
         horizon: int,
         Q: ArrayLike | None = None,
         R: ArrayLike | None = None,
-        W: ArrayLike,
-        V: ArrayLike,
+        W: ArrayLike | Callable[..., Any],
+        V: ArrayLike | Callable[..., Any],
         C: ArrayLike | None = None,
         P_N: ArrayLike | str | None = None,
         x_ref: ArrayLike = 0,
@@ -117,7 +118,7 @@ class Problem:
             if weight is None and not self._has_traced_costs:
                 raise TypeError(f"a Problem needs {name}, unless it has a cost or outputs")
         fields["Q"] = checks.semidefinite("Q", 0 if Q is None else Q, model.nx)
-        fields["W"] = checks.semidefinite("W", W, model.nx)
+        fields["W"] = self._noise("W", W, model.nx)
         fields |= self._sensors(C, V, measure_every, angles)
         fields |= self._input_weights(0 if R is None else R, R_du, du_max)
         fields |= self._state_bounds(x_min, x_max, x_penalty)
@@ -196,6 +197,15 @@ class Problem:
     def _has_traced_costs(self) -> bool:
         return bool(self.cost or self.terminal_cost or self.outputs)
 
+    @property
+    def _ny(self) -> int:
+        return len(self.measure_every)
+
+    def _noise(self, name: str, value: Any, size: int) -> Noise:
+        if callable(value):
+            return NoiseFunction.given(name, value, self.model._signature, size)
+        return checks.semidefinite(name, value, size)
+
     def _sensors(self, C: Any, V: Any, measure_every: Any, angles: Any) -> dict[str, Any]:
         nx, ny = self.model.nx, self.model.ny
         if ny is not None and C is not None:
@@ -210,7 +220,7 @@ class Problem:
             raise ValueError(f"measure_every must be one integer or {ny}, got {measure_every!r}")
         return {
             "C": C,
-            "V": checks.semidefinite("V", V, ny, definite=True),
+            "V": self._noise("V", V, ny),
             "measure_every": tuple(checks.whole_number("measure_every", n, 1, 10**9) for n in every),
             "angles": _indices("angles", angles, [None] * ny),
         }

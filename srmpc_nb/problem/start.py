@@ -1,10 +1,14 @@
 """Check a problem where it starts, which is the one point that its functions must be able to take."""
 
+import warnings
+from itertools import compress
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..model import checks
 from ..model.checks import Floats
+from ..model.noise_function import NoiseFunction
 from .problem import Problem
 
 
@@ -27,19 +31,53 @@ def checked_guess(problem: Problem, guess: ArrayLike | None) -> Floats | None:
 
 
 def check_functions(problem: Problem, x0: Floats, guess: Floats | None = None) -> None:
-    """Refuse a cost or a constraint that is not finite at the start, or has no finite slope there."""
+    """Refuse a cost, a constraint or a noise that has no finite value and slope at the start.
+
+    Each trace is also held to its plain function there, and at the reference.
+    """
     _, u, p = problem._reference_at(0)
     u = (u if guess is None else guess[0]).clip(problem.u_min, problem.u_max)
-    functions = [
-        problem.cost,
-        problem.terminal_cost,
-        problem.outputs,
-        *(c._traced for c in problem.constraints),
-    ]
-    for function in filter(None, functions):
+    noises = [noise for noise in (problem.W, problem.V) if isinstance(noise, NoiseFunction)]
+    costs = filter(None, (problem.cost, problem.terminal_cost, problem.outputs))
+    functions = [*costs, *(constraint._traced for constraint in problem.constraints), *noises]
+    for traced in (*problem.model._equations.traced.values(), *(function.traced for function in functions)):
+        traced.check_at(x0, u, p)
+        traced.check_at(*problem._reference_at(problem.horizon))
+    for function in functions:
         for what, found in zip(("value", "slope"), function.linearised(x0, u, p), strict=True):
             if not np.isfinite(found).all():
                 raise ValueError(
                     f"{function.name} is not finite at the start: at x={x0} and u={u} its {what} is "
                     f"{found.tolist()}. The first input is that of guess, or else u_ref inside its bounds"
                 )
+    for noise in noises:
+        checks.semidefinite(f"{noise.name} at the start", noise.matrix_as_written(x0, u, p), noise.size)
+
+
+def model_faults(problem: Problem, x: Floats, u: Floats, p: Floats) -> str:
+    """The model's values and slopes that are not finite at a point, by name. Empty if all are."""
+    model, faults = problem.model, []
+    variables = (*model.state_names, *model.input_names)
+    rows = {"rhs": [f"the equation of {name}" for name in model.state_names]}
+    rows |= {"measure": [f"reading {i}" for i in range(model.ny)]} if model.ny else {}
+    for (function, names), jacobian in zip(rows.items(), ("jacobian", "measure_jacobian"), strict=False):
+        with np.errstate(all="ignore"):
+            values, slopes = (model._equations.evaluate(name, x, u, p) for name in (function, jacobian))
+        for name, value, slope in zip(names, values, slopes, strict=True):
+            if not np.isfinite(value):
+                faults.append(name)
+            elif not np.isfinite(slope).all():
+                faults.append(f"the slope of {name} in {', '.join(compress(variables, ~np.isfinite(slope)))}")
+    return "; ".join(faults)
+
+
+def warn_of_model(problem: Problem, x0: Floats, guess: Floats | None) -> None:
+    _, u, p = problem._reference_at(0)
+    u = (u if guess is None else guess[0]).clip(problem.u_min, problem.u_max)
+    if faults := model_faults(problem, x0, u, p):
+        warnings.warn(
+            f"the model is not finite at the start, x={x0} and u={u}: {faults}. Steps there set "
+            "MODEL_NOT_FINITE. Start a little away from that point, or smooth the formula",
+            RuntimeWarning,
+            stacklevel=3,
+        )

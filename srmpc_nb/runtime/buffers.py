@@ -12,6 +12,7 @@ from ..model import checks
 from ..model.checks import Floats
 
 DOUBLE = np.dtype(np.float64)
+MASKED = np.ma.masked
 SINGLE_ROUNDING = 2.0**-24
 
 
@@ -32,6 +33,8 @@ class Inlet:
             if kind in (array, memoryview, list, tuple) and len(value) == self._size:
                 i = 0
                 while i < self._size:
+                    if value[i] is MASKED:  # it would convert, with a warning
+                        raise TypeError
                     self._items[i] = value[i]
                     i += 1
                 return

@@ -1,9 +1,8 @@
 """The real-time controller: Python checks the arguments and copies them in, and kernels do the rest."""
 
-import dataclasses
 import os
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy import ndarray
@@ -13,36 +12,19 @@ from ..kernels.step import NOT_PREPARED
 from ..model import checks
 from ..model.checks import Floats
 from ..problem import lowering
-from ..problem.objective import Objective, objective_code
+from ..problem.objective import Objective, chosen_filter, chosen_objective, objective_code
 from ..problem.problem import Problem
 from ..problem.stability import check_step
-from ..problem.start import check_functions, checked_guess, initial_belief
+from ..problem.start import check_functions, checked_guess, initial_belief, warn_of_model
 from . import loading, saving
 from .buffers import DOUBLE, Inlet, Outlet
 from .dense import DenseSolver
+from .readout import Readout
+from .setters import Setters
 from .start.optimum import start_controller
-from .status import Status
-
-_NEEDS = {
-    **dict.fromkeys(("R_du", "du_max"), "R_du or du_max"),
-    **dict.fromkeys(("x_min", "x_max"), "x_min, x_max or x_penalty"),
-    **dict.fromkeys(("output_ref", "output_weight"), "outputs"),
-    "x_penalty": "x_penalty",
-}
-_STATUSES = tuple(Status(bits) for bits in range(2 * max(Status)))  # so that reading one makes no object
 
 
-class Timing(NamedTuple):
-    """The computing time of the last step, and the record since the constructor or `reset`."""
-
-    prepare_us: float
-    feedback_us: float
-    worst_us: float
-    overruns: int
-    steps: int
-
-
-class Controller:
+class Controller(Readout, Setters):
     """Call `prepare()` before each measurement and `feedback(y)` after it. docs/reference.md has the options.
 
     `x0` and `cov0` describe the state when the first measurement is taken. The constructor takes all the
@@ -55,7 +37,7 @@ class Controller:
         x0: ArrayLike,
         cov0: ArrayLike,
         *,
-        objective: Objective = "self-reflective",
+        objective: Objective | None = None,
         qp_solver: str = "quadprog",
         qp_iterations: int | None = None,
         budget_us: float | None = None,
@@ -64,6 +46,7 @@ class Controller:
         hold_gradient: bool = False,
         outlier_gate: float | None = None,
         guess: ArrayLike | None = None,
+        filter: str | None = None,
     ) -> None:
         belief, inputs = initial_belief(problem, x0, cov0), checked_guess(problem, guess)
         fields: dict[str, float] = {"iterations": checks.whole_number("iterations", iterations, 1, 10**6)}
@@ -79,28 +62,34 @@ class Controller:
             if budget is not None:
                 fields[name] = checks.real_number(name, budget, positive=True, infinite=True)
         if outlier_gate is not None:
-            fields["outlier_gate"] = checks.real_number("outlier_gate", outlier_gate, positive=True)
-            if outlier_gate > loading.ABSURD_READING:
-                raise ValueError(
-                    f"outlier_gate must be at most {loading.ABSURD_READING:g}, got {outlier_gate}"
-                )
+            fields["outlier_gate"] = checks.real_number(
+                "outlier_gate", outlier_gate, positive=True, infinite=True
+            )
         check_step(problem, belief[0][: problem.model.nx])
         check_functions(problem, belief[0][: problem.model.nx], inputs)
-        self._build(problem, objective, qp_solver, bool(hold_gradient), fields)
+        warn_of_model(problem, belief[0][: problem.model.nx], inputs)
+        self._build(problem, objective, filter, qp_solver, bool(hold_gradient), fields)
         self._start(*belief, inputs)
 
     def _build(
         self,
         problem: Problem,
-        objective: Objective,
+        objective: Objective | None,
+        filter: str | None,
         qp_solver: str,
         hold_gradient: bool,
         fields: dict[str, float],
     ) -> None:
         self._problem = self._first_problem = problem
-        self._objective, self._qp_solver = objective, qp_solver
-        self._built = (problem, objective, qp_solver, hold_gradient, fields)
+        self._built = (problem, objective, filter, qp_solver, hold_gradient, fields)
+        self._by_default, objective = objective is None, chosen_objective(problem, objective)
+        self._objective, self._filter, self._qp_solver = (
+            objective,
+            chosen_filter(objective, filter),
+            qp_solver,
+        )
         options = {"hold_gradient": hold_gradient, "dense": qp_solver != "riccati"}
+        options["second_order"] = self._filter == "second-order"
         layout = lowering.layout_of(problem, objective_code(objective), "controller", **options)
         self._dense = DenseSolver(qp_solver, layout, lowering.stages_of(problem)) if layout.dense else None
         ws = self._ws = loading.new_workspace(problem, objective, layout)
@@ -197,177 +186,6 @@ class Controller:
         given[nx:, nx:] = self._ws.cov[nx:, nx:]
         given[:size, :size] = checks.square("cov", matrix, size)
 
-    @property
-    def status(self) -> Status:
-        """The flags of this step alone."""
-        try:
-            return _STATUSES[self._status[0]]
-        except IndexError:  # from the file of a later release
-            return Status(self._status[0])
-
-    @property
-    def timing(self) -> Timing:
-        ws = self._ws
-        return Timing(
-            float(ws.prepare_us), float(ws.feedback_us), float(ws.worst_us), int(ws.overruns), int(ws.steps)
-        )
-
-    @property
-    def problem(self) -> Problem:
-        """The problem with every change made by a setter."""
-        return self._problem
-
-    @property
-    def x_hat(self) -> Floats:
-        """The estimated state: predicted after `prepare`, and corrected after `feedback`."""
-        return np.array(self._ws.estimate[: self._problem.model.nx])
-
-    @property
-    def cov(self) -> Floats:
-        """The covariance of the states and then the learnt parameters."""
-        return np.array(self._ws.cov)
-
-    @property
-    def params(self) -> dict[str, Any]:
-        """The model's parameters: learnt ones at their estimates, and forecasts at this sample's row."""
-        problem, ws = self._problem, self._ws
-        split = problem.model._signature.split
-        learnt = split(problem.estimate, ws.estimate[problem.model.nx :])
-        return problem.model.params | learnt | split(problem.forecast, ws.forecast[0])
-
-    @property
-    def plan_x(self) -> Floats:
-        """(N + 1, nx), from the sample at which the plan's first input acts."""
-        return np.array(self._ws.x[self._ws.delay : self._ws.T + 1], order="C")
-
-    @property
-    def plan_u(self) -> Floats:
-        """(N, nu). After `feedback`, row 0 is the input that it returned."""
-        ws = self._ws
-        return np.array(ws.new_plan[: ws.T - ws.delay] if ws.replanned else ws.u[ws.delay : ws.T], order="C")
-
-    @property
-    def loss_gradient(self) -> Floats:
-        """σ, of shape (N, nu), at the plan that the last iteration started from."""
-        if not self._ws.layout.constants["learns"]:
-            return np.zeros_like(self.plan_u)
-        return np.array(self._ws.sigma[self._ws.delay : self._ws.T], order="C")
-
-    @property
-    def expected_loss(self) -> float:
-        """E at the same plan. It is 0 for ordinary MPC, and when learning was skipped."""
-        return float(self._ws.E)
-
-    def set_reference(
-        self,
-        *,
-        x_ref: ArrayLike | None = None,
-        u_ref: ArrayLike | None = None,
-        output_ref: ArrayLike | None = None,
-    ) -> None:
-        """Any number of rows. Row 0 belongs to the next sample prepared, and the last is held."""
-        self._change(x_ref=x_ref, u_ref=u_ref, output_ref=output_ref)
-
-    def set_forecast(self, forecast: Mapping[str, ArrayLike] | None = None, /, **rows: ArrayLike) -> None:
-        """By name, with rows as in `set_reference`. The other forecasts go on."""
-        if not isinstance(forecast, Mapping | None):
-            raise TypeError(f"forecast must map names of parameters to their rows, got {forecast!r}")
-        changes = {**(forecast or {}), **rows}
-        for name in changes.keys() - self._problem.forecast.keys():
-            raise ValueError(
-                f"{name!r} is not in the Problem's forecast, which has {list(self._problem.forecast)}, and a "
-                "setter cannot turn one on"
-            )
-        self._problem = self._problem.replace(forecast={**self._problem.forecast, **changes})
-        self._post([f"forecast.{name}" for name in changes])
-
-    def set_constraint(
-        self,
-        name: str,
-        *,
-        lower: ArrayLike | None = None,
-        upper: ArrayLike | None = None,
-        risk: ArrayLike | None = None,
-        penalty: ArrayLike | None = None,
-        linear_penalty: ArrayLike | None = None,
-    ) -> None:
-        """±inf lifts a limit, and a penalty makes a hard constraint soft."""
-        constraints = {constraint.name: constraint for constraint in self._problem.constraints}
-        if not isinstance(name, str) or name not in constraints:
-            raise ValueError(
-                f"the Problem has no constraint {name!r}; its constraints are {list(constraints)}"
-            )
-        given = {
-            "lower": lower,
-            "upper": upper,
-            "risk": risk,
-            "penalty": penalty,
-            "linear_penalty": linear_penalty,
-        }
-        changes: dict[str, Any] = {field: value for field, value in given.items() if value is not None}
-        constraints[name] = dataclasses.replace(constraints[name], **changes)
-        self._change(constraints=list(constraints.values()))
-
-    def set_plan(self, u: ArrayLike) -> None:
-        """Inputs of shape (N, nu) for the next step to start from. Row 0 is for the input that it returns."""
-        horizon = self._problem.horizon
-        self._ws.new_plan[:horizon] = checks.rows("u", u, horizon, self._problem.model.nu)
-        self._ws.run("post_plan")
-
-    def set_bounds(
-        self,
-        *,
-        u_min: ArrayLike | None = None,
-        u_max: ArrayLike | None = None,
-        du_max: ArrayLike | None = None,
-        x_min: ArrayLike | None = None,
-        x_max: ArrayLike | None = None,
-    ) -> None:
-        """±inf lifts a bound. New input bounds hold for the very next input, even a prepared one."""
-        self._change(u_min=u_min, u_max=u_max, du_max=du_max, x_min=x_min, x_max=x_max)
-
-    def set_weights(
-        self,
-        *,
-        Q: ArrayLike | None = None,
-        R: ArrayLike | None = None,
-        P_N: ArrayLike | str | None = None,
-        R_du: ArrayLike | None = None,
-        x_penalty: ArrayLike | None = None,
-        barrier: float | None = None,
-        output_weight: ArrayLike | None = None,
-    ) -> None:
-        """A `P_N` that was left out, or is "lqr", follows the other weights."""
-        self._change(
-            Q=Q, R=R, P_N=P_N, R_du=R_du, x_penalty=x_penalty, barrier=barrier, output_weight=output_weight
-        )
-
-    def set_noise(self, *, W: ArrayLike | None = None, V: ArrayLike | None = None) -> None:
-        self._change(W=W, V=V)
-
-    def set_params(self, params: Mapping[str, ArrayLike] | None = None, **values: ArrayLike) -> None:
-        """By name. Setting a learnt parameter moves its estimate, and keeps its variance."""
-        problem = self._problem
-        model, names = problem.model.with_params(params, **values), {*values, *(params or ())}
-        for name in names & problem.forecast.keys():
-            raise ValueError(f"{name!r} follows its forecast: use set_forecast, where one row is a constant")
-        self._change(model=model)
-        self._ws.new_theta[:] |= np.array(
-            [name in names for name in problem.estimate for _ in model._signature.indices([name])], bool
-        )
-
-    def _change(self, **changes: Any) -> None:
-        changes = {name: value for name, value in changes.items() if value is not None}
-        for name in changes:
-            if getattr(self._problem, name) is None:
-                raise ValueError(f"{name} cannot be turned on by a setter: give the Problem {_NEEDS[name]}")
-        self._problem = self._problem.replace(**changes)
-        self._post(changes)
-
-    def _post(self, changed: Any) -> None:
-        loading.post_settings(self._ws, self._problem)
-        loading.post_tables(self._ws, self._problem, changed)
-
     def reset(self, x0: ArrayLike, cov0: ArrayLike) -> None:
         """Become a new controller with today's settings. A preview starts again from its row 0."""
         self._start(*initial_belief(self._problem, x0, cov0))
@@ -378,7 +196,7 @@ class Controller:
 
     def restore(self, path: str | os.PathLike[str]) -> None:
         """Continue from a saved controller of the same problem. A file that is refused changes nothing."""
-        self._problem = saving.restore(path, self._ws, self._first_problem, self._objective)
+        self._problem = saving.restore(path, self._ws, self._first_problem, self._objective, self._by_default)
 
     def __getstate__(self) -> dict[str, Any]:
         return {"built": self._built, "problem": self._problem, "state": loading.lasting_state(self._ws)}

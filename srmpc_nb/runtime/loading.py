@@ -6,7 +6,7 @@ import numpy as np
 
 from ..compiler.layout import Layout
 from ..compiler.record import Record
-from ..kernels.filter.estimator import CALM_SAMPLES
+from ..kernels.filter.gate import CALM_SAMPLES
 from ..kernels.workspace import A_CRITERION, RICCATI
 from ..model import checks
 from ..model.checks import Floats
@@ -46,6 +46,7 @@ def new_workspace(problem: Problem, objective: Objective, layout: Layout) -> Rec
     ws = Record(layout)
     ws.set(**lowering.fixed_fields(problem), **design, number=range(layout.capacity))
     ws.set(back_end=RICCATI, iterations=1, qp_iterations=default_qp_iterations(ws), probing=1)
+    ws.set(adapting=1, curiosity=1)
     ws.set(outlier_gate=ABSURD_READING, budget_us=np.inf, feedback_budget_us=np.inf)
     return ws
 
@@ -82,6 +83,8 @@ def start_workspace(ws: Record, problem: Problem, estimate: Floats, cov: Floats)
         estimate=estimate,
         trusted_estimate=estimate,
         calm=CALM_SAMPLES,
+        may_return=1,
+        innovation=np.nan,
         cov=cov,
         trusted_cov=cov,
         prior_cov=cov,
@@ -91,6 +94,7 @@ def start_workspace(ws: Record, problem: Problem, estimate: Floats, cov: Floats)
     )
     ws.set(answer=ws.u[0])
     ws.run("start_inputs")
+    ws.run("expect_readings")
 
 
 def lasting_state(ws: Record) -> dict[str, Any]:

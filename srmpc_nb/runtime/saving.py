@@ -26,9 +26,12 @@ _STATE = {
     "filter.samples_until_due": "wait",
     "filter.misfit": "misfit",
     "filter.failed_predictions": "stalls",
-    "gate.rejections": "streak",
+    "gate.doubt": "doubt",
     "gate.last_rejected": "last_rejected",
-    "gate.width": "tolerated",
+    "gate.open": "gate_open",
+    "gate.may_return": "may_return",
+    "filter.prior_cov": "prior_cov",
+    "filter.innovation": "innovation",
     "gate.calm_samples": "calm",
     "gate.trusted_estimate": "trusted_estimate",
     "gate.trusted_cov": "trusted_cov",
@@ -51,8 +54,11 @@ _STATE = {
         f"report.{name}": name
         for name in ("status", "prepare_us", "feedback_us", "worst_us", "overruns", "steps")
     },
-    **{f"active.{name}": name for name in (*lowering.SETTINGS, *lowering.REFERENCES, "forecast", "params")},
-    **{f"active.constraints.{name}": f"c_{name}" for name in ("lower", "upper", "penalty", "linear_penalty")},
+    **{
+        f"active.{name}": name
+        for name in (*lowering.SETTINGS, *lowering.REFERENCES, "x_risk", "forecast", "params")
+    },
+    **{f"active.constraints.{name}": f"c_{name}" for name in SETTABLE},
     "active.terminal_centre": "terminal_centre",
 }
 
@@ -65,13 +71,18 @@ _OPTIONAL = {
     "hints.costates": ("costate", 0),
     "hints.row_units": ("firmness", 1),
     "hints.row_units_hold": ("measured", 0),
+    "hints.forces": ("force", 0),
+    "hints.spreads": ("row_spread", 0),
+    "hints.state_variances": ("state_variance", 0),
+    "hints.saturation": ("saturation", 0),
+    "hints.limit_weights": ("row_weight", 0),
     "hints.last_step": ("last_step", 0),
     "hints.step_share": ("step_share", 1),
     "hints.reversals": ("reversals", 0),
     "hints.setbacks": ("setbacks", 0),
     **{
         f"hints.rival.{name}": (f"rival_{name}", 0)
-        for name in ("x", "u", "side", "multiplier", "costate", "last_step", "share")
+        for name in ("x", "u", "side", "multiplier", "costate", "force", "last_step", "share")
     },
     "hints.rival.age": ("rival_age", 0),
     "hints.rival.attempts": ("attempts", 0),
@@ -85,7 +96,7 @@ def _part_in_use(ws: Record, name: str) -> Any:
     field = getattr(ws, name)
     if ws.layout.fields[name].axes[:1] != ("stage",):
         return field
-    return field[: ws.T + (0 if name in ("u", "sigma", "blocks") else 1)]
+    return field[: ws.T + (0 if name in ("u", "sigma", "blocks", "saturation") else 1)]
 
 
 def _identity(problem: Problem, objective: Objective) -> Arrays:
@@ -117,10 +128,10 @@ def _identity(problem: Problem, objective: Objective) -> Arrays:
 
 
 def _settings(problem: Problem) -> Arrays:
-    values = {name: getattr(problem, name) for name in (*lowering.SETTINGS, *lowering.REFERENCES)}
+    values = dict.fromkeys((*lowering.SETTINGS, "x_risk")) | lowering.plain_settings(problem)
+    values |= {name: getattr(problem, name) for name in lowering.REFERENCES}
     values |= {f"constraints.{field}": lowering.constraint_rows(problem, field) for field in SETTABLE}
     values |= {f"forecast[{index}]": rows for index, rows in enumerate(problem.forecast.values())}
-    values["x_risk"] = problem.x_risk if problem.x_min is not None and problem.x_penalty is None else None
     return {"params": flat(problem.model._params)} | {
         name: [] if v is None else v for name, v in values.items()
     }
@@ -134,6 +145,7 @@ def _behaviour(problem: Problem, point: Any) -> Arrays:
     costs = [problem.cost, problem.terminal_cost, problem.outputs]
     functions: dict[str, Any] = {
         "probe_costs": costs,
+        "probe_noise": list(filter(callable, (problem.W, problem.V))),
         "probe_constraints": [c._traced for c in problem.constraints],
     }
     with np.errstate(all="ignore"):
@@ -197,6 +209,7 @@ def _other_equations(arrays: Arrays, problem: Problem) -> list[str]:
     titles = {
         "probe_values": "the model's equations",
         "probe_costs": "the cost's functions",
+        "probe_noise": "the noise's functions",
         "probe_constraints": "the constraints' functions",
     }
     different = []
@@ -211,7 +224,9 @@ def _other_equations(arrays: Arrays, problem: Problem) -> list[str]:
     return different
 
 
-def restore(path: str | os.PathLike[str], ws: Record, first: Problem, objective: Objective) -> Problem:
+def restore(
+    path: str | os.PathLike[str], ws: Record, first: Problem, objective: Objective, by_default: bool
+) -> Problem:
     """Load the state, and return the problem with the saved settings.
 
     The controller must have been made with the settings that the saved one started with, or ended with.
@@ -219,6 +234,8 @@ def restore(path: str | os.PathLike[str], ws: Record, first: Problem, objective:
     """
     arrays = controller_file.read(path)
     try:
+        if by_default and objective == "dual" and arrays["version"] == 1:
+            arrays = _under_todays_default(arrays, ws)
         different = _differences(arrays, _prefixed("problem", _identity(first, objective)))
         if not different and _differences(arrays, _prefixed("now", _settings(first))):
             different = _differences(arrays, _prefixed("first", _settings(first)))
@@ -237,6 +254,13 @@ def restore(path: str | os.PathLike[str], ws: Record, first: Problem, objective:
         _part_in_use(ws, name)[...] = value
     loading.load_lasting_state(ws, {})
     return problem
+
+
+def _under_todays_default(arrays: Arrays, ws: Record) -> Arrays:
+    """The first release's default was the paper's objective, whose preconditioner is of no use to D."""
+    if str(arrays["problem.objective"]) != "self-reflective":
+        return arrays
+    return arrays | {"problem.objective": np.array("dual"), "plan.damping": _part_in_use(ws, "blocks").copy()}
 
 
 def _saved_problem(arrays: Arrays, first: Problem) -> Problem:

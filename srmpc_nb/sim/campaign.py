@@ -15,12 +15,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..model import Model, checks
+from ..model.checks import Floats
 from ..model.signature import flat
+from ..model.stage_function import StageFunction
+from ..problem.constraint import SETTABLE
+from ..problem.lowering import constraint_rows
 from ..problem.problem import Problem
 from ..runtime.controller import Controller
 from ..runtime.status import Status
 from .closed_loop import simulate
 from .comparison import Comparison
+from .crossings import crossings, limit_shares
 from .statistics import StepTimes
 from .truth import Truth
 from .workers import results_in_order
@@ -45,6 +50,8 @@ class _Summary(NamedTuple):
     cost: float
     flags: dict[Status, int]
     step_us: list[float]  # median, 99th percentile, worst
+    beyond: dict[str, Floats]  # for each side of each limit, the samples in which the plant crossed it
+    samples: int
 
 
 def compare(
@@ -81,6 +88,8 @@ def compare(
     calls, count = ((job, seed) for seed in chosen for job in jobs), len(jobs) * len(chosen)
     costs, step_us = np.empty((len(jobs), len(chosen))), np.empty((len(jobs), len(chosen), 3))
     flags: list[Counter[Status]] = [Counter() for _ in jobs]
+    beyond: list[dict[str, Any]] = [{} for _ in jobs]
+    samples = [0] * len(jobs)
     with (
         contextlib.closing(results_in_order(_summarise, calls, count, workers, executor)) as summaries,
         tqdm(total=count, unit="run", disable=not progress) as bar,
@@ -89,6 +98,8 @@ def compare(
             column, row = divmod(index, len(jobs))
             costs[row, column], step_us[row, column] = summary.cost, summary.step_us
             flags[row].update(summary.flags)
+            beyond[row] = {name: beyond[row].get(name, 0) + counts for name, counts in summary.beyond.items()}
+            samples[row] += summary.samples
             bar.update()
     times = [StepTimes._make([*np.median(runs, axis=0)[:2].tolist(), float(runs.max())]) for runs in step_us]
     return Comparison(
@@ -97,6 +108,10 @@ def compare(
         costs=dict(zip(controllers, costs, strict=True)),
         flags={name: dict(sorted(raised.items())) for name, raised in zip(controllers, flags, strict=True)},
         step_times=dict(zip(controllers, times, strict=True)),
+        limits={
+            name: limit_shares(controller.problem, counts, total)
+            for (name, controller), counts, total in zip(controllers.items(), beyond, samples, strict=True)
+        },
     )
 
 
@@ -110,7 +125,13 @@ def _summarise(job: bytes, seed: int) -> _Summary:
     controller, steps, options = _unpacked(job)
     # A shallow copy has its own workspace, and shares only the immutable problem.
     run = simulate(copy.copy(controller), steps, seed=seed, **options)
-    return _Summary(run.mean_cost, run.flags, np.percentile(run.step_us, [50, 99, 100]).tolist())
+    return _Summary(
+        run.mean_cost,
+        run.flags,
+        np.percentile(run.step_us, [50, 99, 100]).tolist(),
+        crossings(run),
+        len(run.x),
+    )
 
 
 def _check_controllers(controllers: Any) -> None:
@@ -135,6 +156,14 @@ def _seeds(seeds: Any) -> tuple[int, ...]:
     return chosen
 
 
+def _probed(term: Any) -> Any:
+    """A function is known by its values at some point."""
+    if not isinstance(term, StageFunction):
+        return term
+    sizes = term.signature.nx, term.signature.nu, term.signature.n_params
+    return np.nan_to_num(term.rows(*(np.linspace(0.7, 1.3, size)[None] for size in sizes))[0])
+
+
 def _try_one_step(controllers: Mapping[str, Controller], options: dict[str, Any]) -> None:
     """Refuse bad options and fill the compile cache before a worker starts, and warn of an unfair contest."""
     conditions = {}
@@ -144,13 +173,19 @@ def _try_one_step(controllers: Mapping[str, Controller], options: dict[str, Any]
         except (TypeError, ValueError) as error:
             error.add_note(f"while simulating the controller {name!r}")
             raise
-        truth = Truth(controller.problem, options["plant"])
+        problem = controller.problem
+        truth = Truth(problem, options["plant"])
         conditions[name] = {
             "the starting state": start,
             "the true params": flat(truth.model._params),
-            "the true W": truth.W,
-            "the true V": truth.V,
-            **{term: getattr(controller.problem, term) for term in _COST_TERMS},
+            "the true W": _probed(truth.W),
+            "the true V": _probed(truth.V),
+            **{term: _probed(getattr(problem, term)) for term in ("cost", "outputs")},
+            "constraints": np.hstack([[], *(_probed(each._traced) for each in problem.constraints)]),
+            "the constraints' limits": [
+                constraint_rows(problem, field) for field in SETTABLE if field != "risk"
+            ],
+            **{term: getattr(problem, term) for term in _COST_TERMS},
         }
     (baseline, expected), *others = conditions.items()
     for name, found in others:

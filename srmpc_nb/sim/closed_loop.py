@@ -72,13 +72,15 @@ def simulate(
                 reading = model._equations.evaluate("measure", state, np.array(ws.u_held), plant_p[k])
             else:
                 reading = truth.C @ state
-            y[k] = np.where(ws.wait == 0, reading + sensor[k], np.nan)
+            error = truth.shaped(truth.V, sensor[k], state, np.array(ws.u_held), p[k], plant_p[k])
+            y[k] = np.where(ws.wait == 0, reading + error, np.nan)
             u[k] = controller.feedback(y[k], out=answer)
             x[k], acting[k], before[k] = state, ws.u[0], ws.u_held
             x_ref[k], u_ref[k], output_ref[k] = ws.x_ref[0], ws.u_ref[0], ws.output_ref[0]
             estimate[k], variance[k] = ws.estimate, ws.cov.diagonal()
             status[k], step_us[k] = ws.status, ws.prepare_us + ws.feedback_us
-            state = model._stepper.integrated(state, acting[k], plant_p[k]).f[0] + process[k]
+            disturbance = truth.shaped(truth.W, process[k], state, acting[k], p[k], plant_p[k])
+            state = model._stepper.integrated(state, acting[k], plant_p[k]).f[0] + disturbance
 
     samples = {
         "x": x,

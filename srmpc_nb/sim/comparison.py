@@ -41,4 +41,14 @@ class Comparison(Statistics):
         if not any(self.flags.values()):
             notes.append("No step was flagged.")
         title = f"{len(self.seeds)} seeds of {self.steps} steps, with 95% confidence intervals"
-        return "\n".join([title, format_table(rows), *notes])
+        return "\n".join([title, format_table(rows), *notes]) + self._limits_table()
+
+    def _limits_table(self) -> str:
+        rows = [
+            [name, limit, f"{share:.2%}", "soft" if risk is None else f"{100 * risk:.3g}%"]
+            for name, limits in self.limits.items()
+            for limit, (share, risk) in limits.items()
+        ]
+        return (
+            "\n\n" + format_table([["controller", "limit", "samples beyond", "risk"], *rows]) if rows else ""
+        )

@@ -92,7 +92,7 @@ def diagnose(problem: Problem, x0: ArrayLike, cov0: ArrayLike) -> Diagnosis:
         for objective in ("nominal", "nominal", "self-reflective")
     )
     stds = [_final_std(blind, readings=False), _final_std(passive), _final_std(active)]
-    hidden = _poorly_observable(stds[0], stds[1], passive._ws.C_now, problem.V)
+    hidden = _poorly_observable(stds[0], stds[1], passive._ws.C_now, passive._ws.V_now)
     states, learnt = problem.model.state_names, problem.model._signature.labels(problem.estimate)
     names = [*states, *(f"{name} (parameter)" if name in states else name for name in learnt)]
     return Diagnosis(

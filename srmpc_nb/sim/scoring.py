@@ -19,6 +19,8 @@ def stage_costs(controller_ws: Record, problem: Problem, p: Floats, samples: dic
     ws.set(T=batch, new_params=p[0], new_barrier=0, theta=p[0, list(model.learnt)])
     ws.run("adopt_settings")
     ws.set(first_stage=np.where(ws.layout.constants["row_kind"] == TERMINAL_ROW, batch, 0))
+    if ws.layout.constants["dual"]:
+        ws.set(row_spread=0)
     samples = samples | {"forecast": p[:, list(model.forecast_at)]}
     costs = np.empty(len(p))
     for start in range(0, len(costs), batch):

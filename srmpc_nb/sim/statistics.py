@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from ..model.checks import Floats
 from ..runtime.status import Status
+from .crossings import LimitShare
 
 RUNAWAY = 1e4  # times the controller's median cost
 
@@ -54,6 +55,7 @@ class Statistics:
     costs: dict[str, Floats]  # each seed's mean cost, infinite where `simulate` gave up
     flags: dict[str, dict[Status, int]]  # the steps of all runs that raised each flag
     step_times: dict[str, StepTimes]
+    limits: dict[str, dict[str, LimitShare]] = field(default_factory=dict)
 
     @property
     def diverged(self) -> dict[str, tuple[int, ...]]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..model import Model, checks
 from ..model.checks import Floats
+from ..model.noise_function import Noise, NoiseFunction
 from ..model.signature import flat
 from ..problem.problem import Problem, forecast_rows
 
@@ -26,8 +27,9 @@ class Truth:
         self.C, self.W, self.V = None if theirs.ny else given.C, given.W, given.V
         if self.C is None and not theirs.ny:
             raise ValueError("plant needs a measure function, as the controller's model has one")
-        if (theirs.ny or len(self.V)) != len(problem.V):
-            raise ValueError(f"plant must give {len(problem.V)} readings, got {theirs.ny or len(self.V)}")
+        if (theirs.ny or given._ny) != problem._ny:
+            raise ValueError(f"plant must give {problem._ny} readings, got {theirs.ny or given._ny}")
+        self._noise_is_ours = given is problem and theirs._signature != ours._signature
         self._problem, self._forecast = problem, _true_forecast(problem, forecast)
         for name in given.forecast.keys() - problem.forecast.keys():
             raise ValueError(f"plant has a forecast of {name!r}, and the controller's problem has none")
@@ -38,21 +40,31 @@ class Truth:
         self._our_places = list(ours._signature.indices(shared))
 
     def noise(self, steps: int, seed: int, kind: str) -> tuple[Floats, Floats]:
-        """Of the process and the sensor. A longer run starts with the same numbers."""
+        """Of the process and the sensor. A longer run starts with the same numbers.
+
+        Where the covariance is a function, they have a unit variance, and `shaped` does the rest.
+        """
         if kind not in ("gaussian", "uniform"):
             raise ValueError(f'noise must be "gaussian" or "uniform", got {kind!r}')
         sequences = []
         generators = np.random.default_rng(checks.whole_number("seed", seed, 0)).spawn(2)
-        for generator, cov in zip(generators, (self.W, self.V), strict=True):
-            shape, half_width = (steps, len(cov)), math.sqrt(3)
+        sizes = self.model.nx, self._problem._ny
+        for generator, cov, size in zip(generators, (self.W, self.V), sizes, strict=True):
+            shape, half_width = (steps, size), math.sqrt(3)
             unit = (
                 generator.normal(size=shape)
                 if kind == "gaussian"
                 else generator.uniform(-half_width, half_width, shape)
             )
-            values, vectors = np.linalg.eigh(cov)
-            sequences.append(unit @ (vectors * np.sqrt(values.clip(0))) @ vectors.T)
+            sequences.append(unit if callable(cov) else _coloured(unit, cov))
         return sequences[0], sequences[1]
+
+    def shaped(self, cov: Noise, drawn: Floats, x: Floats, u: Floats, p: Floats, plant_p: Floats) -> Floats:
+        """One sample of `noise`, for `self.W` or `self.V`."""
+        if not isinstance(cov, NoiseFunction):
+            return drawn
+        matrix = cov.matrix(x, u, p if self._noise_is_ours else plant_p)
+        return _coloured(drawn, matrix) if np.isfinite(matrix).all() else drawn * np.nan
 
     def params(self, expected: Floats) -> tuple[Floats, Floats]:
         """The true p of each sample, for the controller's model and for the plant's.
@@ -73,6 +85,11 @@ class Truth:
             elif ours[0, our_place] != theirs[0, their_place] and self.model._equations.reads(their_place):
                 ours[:, our_place] = theirs[:, their_place]
         return ours, theirs
+
+
+def _coloured(unit: Floats, cov: Floats) -> Floats:
+    values, vectors = np.linalg.eigh(cov)
+    return np.asarray(unit @ (vectors * np.sqrt(values.clip(0))) @ vectors.T)
 
 
 def _true_forecast(problem: Problem, forecast: Any) -> dict[str, Floats]:

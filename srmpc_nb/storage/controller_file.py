@@ -33,12 +33,10 @@ def damaged(path: str | os.PathLike[str], error: Exception) -> ValueError:
 _NAMES_IN_VERSION_1 = {
     "filter.estimate": "estimate",
     "filter.cov": "cov",
+    "filter.prior_cov": "cov",
     "filter.samples_until_due": "wait",
     "filter.misfit": "misfit",
     "filter.failed_predictions": "stalls",
-    "gate.rejections": "streak",
-    "gate.last_rejected": "last_rejected",
-    "gate.width": "tolerated",
     "gate.calm_samples": "calm",
     "gate.trusted_estimate": "trusted_estimate",
     "gate.trusted_cov": "trusted_cov",
@@ -71,7 +69,14 @@ def _from_version_1(old: Arrays) -> Arrays:
     arrays = {name: value for name, value in old.items() if not name.startswith("state.")}
     arrays |= {name: old[f"state.{field}"] for name, field in _NAMES_IN_VERSION_1.items()}
     nx, phases = len(old["problem.state_names"]), {0: "new", 1: "prepared", 2: "answered"}
+    # It counted rejections in a row, and widened the gate once that let go.
+    rejections, wide = old["state.streak"], old["state.tolerated"] > 0
     return arrays | {
+        "gate.doubt": np.where(wide, 4.25, np.maximum(rejections - 0.75, 0)),
+        "gate.open": wide.astype(int),
+        "gate.last_rejected": np.where(rejections > 0, old["state.last_rejected"], 0.0),
+        "gate.may_return": np.array(1),
+        "filter.innovation": np.full(len(rejections), np.nan),
         "phase": np.array(phases[int(old["state.phase"])]),
         "active.W": old["state.W"][:nx, :nx],
         "active.barrier": old["state.barrier"].reshape(1),

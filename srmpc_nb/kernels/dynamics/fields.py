@@ -32,7 +32,7 @@ class Dynamics:
     phi_z: Array = scratch("stage", "points", "dynamics.n_jacobian", when="keeps_points")
 
     lam: Array = scratch("stage", "nx", when="takes_hessian")
-    H: Array = scratch("stage", "nz", "nz", when="takes_hessian")  # ∇²(λᵀf)
+    H: Array = scratch("stage", "nz", "nz", when="keeps_hessian")  # ∇²(λᵀf), to which sweep 2 adds the cost's
 
     # For the third derivatives of the paper's objective.
     phi_zz: Array = scratch("stage", "points", "dynamics.n_hessian", when="reflects")

@@ -8,6 +8,9 @@ from ..traced import Function
 class Filter:
     sensor: Function  # h, which has no rows where the sensor is a matrix
     nonlinear_sensor: bool
+    process_noise: Function  # W and V, which have no rows where they are matrices
+    sensor_noise: Function
+    second_order: bool
 
     sensor_matrix: Array = fixed("ny", "ne")
     scheduled: int = fixed(whole=True)
@@ -23,23 +26,25 @@ class Filter:
     cov: Array = lasting("ne", "ne")
     wait: Array = lasting("ny", whole=True)  # samples until each reading is due
     misfit: float = lasting()  # running mean of the normalised squared innovation
-    streak: Array = lasting("ny", whole=True)  # rejected readings in a row that agree with each other
-    last_rejected: Array = lasting("ny")
-    tolerated: Array = lasting("ny")  # the gate's width while the filter catches up with a jump
+    innovation: Array = lasting("ny")  # NaN where there was no reading
+    doubt: Array = lasting("ny")
+    gate_open: Array = lasting("ny", whole=True)
+    last_rejected: Array = lasting("ny")  # its innovation, or 0 once a reading has passed
     calm: int = lasting(whole=True)  # samples in a row that fitted
     stalls: int = lasting(whole=True)  # failed predictions in a row
     trusted_estimate: Array = lasting("ne")  # the filter when it was last calm
     trusted_cov: Array = lasting("ne", "ne")
     trusted_y: Array = lasting("ny")
+    may_return: int = lasting(whole=True)  # whether the filter has yet to go back to that
+    prior_cov: Array = lasting("ne", "ne")  # before this sample's readings
 
     # The measurement update, as far as it can be prepared.
-    prior_cov: Array = scratch("ne", "ne")
     y_expected: Array = scratch("ny")
     C_now: Array = scratch("ny", "ne")
+    V_now: Array = scratch("ny", "ny")
     used: Array = scratch("ny")  # 1 or 0
     spread: Array = scratch("ny")  # each innovation's standard deviation
     S_factor: Array = scratch("ny", "ny")
     filter_gain: Array = scratch("ne", "ny")
     cov_corrected: Array = scratch("ne", "ne")
-    innovation: Array = scratch("ny")
     corrected: Array = scratch("ne")

@@ -30,3 +30,12 @@ def kalman_gain(C_Sigma: Array, C: Array, S: Array) -> Array:
     add_lower_product(S, 1.0, C_Sigma, C.T)
     factorise(S)
     return solved(S, C_Sigma).T
+
+
+@inline
+def rounding_of(ws: Workspace, row: Array, Sigma: Array) -> float:
+    """A bound on that of rowᵀ Σ row."""
+    total = 0.0
+    for j in range(ws.ne):
+        total += row[j] * row[j] * Sigma[j, j]
+    return ws.rounding * ws.ne * total

@@ -3,7 +3,8 @@
 Each sweep keeps in its recursion only what depends on the neighbouring stage; the rest runs in lanes.
 """
 
-from ..dynamics.integrator import controlled_jacobian
+from ..dynamics.integrator import controlled_jacobian, estimated_transition
+from ..filter.noise import add_noise_gradient, process_cov
 from ..language import Array, empty, inline, kernel, lanes, zeros
 from ..matrix import (
     add,
@@ -29,9 +30,9 @@ from .design import seeds
 
 @inline
 def loss_adjoint(ws: Workspace, k: int, P_bar: Array) -> Array:
-    """Φ̄ = ½ Σ_k − P̄_k."""
+    """Φ̄ = ½ Σ_k − P̄_k, with Σ⁺_k for D."""
     Phi_bar = scaled(-1.0, P_bar)
-    add(Phi_bar[ws.nv :, ws.nv :], 0.5, symmetric(ws.Sigma[k]))
+    add(Phi_bar[ws.nv :, ws.nv :], 0.5, symmetric(ws.Sigma_plus[k] if ws.dual else ws.Sigma[k]))
     return Phi_bar
 
 
@@ -48,9 +49,11 @@ def stage_adjoint(ws: Workspace, k: int, P_bar: Array) -> Array:
 
 
 @kernel
-def adjoint_forward_sweep(ws: Workspace) -> None:
-    """P̄_{k+1} = J M_k Jᵀ, then every M_k and the first term of J̄, 2 P_{k+1} J M_k."""
+def closed_loop_sweep(ws: Workspace) -> None:
+    """P̄_{k+1} = J M_k Jᵀ. For D it starts from ½ Σ⁺_0, and each stage adds ½ W."""
     P_bar = zeros(ws.nc, ws.nc)
+    if ws.dual:
+        add(P_bar[ws.nv :, ws.nv :], 0.5, symmetric(ws.Sigma_plus[0]))
     for k in range(ws.T):
         copy_lower(ws.P_bar[k], P_bar)
         J = controlled_jacobian(ws, k)
@@ -62,16 +65,25 @@ def adjoint_forward_sweep(ws: Workspace) -> None:
         following = lower_sandwich(A, P_bar)
         add_lower_product(following, 1.0, B, U.T)
         add_lower_product(following, 1.0, U, B.T)
+        if ws.dual:
+            add(following[ws.nv :, ws.nv :], 0.5, process_cov(ws, ws.W_rows[k]))
         copy_symmetric(P_bar, following)
+    copy_lower(ws.P_bar[ws.T], P_bar)
+
+
+@kernel
+def adjoint_forward_sweep(ws: Workspace) -> None:
+    """P̄, then every M_k and the first term of J̄, 2 P_{k+1} J M_k."""
+    closed_loop_sweep(ws)
     for stage in lanes(0, ws.T):
         M = stage_adjoint(ws, stage, symmetric(ws.P_bar[stage]))
         copy_lower(ws.M[stage], M[ws.nv :, ws.nv :])
         JM = product(controlled_jacobian(ws, stage), M[:, ws.nv :])
         P = symmetric(ws.P[stage + 1])
         copy(ws.J_bar[stage], product(scaled(2.0, P[ws.nv : ws.nv + ws.nx]), JM))
-    if ws.traced_costs:
+    if ws.general:
         fill(ws.M[ws.T], 0.0)
-        copy_lower(ws.M[ws.T, : ws.ne, : ws.ne], P_bar[ws.nv :, ws.nv :])
+        copy_lower(ws.M[ws.T, : ws.ne, : ws.ne], ws.P_bar[ws.T, ws.nv :, ws.nv :])
 
 
 @kernel
@@ -86,6 +98,27 @@ def costate_adjoint_sweep(ws: Workspace) -> None:
         copy(ws.lam_bar[k + 1], lam_bar)
 
 
+@inline
+def add_sensor_adjoints(ws: Workspace, k: int, g: Array, A_bar: Array, Sigma_bar: Array) -> None:
+    """∇ [⟨C̄, C⟩ + ⟨V̄, V⟩], from Σ̄_{k+1} and 2 Σ̄_{k+1} A Σ⁺. The part in u belongs to the stage before."""
+    G, z, z_bar = loaded(ws.G[k]), reading_point(ws, k), zeros(ws.nz)
+    AG = product(estimated_transition(ws, k), G)
+    C_bar, V_bar = product(scaled(-1.0, AG.T), A_bar), product(AG.T, product(Sigma_bar, AG))
+    if ws.dual:
+        K, XG = loaded(ws.K[k, :, ws.nv :]), product(scaled(ws.curiosity, ws.X[k]), G)
+        add_product(C_bar, -1.0, XG.T, product(K, symmetric(ws.Sigma_plus[k])))
+        add_product(V_bar, 0.5, XG.T, product(K, G))
+    if ws.sensor.n_hessian > 0:
+        second = empty(ws.sensor.n_hessian)
+        ws.sensor.hessian(ws, z, second)
+        add_jacobian_gradient(ws.sensor, z_bar, second, C_bar)
+    if ws.sensor_noise.n_rows > 0:
+        add_noise_gradient(ws, ws.sensor_noise, z, V_bar, z_bar)
+    for a in range(ws.ne):
+        g[a] += 0.0 if ws.dual and ws.number[k] == 0.0 else z_bar[a]
+    copy(ws.sensor_bar[k], z_bar[ws.ne :])
+
+
 @kernel
 def adjoint_backward_sweep(ws: Workspace) -> None:
     """Σ̄_k = (I − GC)ᵀ Aᵀ Σ̄_{k+1} A (I − GC) + seed_k, the rest of J̄, and the terms of g that are not in f."""
@@ -96,27 +129,28 @@ def adjoint_backward_sweep(ws: Workspace) -> None:
         add_lower(earlier, seeds(ws)[k])
         copy_symmetric(Sigma_bar, earlier)
     for stage in lanes(0, ws.T):
-        A_bar = product(scaled(2.0, symmetric(ws.Sigma_bar[stage + 1])), ws.A_Sigma[stage])
+        later = symmetric(ws.Sigma_bar[stage + 1])
+        A_bar = product(scaled(2.0, later), ws.A_Sigma[stage])
         J_bar, g = zeros(ws.nx, ws.nz), zeros(ws.nz)
         copy(J_bar[:, : ws.ne], A_bar[: ws.nx])
-        if ws.reflects:
+        if ws.has_gains:
             add(J_bar, 1.0, ws.J_bar[stage])
+            for i in range(ws.nu):
+                g[ws.ne + i] = ws.M[stage, ws.ne + i, ws.ne + i] * ws.barrier_uuu[stage, i]
+        if ws.reflects:
             for i in range(ws.nx):
                 add(J_bar[i, : ws.nx], ws.lam[stage + 1, i], ws.lam_bar[stage])
             add_product(g[: ws.nx], 1.0, ws.Q, ws.lam_bar[stage])
-            for i in range(ws.nu):
-                g[ws.ne + i] = ws.M[stage, ws.ne + i, ws.ne + i] * ws.barrier_uuu[stage, i]
-        if ws.nonlinear_sensor:
-            C_bar = product(scaled(-1.0, ws.AG[stage].T), A_bar)
-            second, sensor_bar = empty(ws.sensor.n_hessian), zeros(ws.nz)
-            ws.sensor.hessian(ws, reading_point(ws, stage), second)
-            add_jacobian_gradient(ws.sensor, sensor_bar, second, C_bar)
-            add(g[: ws.ne], 1.0, sensor_bar[: ws.ne])
-            copy(ws.sensor_bar[stage], sensor_bar[ws.ne :])
+        if ws.sensor_varies:
+            add_sensor_adjoints(ws, stage, g, A_bar, later)
+        if ws.process_noise.n_rows > 0:
+            W_bar = loaded(later[: ws.nx, : ws.nx])
+            if ws.dual:
+                add(W_bar, 0.5, symmetric(ws.P[stage + 1, ws.nv : ws.nv + ws.nx, ws.nv : ws.nv + ws.nx]))
+            add_noise_gradient(ws, ws.process_noise, ws.z[stage], W_bar, g)
         copy(ws.J_bar[stage], J_bar)
         copy(ws.g[stage], g)
-    if ws.nonlinear_sensor:
-        # A sensor sees the input of the stage before.
+    if ws.sensor_varies:
         for k in range(1, ws.T):
             add(ws.g[k - 1, ws.ne :], 1.0, ws.sensor_bar[k])
 

@@ -46,7 +46,7 @@ def costate_sweep(ws: Workspace) -> None:
 def omega_sweep(ws: Workspace) -> bool:
     """P, K and the seed ½ Φ_k. Whether every Y was definite. Inputs already sent keep K = 0 and Φ = 0."""
     P = loaded(ws.terminal_hessian)
-    if ws.traced_costs:
+    if ws.varying_cost:
         add(P[ws.nv :, ws.nv :], 1.0, symmetric(ws.H[ws.T, : ws.ne, : ws.ne]))
     fill(ws.seed[ws.T], 0.0)
     for sent in range(ws.delay):

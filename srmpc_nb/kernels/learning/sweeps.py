@@ -1,4 +1,4 @@
-"""Algorithm 1: the learning term E and its gradient along the plan."""
+"""Algorithm 1: the learning term, E or D, and its gradient along the plan."""
 
 from ..dynamics.curvature import hessian_pass, reverse_pass, trace_pass
 from ..language import kernel
@@ -13,6 +13,7 @@ from .adjoint import (
 )
 from .covariance import covariance_sweep
 from .design import linear_criterion, nonlinear_criterion
+from .dual import add_constraint_adjoints, expected_cost, gain_sweep, measure_spreads
 from .omega import costate_sweep, omega_sweep
 from .traced_cost import add_cost_adjoints, add_cost_hessians
 
@@ -25,19 +26,28 @@ def run_sweeps(ws: Workspace) -> bool:
     if ws.reflects:
         costate_sweep(ws)
         hessian_pass(ws)
-        if ws.traced_costs:
-            add_cost_hessians(ws)
+    if ws.has_gains and ws.varying_cost:
+        add_cost_hessians(ws)
+    if ws.reflects:
         definite = omega_sweep(ws)
         adjoint_forward_sweep(ws)
         trace_pass(ws)
         costate_adjoint_sweep(ws)
-    if ws.objective == D_CRITERION or ws.objective == E_CRITERION:
+    if ws.dual:
+        gain_sweep(ws)
+        adjoint_forward_sweep(ws)
+        ws.E = expected_cost(ws)
+    elif ws.objective == D_CRITERION or ws.objective == E_CRITERION:
         ws.E = nonlinear_criterion(ws)
     else:
         ws.E = linear_criterion(ws)
     adjoint_backward_sweep(ws)
     reverse_pass(ws)
     end_gradient(ws)
-    if ws.reflects and ws.traced_costs:
+    if ws.has_gains and ws.varying_cost:
         add_cost_adjoints(ws)
+    if ws.dual and ws.limits.n_hessian > 0:
+        add_constraint_adjoints(ws)
+    if ws.dual and ws.adapting:
+        measure_spreads(ws)
     return is_finite(ws.E + gradient_sweep(ws)) and definite

@@ -9,7 +9,18 @@ import math
 from ..cost import add_gauss_newton
 from ..dynamics.curvature import hessian_pass
 from ..language import Array, empty, inline, kernel, lanes, zeros
-from ..matrix import add_product, copy, copy_lower, dot, entry_sum, fill, loaded, product, symmetric
+from ..matrix import (
+    add_product,
+    copy,
+    copy_lower,
+    difference,
+    dot,
+    entry_sum,
+    fill,
+    loaded,
+    product,
+    symmetric,
+)
 from ..stages import is_running, stage_point
 from ..traced import add_hessians
 from ..workspace import Workspace
@@ -90,6 +101,21 @@ def weight_of(ws: Workspace, k: int, a: int, b: int) -> float:
     return weight
 
 
+@inline
+def convex_hessian(ws: Workspace, k: int, curved: Array, any_curved: bool) -> Array:
+    """`curved` and the outputs' Hessian, made convex together with the weights. It spoils `curved`."""
+    total = loaded(curved)
+    add_gauss_newton(ws, k, total)
+    if any_curved:
+        for a in range(ws.nz):
+            for b in range(a + 1):
+                curved[a, b] += CANCELLED * (total[a, b] - curved[a, b] + weight_of(ws, k, a, b))
+        shift = convex_shift(ws, curved)
+        for a in range(ws.nz):
+            total[a, a] += shift[a]
+    return total
+
+
 @kernel
 def set_stage_hessians(ws: Workspace) -> None:
     """With the last QP's multipliers. The tally's first column is not finite where one is not."""
@@ -103,20 +129,15 @@ def set_stage_hessians(ws: Workspace) -> None:
             for a in range(ws.nz):
                 for b in range(a + 1):
                     H[a, b] = ws.H[k, a, b] if is_running(ws, k) else 0.0
-        for term in ((ws.costs, ws.cost_mu[k]), (ws.limits, ws.multiplier[k, ws.n_simple :])):
+        forces = loaded(ws.multiplier[k, ws.n_simple :])
+        if ws.guards:
+            copy(forces, difference(ws.force[k, 0], ws.force[k, 1])[ws.n_bounded :])
+        for term in ((ws.costs, ws.cost_mu[k]), (ws.limits, forces)):
             if term[0].n_hessian > 0:
                 second = empty(term[0].n_hessian)
                 term[0].hessian(ws, stage_point(ws, k), second)
                 add_hessians(term[0], H, second, term[1])
-        total = loaded(H)
-        add_gauss_newton(ws, k, total)
-        if ws.economic or ws.costs.n_hessian + ws.limits.n_hessian > 0:
-            for a in range(ws.nz):
-                for b in range(a + 1):
-                    H[a, b] += CANCELLED * (total[a, b] - H[a, b] + weight_of(ws, k, a, b))
-            shift = convex_shift(ws, H)
-            for a in range(ws.nz):
-                total[a, a] += shift[a]
+        total = convex_hessian(ws, k, H, ws.economic or ws.costs.n_hessian + ws.limits.n_hessian > 0)
         copy_lower(ws.stage_hessian[k], total)
         ws.tally[k, 0] = entry_sum(total)
 

@@ -35,6 +35,7 @@ class Rows:
     limits: Function  # the constraints
     n_bounded: int  # nx with state bounds, otherwise 0
     soft_bounds: bool
+    hard_bounds: bool
     n_simple: int  # the rows before the constraints
     n_rows: int
     row_kind: Array
@@ -63,6 +64,9 @@ class Solver:
     tau: float = scratch()  # how much stiffer than the cost an active row is
     stiffness: Array = scratch("n_rows")  # the same for each kind of row
     spring: Array = scratch("n_rows")  # a quadratic penalty that acts alone, or else ∞
+    has_caps: bool
+    cap: Array = scratch("n_rows", when="has_caps")  # of the force on a limit, or else 0
+    beyond_cap: Array = scratch("n_rows", when="has_caps")  # how that force rises with the violation
     weight: Array = scratch("stage", "n_rows")
     moves: Array = scratch("stage", "n_rows")  # of each row, along the direction
 

@@ -12,6 +12,7 @@ from ..matrix import (
     identity,
     lower_sandwich,
     product,
+    quadratic,
     solved,
     symmetric,
 )
@@ -25,15 +26,18 @@ WEAKEST = 1e-12  # a row that the inputs hardly reach counts as reached by this 
 @inline
 def reach_of_all_rows(ws: Workspace) -> None:
     """H⁻¹ is the covariance of the closed loop, when each stage's input gets noise of covariance Y⁻¹."""
-    cov = zeros(ws.nw, ws.nw)
+    cov, pull = zeros(ws.nw, ws.nw), 0.0
     for k in range(ws.T + 1):
         if k >= ws.delay and k < ws.T:
             copy(cov[ws.nc :, : ws.nc], product(ws.gain[k], cov[: ws.nc, : ws.nc]))
             copy(cov[ws.nc :, ws.nc :], solved(ws.Y_factor[k], identity(ws.nu, ws.nu)))
             add_lower_product(cov[ws.nc :, ws.nc :], 1.0, cov[ws.nc :, : ws.nc], ws.gain[k].T)
         copy(ws.firmness[k], row_variances(ws, k, cov))
+        if ws.guards:
+            pull += quadratic(symmetric(cov), ws.gradient[k])
         if k < ws.T:
             copy_symmetric(cov[: ws.nc, : ws.nc], lower_sandwich(controlled_jacobian(ws, k), symmetric(cov)))
+    ws.pull = math.sqrt(abs(ws.T * pull))
 
 
 @inline

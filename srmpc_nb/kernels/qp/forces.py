@@ -12,6 +12,7 @@ from ..language import empty, inline, kernel, lanes, rolled, zeros
 from ..matrix import add, add_product, clip, copy, dot, loaded, product, symmetric
 from ..stages import add_up, is_running
 from ..workspace import Workspace
+from .aprons import add_aprons, apron_surplus, engage_apron
 from .rows import add_forces, row_moves
 from .stage import add_running_hessian
 
@@ -39,20 +40,20 @@ def kept(ws: Workspace, j: int, sigma: float) -> float:
 
 @inline
 def cap_of(ws: Workspace, j: int) -> float:
-    return ws.linear_penalty[j] if ws.linear_penalty[j] > 0.0 else math.inf
+    return ws.cap[j] if ws.cap[j] > 0.0 else math.inf
 
 
 @inline
 def share_beyond_cap(ws: Workspace, j: int, sigma: float) -> float:
-    return ws.penalty[j] / (ws.penalty[j] + sigma)
+    return ws.beyond_cap[j] / (ws.beyond_cap[j] + sigma)
 
 
 @inline
 def force_on_side(ws: Workspace, j: int, side: float, sigma: float, up: float, down: float) -> float:
     """`up` and `down` are t at the two limits. The side need not be the one that they ask for."""
     t = up if side > 0.0 else down
-    if ws.limits.n_rows > 0:
-        cap = ws.linear_penalty[j]
+    if ws.has_caps:
+        cap = ws.cap[j]
         t = cap + (t - cap) * share_beyond_cap(ws, j, sigma) if abs(side) > 1.0 else t
     return t if side > 0.0 else -t if side < 0.0 else 0.0
 
@@ -75,9 +76,10 @@ def weigh_rows(ws: Workspace) -> None:
             centre = kept(ws, j, sigma) * ws.multiplier[k, j]
             up, down = centre + sigma * ws.over[k, j], sigma * ws.under[k, j] - centre
             forces[j] = force_on_side(ws, j, side, sigma, up, down)
-            if ws.limits.n_rows > 0:
+            if ws.has_caps:
                 sigma = sigma * share_beyond_cap(ws, j, sigma) if abs(side) > 1.0 else sigma
             ws.weight[k, j] = sigma if side != 0.0 else 0.0
+        add_aprons(ws, k, forces)
         residual = loaded(ws.gradient[k])
         add_forces(ws, k, residual, forces)
         if ws.learns:
@@ -148,7 +150,7 @@ def magnitude(limit: float) -> float:
 def piece(ws: Workspace, j: int, now: float, t: float, enters: float, leaves: float) -> float:
     """The piece, 0, 1 or 2, that t asks for at one limit. It must pass a border by a margin to change."""
     wanted = 1.0 if t > (-leaves if now > 0.0 else enters) else 0.0
-    if ws.limits.n_rows > 0:
+    if ws.has_caps:
         wanted = 2.0 if t - cap_of(ws, j) > (-enters if now > 1.0 else leaves) else wanted
     return wanted
 
@@ -179,7 +181,7 @@ def classify(ws: Workspace, careful: int) -> None:
             )
             equality = over + under == 0.0
             wanted = 1.0 if equality and wanted == 0.0 else wanted
-            if ws.limits.n_rows > 0 and not careful:
+            if ws.has_caps and not careful:
                 nearer = (
                     0.5 * side
                     if abs(side) > 1.0
@@ -205,6 +207,13 @@ def classify(ws: Workspace, careful: int) -> None:
             tally[ACTIVE] += abs(wanted) + abs(ws.multiplier[k, j])
             if ws.n_rows > ws.nu and j >= ws.nu:
                 tally[STIFF_ROWS] += 1.0 if abs(wanted) == 1.0 and STIFF * softness * firmness < 1.0 else 0.0
+        for j in rolled(ws.n_guarded):
+            firmness = ws.firmness[k, ws.n_fed + j]
+            for face in (0, 1):
+                limit = magnitude(ws.lower[ws.n_fed + j] if face else ws.upper[ws.n_fed + j])
+                slack = 0.0 if careful else ROUNDING * (ws.extent / firmness + limit)
+                tally[SOFT_CHANGES] += engage_apron(ws, k, face, j, slack)
+                tally[STIFF_ROWS] += 1.0 if ws.apron_weight[k, face, j] > STIFF * firmness * firmness else 0.0
         copy(ws.tally[k], tally)
     add_up(ws)
 
@@ -233,9 +242,13 @@ def slope_surplus(ws: Workspace) -> None:
             assumed = force_on_side(ws, j, ws.side[k, j], sigma, up, down)
             slope += (force_on_side(ws, j, side, sigma, up, down) - assumed) * move
             weight = sigma if side != 0.0 else 0.0
-            if ws.limits.n_rows > 0:
+            if ws.has_caps:
                 weight = weight * share_beyond_cap(ws, j, sigma) if abs(side) > 1.0 else weight
             curvature += (weight - ws.weight[k, j]) * move * move
+        for j in rolled(ws.n_guarded):
+            for face in (0, 1):
+                steeper, stiffer = apron_surplus(ws, k, face, j)
+                slope, curvature = slope + steeper, curvature + stiffer
         ws.tally[k, 0], ws.tally[k, 1] = slope, curvature
     add_up(ws)
 

@@ -39,14 +39,14 @@ MEASURING = -1  # for `factorise_qp`: all stages, and raise each input's curvatu
 
 
 @inline
-def raise_to_floor(ws: Workspace, k: int, Y: Array) -> None:
-    """Add to the diagonal, here and in the QP, as much as brings each pivot of Y up to its floor."""
+def raise_to_floor(ws: Workspace, Y: Array, added: Array) -> None:
+    """Add to the diagonal, and to `added`, as much as brings each pivot of Y up to its floor."""
     rest = loaded(Y)
     for j in range(ws.nu):
         # What is left of a diagonal entry by cancellation is no curvature either.
         missing = max(max(ws.floor[j], 1e-10 * Y[j, j]) - rest[j, j], 0.0)
         Y[j, j] += missing
-        ws.input_curvature[k, j] += missing
+        added[j] += missing
         inverse = 1.0 / (rest[j, j] + missing)
         for i in range(j + 1, ws.nu):
             for m in range(j + 1, i + 1):
@@ -71,7 +71,7 @@ def factorise_qp(ws: Workspace, last: int) -> bool:
         add_row_curvature(ws, k, H, ws.weight[k])
         Z, X, Y = H[: ws.nc, : ws.nc], H[ws.nc :, : ws.nc], H[ws.nc :, ws.nc :]
         if ws.traced_costs and last == MEASURING:
-            raise_to_floor(ws, k, Y)
+            raise_to_floor(ws, Y, ws.input_curvature[k])
         if not factorise(Y):
             return False
         gain = solved(Y, scaled(-1.0, X))

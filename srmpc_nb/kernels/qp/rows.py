@@ -45,6 +45,16 @@ def is_hard(ws: Workspace, j: int) -> bool:
 
 
 @inline
+def is_limited(ws: Workspace, j: int) -> bool:
+    return ws.upper[j] < math.inf or ws.lower[j] > -math.inf
+
+
+@inline
+def penalty_of(ws: Workspace, j: int, violation: float) -> float:
+    return violation * (0.5 * ws.penalty[j] * violation + ws.linear_penalty[j])
+
+
+@inline
 def simple_rows(ws: Workspace, u: Array, before: Array, x: Array) -> Array:
     """Their values, followed by a cleared entry for each constraint."""
     values = zeros(ws.n_rows)
@@ -156,6 +166,5 @@ def price_rows(ws: Workspace) -> None:
     for k in lanes(0, ws.T + 1):
         cost = 0.0
         for j in range(ws.nu + ws.nv, ws.n_rows):
-            violation = max(max(ws.over[k, j], ws.under[k, j]), 0.0)
-            cost += violation * (0.5 * ws.penalty[j] * violation + ws.linear_penalty[j])
+            cost += penalty_of(ws, j, max(max(ws.over[k, j], ws.under[k, j]), 0.0))
         ws.tally[k, 1] = cost

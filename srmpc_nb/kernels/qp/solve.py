@@ -13,7 +13,7 @@ be brought to their limits, the hard ones turn elastic, which gives their least 
 import math
 
 from ..language import inline, kernel, lanes, rolled
-from ..matrix import fill, is_finite
+from ..matrix import copy, fill, is_finite
 from ..workspace import CALLBACK, INPUT_ROW, QP_FAILED, QP_ITERATION_LIMIT, RATE_ROW, RICCATI, Workspace
 from .dense import consult
 from .firmness import measure_rows
@@ -31,6 +31,7 @@ from .forces import (
     recentre,
     search_line,
 )
+from .margins import place_margins
 from .newton import NO_CHANGE, find_direction
 from .riccati import sweep_forward
 from .rows import is_hard, load_rows
@@ -72,13 +73,18 @@ def prepare_qp(ws: Workspace) -> bool:
     load_rows(ws)
     for j in rolled(ws.n_rows):
         ws.spring[j] = ws.penalty[j] if ws.penalty[j] > 0.0 and ws.linear_penalty[j] == 0.0 else math.inf
+    if ws.has_caps:
+        copy(ws.cap, ws.linear_penalty)
+        copy(ws.beyond_cap, ws.penalty)
+    if ws.dual:
+        place_margins(ws)
     for k in lanes(0, ws.T + 1):
         fill(ws.dw[k], 0.0)
         for j in rolled(ws.n_rows):
             over, under, side = ws.over[k, j], ws.under[k, j], ws.side[k, j]
             side = side if (over if side > 0.0 else under) > -math.inf else 0.0
-            if ws.limits.n_rows > 0:
-                side = 0.5 * side if abs(side) > 1.0 and ws.linear_penalty[j] == 0.0 else side
+            if ws.has_caps:
+                side = 0.5 * side if abs(side) > 1.0 and ws.cap[j] == 0.0 else side
             ws.side[k, j] = 1.0 if side == 0.0 and over + under == 0.0 else side
             ws.multiplier[k, j] = ws.multiplier[k, j] if side != 0.0 else 0.0
     ws.tau, ws.closing, ws.loose, ws.gamma = BOLD, 1, 0, ws.gamma_start
@@ -182,7 +188,7 @@ def solve_qp(ws: Workspace, quick: int) -> int:
             stale, refined, error, ws.tau = ws.T, 0, math.inf, ws.tau * STIFFENING
             set_stiffness(ws)
         elif error > 0.5 * before:
-            if not (ws.general and turn_elastic(ws)):
+            if ws.dual or not (ws.general and turn_elastic(ws)):
                 break
             elastic, careful, waited, fewest = True, 0, 0, math.inf
             stale, refined, error, ws.tau = ws.T, 0, math.inf, ELASTIC

@@ -2,7 +2,8 @@
 
 import math
 
-from ..language import empty, kernel, lanes, zeros
+from ..filter.noise import noise_rows, process_cov
+from ..language import empty, inline, kernel, lanes, zeros
 from ..stages import add_up, stage_point
 from ..workspace import INFEASIBLE, SOFT_BOUND_EXCEEDED, Workspace
 from .rows import is_hard
@@ -14,12 +15,27 @@ FIRST_DEVIATIONS, LAST_DEVIATIONS = 3.0, 0.5
 HARD_SHARE = 1e-3  # of what a soft limit is allowed
 
 
+@inline
+def violation_of(ws: Workspace, k: int, j: int) -> float:
+    """Of the limit itself, whatever became of its margin."""
+    over, under = ws.over[k, j], ws.under[k, j]
+    if ws.guards:
+        over, under = over - ws.margin[k, 0, j - ws.n_fed], under - ws.margin[k, 1, j - ws.n_fed]
+    return max(over, under)
+
+
+@inline
+def gives(ws: Workspace, j: int) -> bool:
+    """Whether the QP could leave a hard limit."""
+    return ws.guards or ws.spring[j] < math.inf
+
+
 @kernel
 def judge_limits(ws: Workspace) -> int:
     """Status bits, once the plan has taken the QP's step."""
-    jitter = zeros(ws.nz)
+    jitter, W = zeros(ws.nz), process_cov(ws, noise_rows(ws, ws.process_noise, stage_point(ws, 0)))
     for a in range(ws.ne):
-        jitter[a] = math.sqrt(abs(ws.cov[a, a]) + ws.W_estimated[a, a])
+        jitter[a] = math.sqrt(abs(ws.cov[a, a]) + W[a, a])
     for k in lanes(0, ws.T + 1):
         z, slack, allowed = stage_point(ws, k), empty(ws.nz), zeros(ws.limits.n_rows)
         soft, hard = 0.0, 0.0
@@ -31,14 +47,13 @@ def judge_limits(ws: Workspace) -> int:
                 soft += 1.0 if max(z[i] - ws.x_max[i], ws.x_min[i] - z[i]) > slack[i] else 0.0
             else:
                 row = ws.nu + ws.nv + i
-                beyond = max(ws.over[k, row], ws.under[k, row]) > HARD_SHARE * slack[i]
-                hard += 1.0 if beyond and ws.spring[row] < math.inf else 0.0
+                hard += 1.0 if violation_of(ws, k, row) > HARD_SHARE * slack[i] and gives(ws, row) else 0.0
         for e in range(ws.limits.n_jacobian):
             allowed[ws.limits.jacobian_at[e, 0]] += abs(ws.c_z[k, e]) * slack[ws.limits.jacobian_at[e, 1]]
         for j in range(ws.n_simple, ws.n_rows):
-            violation, room = max(ws.over[k, j], ws.under[k, j]), allowed[j - ws.n_simple]
+            violation, room = violation_of(ws, k, j), allowed[j - ws.n_simple]
             if is_hard(ws, j):
-                hard += 1.0 if violation > HARD_SHARE * room and ws.spring[j] < math.inf else 0.0
+                hard += 1.0 if violation > HARD_SHARE * room and gives(ws, j) else 0.0
             else:
                 soft += 1.0 if violation > room else 0.0
         ws.tally[k, 0], ws.tally[k, 1] = soft, hard

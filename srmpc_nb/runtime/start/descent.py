@@ -11,6 +11,7 @@ from ...model.checks import Floats
 _STEP_TOLERANCE, _CONVERGED = 1e-12, 1e-8
 _FEASIBLE = 1e-7
 _HISTORY = 12
+_SETTLING = 200
 
 
 class Descent:
@@ -52,7 +53,36 @@ class Descent:
         self.ws.status[...] = 0
         self.ws.run("relinearise")
         cost = self.tracking_cost() + float(self.ws.E)
+        if self.ws.layout.constants["guards"] and not self.ws.status:
+            self.ws.run("prepare_qp")  # pricing took the margins out of the rows
         return math.inf if self.ws.status or not math.isfinite(cost) else cost
+
+    def expected_cost(self) -> float:
+        """At a plan that has just been evaluated. D's terms in w and r only stand for the limits."""
+        ws, cost = self.ws, self.tracking_cost() + float(self.ws.E)
+        if ws.layout.constants["dual"]:
+            terms, fed = (ws.row_weight * ws.row_spread**2)[: ws.T + 1], ws.layout.constants["n_fed"]
+            cost -= float(terms[:-1, :fed].sum() + terms[:, fed:].sum()) / 2
+        return cost
+
+    def weights(self) -> Floats:
+        """D's, on a scale on which each counts by its ratio to what it is added to."""
+        ws = self.ws
+        if not (ws.layout.constants["dual"] and ws.adapting and ws.probing):
+            return np.zeros(0)
+        stages, fed = slice(ws.T + 1), ws.layout.constants["n_fed"]
+        terms = (ws.row_weight * ws.row_spread**2)[stages, fed:] / max(float(ws.E), 1e-300)
+        return np.r_[ws.saturation[: ws.T].ravel(), terms.ravel()]
+
+    def settle_weights(self) -> None:
+        """Bring D's weights and spreads to their fixed point, with the plan held."""
+        for _ in range(_SETTLING):
+            before = self.weights()
+            if self.evaluate() == math.inf:
+                return
+            self.ws.run("adapt_weights")
+            if np.abs(self.weights() - before).max() < _STEP_TOLERANCE:
+                return
 
     def _step(self) -> Floats | None:
         """The QP's. The plan stays where it is."""
@@ -67,7 +97,14 @@ class Descent:
     def _penalties(self) -> float:
         """Of the soft limits, at the plan or, once the QP is solved, at its step."""
         self.ws.run("price_rows")
-        return float(self.ws.tally[: self.ws.T + 1, 1].sum())
+        ws, stages = self.ws, slice(self.ws.T + 1)
+        cost = float(ws.tally[stages, 1].sum())
+        if ws.layout.constants["guards"]:
+            fed = ws.layout.constants["n_fed"]
+            beyond = np.stack([ws.over[stages, fed:], ws.under[stages, fed:]], axis=1)
+            springs = ws.apron[stages] * (beyond + ws.apron_start[stages]).clip(0) ** 2
+            cost += float(springs[..., (ws.penalty + ws.linear_penalty)[fed:] > 0].sum()) / 2
+        return cost
 
     def _model_cost(self) -> float:
         """The solved QP's objective."""
@@ -99,6 +136,7 @@ class Descent:
 
     def is_feasible(self) -> bool:
         """At a plan that has just been evaluated."""
+        self.ws.run("load_rows")  # with no margins
         return bool((self.violations() <= _FEASIBLE * self._row_scale(self._scale())).all())
 
     def _scale(self) -> Floats:

@@ -10,6 +10,7 @@ from ...model.checks import Floats
 from ..loading import default_qp_iterations, lasting_state
 from .curvature import Curvature
 from .descent import Descent
+from .weights import approach, settle
 
 _ROUNDS = 8
 _MOST_INPUTS = 400  # a dense Hessian of more would make the constructor slow
@@ -28,6 +29,7 @@ def optimise(ws: Record, guess: Floats | None = None) -> bool:
             if guess is not None:
                 descent.u[ws.delay :] = guess
             descent.clip_inputs()
+            ws.run("expect_readings")
             if guess is not None:
                 ws.run("follow_inputs")
             if not learns or guess is None or descent.evaluate() == math.inf:
@@ -38,10 +40,23 @@ def optimise(ws: Record, guess: Floats | None = None) -> bool:
                     return converged
             if descent.evaluate() == math.inf:
                 return False
+            if ws.layout.constants["dual"]:
+                return _optimise_dual(descent)
             _learn_on_window(descent)
             return descent.converge()
     finally:
-        ws.set(**kept, measured=0, step_share=1)
+        ws.set(**kept, adapting=1, measured=0, step_share=1)
+
+
+def _optimise_dual(descent: Descent) -> bool:
+    """A line search needs the weights and the spreads held, so those move between its runs."""
+    ws = descent.ws
+    for learning in (True, False):
+        approach(descent)
+        ws.set(adapting=0)
+        if learning:
+            _learn_on_window(descent)
+    return settle(descent)
 
 
 def start_controller(ws: Record, guess: Floats | None) -> None:

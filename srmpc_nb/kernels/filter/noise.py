@@ -1,0 +1,49 @@
+"""W and V at a point. As a traced function, each has the variances as its rows, or the whole matrix."""
+
+from ..language import Array, empty, inline, zeros
+from ..matrix import add, loaded
+from ..traced import Function, add_jacobian_transposed
+from ..workspace import Workspace
+
+
+@inline
+def as_matrix(rows: Array, size: int) -> Array:
+    matrix = zeros(size, size)
+    for row in range(len(rows)):
+        if len(rows) == size:
+            matrix[row, row] = rows[row]
+        else:
+            matrix[row // size, row % size] = rows[row]
+    return matrix
+
+
+@inline
+def noise_rows(ws: Workspace, f: Function, z: Array) -> Array:
+    rows = empty(f.n_rows)
+    if f.n_rows > 0:
+        f.value(ws, z, rows)
+    return rows
+
+
+@inline
+def process_cov(ws: Workspace, rows: Array) -> Array:
+    """For the estimated state."""
+    W = loaded(ws.W_estimated)
+    if len(rows) > 0:
+        add(W[: ws.nx, : ws.nx], 1.0, as_matrix(rows, ws.nx))
+    return W
+
+
+@inline
+def sensor_cov(ws: Workspace, rows: Array) -> Array:
+    return as_matrix(rows, ws.ny) if len(rows) > 0 else loaded(ws.V)
+
+
+@inline
+def add_noise_gradient(ws: Workspace, f: Function, z: Array, bar: Array, out: Array) -> None:
+    """out += ∇⟨bar, the function's matrix⟩."""
+    size, weights, slopes = len(bar), empty(f.n_rows), empty(f.n_jacobian)
+    for row in range(f.n_rows):
+        weights[row] = bar[row, row] if f.n_rows == size else bar[row // size, row % size]
+    f.slope(ws, z, empty(f.n_rows), slopes)
+    add_jacobian_transposed(f, out, slopes, weights)

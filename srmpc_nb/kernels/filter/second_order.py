@@ -1,0 +1,74 @@
+"""The Gaussian second-order terms of the measurement update, with the prior Σ:
+
+ŷ_i += ½ tr(∇²h_i Σ)      V_ij += ½ tr(∇²V_ij Σ) + ½ tr(∇²h_i Σ ∇²h_j Σ)
+"""
+
+import math
+
+from ..language import Array, empty, inline, kernel, zeros
+from ..matrix import add, copy, dot, factorise, loaded, quadratic
+from ..stages import point
+from ..traced import Function
+from ..workspace import Workspace
+from .noise import as_matrix
+
+# A prior is too wide for the expansion if a reading could narrow it by the first factor, and the expansion
+# would outweigh that reading by the second. The filter would then take for ever to learn.
+INFORMATIVE, SWAMPED = 1e4, 1e2
+
+
+@inline
+def hessians_times_cov(ws: Workspace, f: Function, z: Array) -> Array:
+    """∇²(row) Σ for each row, among the curved variables."""
+    second, products = empty(f.n_hessian), zeros(f.n_rows, f.n_curved, f.n_curved)
+    f.hessian(ws, z, second)
+    for e in range(f.n_hessian):
+        row, a, b = f.hessian_at[e, 0], f.pair_at[f.hessian_at[e, 1], 0], f.pair_at[f.hessian_at[e, 1], 1]
+        for c in range(f.n_curved):
+            if f.curved[a] < ws.ne and f.curved[c] < ws.ne:
+                products[row, a, c] += second[e] * ws.cov[f.curved[b], f.curved[c]]
+                if a != b:
+                    products[row, b, c] += second[e] * ws.cov[f.curved[a], f.curved[c]]
+    return products
+
+
+@inline
+def half_traces(products: Array) -> Array:
+    traces = zeros(len(products))
+    for row in range(len(products)):
+        for a in range(products.shape[1]):
+            traces[row] += 0.5 * products[row, a, a]
+    return traces
+
+
+@inline
+def add_sensor_terms(ws: Workspace, z: Array) -> None:
+    products = hessians_times_cov(ws, ws.sensor, z)
+    shifts, extra, share = half_traces(products), zeros(ws.ny, ws.ny), empty(ws.ny)
+    for i in range(ws.ny):
+        for j in range(ws.ny):
+            for a in range(ws.sensor.n_curved):
+                extra[i, j] += 0.5 * dot(products[i, a], products[j, :, a])
+        seen = quadratic(ws.cov, ws.C_now[i])
+        too_wide = seen > INFORMATIVE * ws.V_now[i, i] and extra[i, i] > SWAMPED * seen
+        share[i] = math.sqrt(seen / extra[i, i]) if too_wide else 1.0
+    for i in range(ws.ny):
+        ws.y_expected[i] += share[i] * shifts[i]
+        for j in range(ws.ny):
+            ws.V_now[i, j] += share[i] * extra[i, j] * share[j]
+
+
+@kernel
+def add_second_order(ws: Workspace) -> None:
+    """To `ws.y_expected` and `ws.V_now`. V stays as it is where its mean would be no covariance."""
+    z = point(ws, ws.estimate, ws.u_held, ws.forecast[0])
+    if ws.sensor_noise.n_hessian > 0:
+        mean = as_matrix(half_traces(hessians_times_cov(ws, ws.sensor_noise, z)), ws.ny)
+        add(mean, 1.0, ws.V_now)
+        trial = loaded(mean)
+        for i in range(ws.ny):
+            trial[i, i] += ws.rounding * trial[i, i] + ws.tiny
+        if factorise(trial):
+            copy(ws.V_now, mean)
+    if ws.sensor.n_hessian > 0:
+        add_sensor_terms(ws, z)
