@@ -119,7 +119,7 @@ def everything_on(**changes):
         "angle_states": [1],
         "forecast": {"p3": 0.3 + 0.2 * np.sin(samples / 2), "p5": 0.2 + 0.01 * samples[:12]},
         "constraints": [
-            sr.Constraint(lambda x, u, p: u @ u, upper=0.1, name="circle"),
+            sr.Constraint(lambda x, u, p: u[0] ** 2 + u[1] ** 2, upper=0.1, name="circle"),
             sr.Constraint(
                 lambda x, u, p: [x[0] * x[1], x[0] - p["p3"]],
                 [-0.02, -1],
@@ -132,6 +132,19 @@ def everything_on(**changes):
         **{"du_max": 0.1, "u_max": 0.25, "x_max": 0.9, "barrier": 1e-3, "input_delay": 1},
     }
     return twisted_problem(np.random.default_rng(0), **settings | changes)
+
+
+def noisy_everything(**changes):
+    def W(x, u, p):
+        return [
+            [0.002 + 0.01 * u[0] ** 2, 0.001 * np.sin(x[1])],
+            [0.001 * np.sin(x[1]), 0.002 * np.cosh(x[0])],
+        ]
+
+    def V(x, u, p):
+        return [0.01 * np.exp(x[0] * u[1]), 0.01 + 0.02 * (x[1] - p["p1"]) ** 2 + 0.05 * u[0] ** 2]
+
+    return everything_on(W=W, V=V, **changes)
 
 
 def close_loop(controller, x, steps, *, rng=None, corrupt=None, plant=None):

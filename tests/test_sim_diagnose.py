@@ -100,3 +100,38 @@ def test_bad_arguments_are_named(lamp):
         sr.diagnose(lamp, [0, 0, 0], 1)
     with pytest.raises(TypeError, match="problem must be a Problem"):
         sr.diagnose(lamp.model, [0, 0], 1)
+
+
+def test_a_gain_that_is_had_once_is_not_promised_for_good():
+    problem = sr.plants.tclab()
+    learnt = {"ambient": sr.Estimate(25), "P1": sr.Estimate(2500), "P2": sr.Estimate(625)}
+    diagnosis = sr.diagnose(problem.replace(estimate=learnt), [21] * 4, 1)
+    assert diagnosis.at_reference.saving > 0.05
+    assert abs(diagnosis.lasting.total) < 0.01
+    assert not diagnosis.worthwhile
+
+
+def test_caution_and_probing_are_told_apart(lamp):
+    """The measured costs are 0.25 and 0.07 on the lamp, and 0.83 and 0.28 in the room."""
+    probing = sr.diagnose(lamp, [0, 0], [0, 0.1]).lasting
+    cautious = sr.diagnose(sr.plants.room(), [21, 19], [0.01, 0.25]).lasting
+    assert probing[:3] == pytest.approx((0, 0.72, 0.72), abs=0.1)
+    assert cautious[:3] == pytest.approx((0.66, 0, 0.66), abs=0.1)
+
+
+def test_a_hard_limit_that_needs_a_margin_is_named():
+    diagnosis = sr.diagnose(
+        sr.plants.room().replace(constraints=[sr.Constraint(lambda x, u, p: x[0], 20, name="air")]),
+        [21, 19],
+        0.1,
+    )
+    assert diagnosis.crossed == pytest.approx({"air": 0.5}, abs=0.01)
+    assert diagnosis.worthwhile
+    assert diagnosis.lasting.caution < 0
+
+
+def test_a_reference_at_which_the_model_is_not_finite():
+    model = sr.Model.from_map(lambda x, u, p: [0.5 * x[0] + u[0] / x[1], 0.5 * x[1] + 1], nx=2, nu=1)
+    diagnosis = sr.diagnose(sr.Problem(model, horizon=5, Q=[1, 0], R=1, W=0.01, V=0.01), [1, 2], 0.01)
+    assert diagnosis.poorly_observable == ()
+    assert "not finite at the reference: the equation of x[0]" in str(diagnosis)

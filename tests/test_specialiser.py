@@ -4,7 +4,7 @@ import copy
 
 import numpy as np
 import pytest
-from cases import everything_on, twisted_problem
+from cases import noisy_everything, twisted_problem
 
 import srmpc_nb as sr
 from srmpc_nb.kernels import step
@@ -23,7 +23,7 @@ CASES = pytest.mark.parametrize(
         (lambda: limited("rk4"), "riccati"),
         (lambda: limited("rk4"), "quadprog"),
         (lambda: limited("implicit"), "riccati"),
-        (everything_on, "quadprog"),
+        (noisy_everything, "quadprog"),
     ],
 )
 

@@ -11,7 +11,7 @@ from ..kernels import plan, previews, settings, step
 from ..kernels.dynamics import integrator
 from ..kernels.filter import estimator
 from ..kernels.learning import covariance
-from ..kernels.qp import margins, solve
+from ..kernels.qp import solve
 from . import build, sources
 from .layout import SLOTS, Layout
 from .specialise import Specialiser
@@ -40,7 +40,7 @@ def specialised(layout: Layout) -> Specialiser:
     # Unrolled code is faster, but each statement takes Numba a while, so big models keep their loops.
     unroll = 320 if layout.simd and layout.constants["nw"] <= 8 else 0
     specialiser = Specialiser(layout.workspace(), simd=layout.simd, unroll=unroll)
-    for root in _ROOTS[layout.purpose] + (margins.adapt_weights,) * layout.constants["dual"]:
+    for root in _ROOTS[layout.purpose]:
         specialiser.kernel(root)
     return specialiser
 

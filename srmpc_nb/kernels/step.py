@@ -6,7 +6,7 @@ from .filter.estimator import expect_readings, predict
 from .filter.gate import CORRECTED, RETURNED
 from .filter.readings import correct, given_cov_is_wrong, take_state
 from .language import clock_us, inline, kernel, lanes
-from .matrix import add_product, clip, copy, entry_sum, is_finite, loaded
+from .matrix import add_product, clip, copy, entry_sum, is_finite, loaded, product, symmetric
 from .plan import (
     NEW_GRADIENT,
     SAME_GRADIENT,
@@ -206,6 +206,10 @@ def record_step(ws: Workspace) -> bool:
         ws.tally[k, 0] = moved if is_running(ws, k) else 0.0
         if ws.hold_gradient and ws.learning:
             add_product(ws.drag[k], 1.0 if is_running(ws, k) else 0.0, ws.blocks[k], dw)
+            if ws.curved_noise:
+                pull = product(symmetric(ws.noise_curvature[k]), dw[ws.nv :])
+                for i in range(ws.nz):
+                    ws.drag[k, ws.nv + i] += pull[i] if is_running(ws, k) else 0.0
     if ws.hold_gradient:
         ws.gamma_start = ws.gamma
     return first_total(ws) > 0.0

@@ -18,6 +18,7 @@ from ..runtime.loading import new_workspace, start_workspace
 from ..runtime.readout import planned_covariances, planned_std
 from ..runtime.start.descent import Descent
 from ..runtime.start.optimum import optimise
+from ..runtime.start.weights import Weights
 from .plan_plot import Outline, outline, plot_plan
 
 if TYPE_CHECKING:
@@ -77,7 +78,7 @@ def expected_loss(
         ws.run("add_curvature")
     if ws.layout.constants["dual"]:
         with np.errstate(all="ignore"):
-            Descent(ws).settle_weights()
+            Weights(Descent(ws)).settle()
     meaningful = ws.run("run_sweeps")
     loss, gradient = float(ws.E), ws.sigma[ws.delay : ws.T].copy()
     if not np.isfinite(loss + gradient.sum()):

@@ -42,7 +42,7 @@ def layout_of(
     costs = (problem.cost, problem.terminal_cost, *filter(None, [problem.outputs]))
     limits = tuple(constraint._traced for constraint in problem.constraints)
     W, V = (noise if callable(noise) else None for noise in (problem.W, problem.V))
-    sensor_noise = stacked_code((V,), 2 if second_order else 1, *variables)
+    sensor_noise = stacked_code((V,), 2 if second_order else min(order, 2), *variables)
     options.setdefault("capacity", next(capacity for capacity in CAPACITIES if capacity > stages_of(problem)))
     return Layout(
         model,
@@ -57,7 +57,7 @@ def layout_of(
         economic=priced and bool(model.dynamics.hessian_at),
         limits=stacked_code(limits, 2, *variables),
         terminal_rows=tuple(bool(c.terminal) for c in problem.constraints for _ in range(c._traced.n_rows)),
-        process_noise=stacked_code((W,), 1, *variables),
+        process_noise=stacked_code((W,), min(order, 2), *variables),
         sensor_noise=sensor_noise,
         second_order=second_order and bool(model.sensor.hessian_at or sensor_noise.hessian_at),
         delayed=objective == DUAL and problem.input_delay > 0,

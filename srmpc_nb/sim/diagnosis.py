@@ -1,9 +1,9 @@
-"""Whether probing can pay on a problem, from its own predictions and with no random numbers."""
+"""Whether caution and probing can pay on a problem, from its own predictions and with no random numbers."""
 
 import itertools
 import math
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,12 +11,15 @@ from numpy.typing import ArrayLike
 
 from ..model.checks import Floats
 from ..offline import expected_loss, solve
+from ..problem.objective import chosen_objective
 from ..problem.problem import Problem
-from ..problem.start import initial_belief
+from ..problem.start import initial_belief, model_faults
 from ..runtime.controller import Controller
+from ..runtime.status import Status
+from .savings import Saving, predict_savings, quiet_step
 from .tables import format_table
 
-WORTHWHILE_SAVING = 0.05  # of L + E
+WORTHWHILE_SAVING = 0.05
 POORLY_OBSERVABLE = 0.5  # the share of the standard deviation that the readings leave
 
 
@@ -38,6 +41,10 @@ class Outlook(NamedTuple):
     converged: bool
 
 
+_NO_OUTLOOK = Outlook(math.nan, math.nan, math.nan, math.nan, False)
+_NO_SAVING = Saving(math.nan, math.nan, math.nan, math.nan)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Diagnosis:
     """Print it for a report."""
@@ -46,62 +53,106 @@ class Diagnosis:
     poorly_observable: tuple[str, ...]  # at the reference, with no probing
     from_start: Outlook
     at_reference: Outlook
+    first: Saving = _NO_SAVING  # in the first horizon
+    lasting: Saving = _NO_SAVING  # in one long after it
+    crossed: dict[str, float] = field(default_factory=dict)  # ordinary MPC's true risk, where it is too high
+    not_finite: str = ""  # what of the model is not finite at the reference
+    objective: str = "self-reflective"  # the default for this problem
 
     @property
     def worthwhile(self) -> bool:
-        """Whether probing is predicted to save at least 5%, from the start or at the reference."""
-        return any(outlook.saving >= WORTHWHILE_SAVING for outlook in (self.from_start, self.at_reference))
+        """Whether at least 5% should be saved for good, or a hard limit needs a margin."""
+        return self.lasting.total >= WORTHWHILE_SAVING or bool(self.crossed)
+
+    def _verdict(self) -> str:
+        if self.worthwhile:
+            return f"Yes: the {self.objective} objective should pay. Measure by how much with compare()."
+        if math.isnan(self.lasting.total):
+            return "Unknown: the model is not finite along the way from x0."
+        once = " The start offers more, but only once." if self.first.total >= WORTHWHILE_SAVING else ""
+        return (
+            f'No: less than {WORTHWHILE_SAVING:.0%} should be saved for good.{once} Use objective="nominal".'
+        )
 
     def __repr__(self) -> str:
-        stds = [["standard deviation", "no readings", "no probing", "probing"]]
-        stds += [[name, *(f"{value:.3g}" for value in std)] for name, std in self.uncertainty.items()]
-        losses = [["over one horizon", "loss, no probing", "loss, probing", "cost of probing", "net saving"]]
-        notes = []
-        for place, outlook in (("from the start", self.from_start), ("at the reference", self.at_reference)):
-            if math.isnan(outlook.saving):
-                notes.append(
-                    f"The expected loss has no meaning {place}: a controller would skip learning there."
+        notes = [
+            f"Ordinary MPC crosses {name} in {share:.0%} of the samples."
+            for name, share in self.crossed.items()
+        ]
+        savings = [["saved in one horizon", "by caution", "by probing", "in all", "of ordinary MPC's"]]
+        for when, saving in (("the first", self.first), ("lasting", self.lasting)):
+            if not math.isnan(saving.total):
+                savings.append(
+                    [when, *(f"{share:z.1%}" for share in saving[:3]), f"{saving.ordinary_cost:.3g}"]
                 )
-                continue
-            losses.append([place, *(f"{value:.3g}" for value in outlook[:3]), f"{outlook.saving:z.1%}"])
-            if not outlook.converged:
-                notes.append(f"The plans {place} did not converge, so their figures are rough.")
-        if self.worthwhile:
-            verdict = "Yes: the self-reflective objective should pay. Measure by how much with compare()."
-        else:
-            verdict = (
-                f'No: probing is not predicted to save {WORTHWHILE_SAVING:.0%}. Use objective="nominal".'
+        stds = [["standard deviation", "no readings", "no probing", "probing"]]
+        outlooks = {"from the start": self.from_start}
+        if self.not_finite:
+            notes.append(
+                f"The model is not finite at the reference: {self.not_finite}. Give every state an x_ref."
             )
-        hidden = f"Poorly observable at the reference: {', '.join(self.poorly_observable) or 'nothing'}"
-        tables = [format_table(table) for table in (stds, losses) if len(table) > 1]
-        return "\n\n".join(["\n".join([verdict, hidden, *notes]), *tables])
+        else:
+            notes.append(
+                f"Poorly observable at the reference: {', '.join(self.poorly_observable) or 'nothing'}"
+            )
+            stds += [[name, *(f"{value:.3g}" for value in std)] for name, std in self.uncertainty.items()]
+            outlooks["at the reference"] = self.at_reference
+        for place, outlook in outlooks.items():
+            if math.isnan(outlook.saving) and self.objective != "dual":
+                notes.append(
+                    f"The paper's loss has no meaning {place}: its controller would skip learning there."
+                )
+        tables = [format_table(table) for table in (savings, stds) if len(table) > 1]
+        return "\n\n".join(["\n".join([self._verdict(), *notes]), *tables])
 
 
 def diagnose(problem: Problem, x0: ArrayLike, cov0: ArrayLike) -> Diagnosis:
-    """What is poorly observable at the reference, and whether the self-reflective objective is worth it.
+    """What caution and probing should save, at first and for good, and what is poorly observable.
 
     The barrier is left out, since it moves the inputs off their bounds and so probes by accident.
-    A preview counts by its row at the end of the first horizon.
+    A preview counts by its row at the end of the first horizon. With a cost or outputs, "the reference" is
+    where ordinary MPC comes to rest.
     """
     initial_belief(problem, x0, cov0)
     problem = problem.replace(barrier=0)
-    x_ref, u_ref, _ = problem._reference_at(problem.horizon)
-    resting = problem.replace(x_ref=x_ref, u_ref=u_ref)
-    blind, passive, active = (
-        Controller(resting, x_ref, cov0, objective=objective, qp_solver="riccati")
-        for objective in ("nominal", "nominal", "self-reflective")
+    x_ref, u_ref, p = problem._reference_at(problem.horizon)
+    held = (
+        {"output_ref": np.atleast_2d(problem.output_ref)[: problem.horizon + 1][-1]}
+        if problem.outputs
+        else {}
     )
-    stds = [_final_std(blind, readings=False), _final_std(passive), _final_std(active)]
-    hidden = _poorly_observable(stds[0], stds[1], passive._ws.C_now, passive._ws.V_now)
+    forecast = problem.model._signature.split(
+        problem.forecast, p[list(problem.model._signature.indices(problem.forecast))]
+    )
+    resting = problem.replace(x_ref=x_ref, u_ref=u_ref, forecast=forecast, **held)
+    savings, objective = predict_savings(resting, x0, cov0), str(chosen_objective(problem, None))
+    x_ref = savings.rest if problem._has_traced_costs else x_ref
+
     states, learnt = problem.model.state_names, problem.model._signature.labels(problem.estimate)
     names = [*states, *(f"{name} (parameter)" if name in states else name for name in learnt)]
+    stds, hidden, at_reference = np.full((3, len(names)), np.nan), np.zeros(len(names), bool), _NO_OUTLOOK
+    not_finite = model_faults(problem, x_ref, u_ref.clip(problem.u_min, problem.u_max), p)
+    if not not_finite:
+        blind, passive, active = (
+            Controller(resting, x_ref, cov0, objective=each, qp_solver="riccati")
+            for each in ("nominal", "nominal", objective)
+        )
+        stds = np.array([_final_std(blind, readings=False), _final_std(passive), _final_std(active)])
+        if passive.status & Status.MODEL_NOT_FINITE:
+            not_finite = "the samples that follow it"
+        else:
+            hidden = _poorly_observable(stds[0], stds[1], passive._ws.C_now, passive._ws.V_now)
+            at_reference = _outlook(resting, x_ref, cov0)
     return Diagnosis(
-        uncertainty={
-            name: Uncertainty(*std) for name, std in zip(names, np.transpose(stds).tolist(), strict=True)
-        },
+        uncertainty={name: Uncertainty(*std) for name, std in zip(names, stds.T.tolist(), strict=True)},
         poorly_observable=tuple(itertools.compress(names, hidden)),
         from_start=_outlook(problem, x0, cov0),
-        at_reference=_outlook(resting, x_ref, cov0),
+        at_reference=at_reference,
+        first=savings.first,
+        lasting=savings.lasting,
+        crossed=savings.crossed,
+        not_finite=not_finite,
+        objective=objective,
     )
 
 
@@ -113,26 +164,27 @@ def _poorly_observable(blind_std: Floats, std: Floats, C: Floats, V: Floats) -> 
 
 
 def _final_std(controller: Controller, readings: bool = True) -> Floats:
-    """In a closed loop whose readings are just what the filter expects, or are all missing."""
-    problem, ws = controller.problem, controller._ws
+    problem = controller.problem
     # A slow sensor makes a sawtooth, so average over one tooth. One much slower than the plan is no help.
     period = min(max(problem.measure_every), 10 * problem.horizon)
     variances = []
     for _ in range(problem.input_delay + problem.horizon + period):
-        controller.prepare()
-        controller.feedback(np.where(readings & (ws.wait == 0), ws.y_expected, np.nan))
+        quiet_step(controller, readings)
         variances.append(controller.cov.diagonal())
     return np.sqrt(np.mean(variances[-period:], axis=0).clip(0))
 
 
 def _outlook(problem: Problem, x0: ArrayLike, cov0: ArrayLike) -> Outlook:
-    nominal, probing = solve(problem, x0, cov0, objective="nominal"), solve(problem, x0, cov0)
+    nominal, probing = (solve(problem, x0, cov0, objective=each) for each in ("nominal", "self-reflective"))
     converged = nominal.converged and probing.converged
     try:
         with warnings.catch_warnings(action="error", category=RuntimeWarning):
-            without, remaining = (expected_loss(problem, x0, cov0, plan.u)[0] for plan in (nominal, probing))
+            without, remaining = (
+                expected_loss(problem, x0, cov0, plan.u, objective="self-reflective")[0]
+                for plan in (nominal, probing)
+            )
     except (RuntimeWarning, ValueError):  # Y is not definite, or the model is not finite
-        return Outlook(math.nan, math.nan, math.nan, math.nan, converged)
+        return _NO_OUTLOOK._replace(converged=converged)
     total = nominal.cost + without
     saving = (total - probing.cost) / total if total > 0 else 0.0
     return Outlook(without, remaining, probing.cost - remaining - nominal.cost, saving, converged)

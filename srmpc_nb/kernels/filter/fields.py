@@ -11,6 +11,7 @@ class Filter:
     process_noise: Function  # W and V, which have no rows where they are matrices
     sensor_noise: Function
     second_order: bool
+    uncertain_noise: bool  # whether that has terms in V
 
     sensor_matrix: Array = fixed("ny", "ne")
     scheduled: int = fixed(whole=True)
@@ -42,6 +43,7 @@ class Filter:
     y_expected: Array = scratch("ny")
     C_now: Array = scratch("ny", "ne")
     V_now: Array = scratch("ny", "ny")
+    leeway: float = scratch(when="uncertain_noise")  # how much larger than expected an innovation may well be
     used: Array = scratch("ny")  # 1 or 0
     spread: Array = scratch("ny")  # each innovation's standard deviation
     S_factor: Array = scratch("ny", "ny")

@@ -2,7 +2,7 @@
 
 from ..language import Array, empty, inline, zeros
 from ..matrix import add, loaded
-from ..traced import Function, add_jacobian_transposed
+from ..traced import Function
 from ..workspace import Workspace
 
 
@@ -40,10 +40,8 @@ def sensor_cov(ws: Workspace, rows: Array) -> Array:
 
 
 @inline
-def add_noise_gradient(ws: Workspace, f: Function, z: Array, bar: Array, out: Array) -> None:
-    """out += ∇⟨bar, the function's matrix⟩."""
-    size, weights, slopes = len(bar), empty(f.n_rows), empty(f.n_jacobian)
-    for row in range(f.n_rows):
-        weights[row] = bar[row, row] if f.n_rows == size else bar[row // size, row % size]
-    f.slope(ws, z, empty(f.n_rows), slopes)
-    add_jacobian_transposed(f, out, slopes, weights)
+def copy_as_rows(rows: Array, matrix: Array) -> None:
+    """The inverse of `as_matrix`."""
+    size = len(matrix)
+    for row in range(len(rows)):
+        rows[row] = matrix[row, row] if len(rows) == size else matrix[row // size, row % size]

@@ -71,6 +71,7 @@ def track_misfit(ws: Workspace, innovation: Array, count: float) -> None:
     squared = 0.0
     for i in range(ws.ny):
         squared += whitened[i] * whitened[i] * ws.S_factor[i, i] / count
+    squared /= ws.leeway if ws.uncertain_noise else 1.0
     ws.misfit += MISFIT_WEIGHT * (min(squared, MISFIT_CAP) - ws.misfit)
     ws.calm = min(ws.calm + 1, CALM_SAMPLES) if squared < FITTING * FITTING else 0
 

@@ -8,7 +8,7 @@ import math
 from ..language import Array, empty, inline, kernel, zeros
 from ..matrix import add, copy, dot, factorise, loaded, quadratic
 from ..stages import point
-from ..traced import Function
+from ..traced import Function, dense_jacobian
 from ..workspace import Workspace
 from .noise import as_matrix
 
@@ -58,12 +58,31 @@ def add_sensor_terms(ws: Workspace, z: Array) -> None:
             ws.V_now[i, j] += share[i] * extra[i, j] * share[j]
 
 
+@inline
+def measure_leeway(ws: Workspace, z: Array, products: Array) -> None:
+    """The true V is that of the true state, and stays off its mean for as long as the estimate is off."""
+    f, ws.leeway = ws.sensor_noise, 1.0
+    slopes = empty(f.n_jacobian)
+    f.slope(ws, z, empty(f.n_rows), slopes)
+    gradients = dense_jacobian(f, slopes, ws.ne)
+    for i in range(ws.ny):
+        row = i if f.n_rows == ws.ny else i * (ws.ny + 1)
+        curved = 0.0
+        for a in range(f.n_curved):
+            curved += 0.5 * dot(products[row, a], products[row, :, a])
+        deviation = math.sqrt(abs(quadratic(ws.cov, gradients[row]) + curved))
+        usual = quadratic(ws.cov, ws.C_now[i]) + ws.V_now[i, i] + math.sqrt(abs(curved) / 2.0) + ws.tiny
+        ws.leeway = max(ws.leeway, 1.0 + 2.0 * deviation / usual)
+
+
 @kernel
 def add_second_order(ws: Workspace) -> None:
     """To `ws.y_expected` and `ws.V_now`. V stays as it is where its mean would be no covariance."""
     z = point(ws, ws.estimate, ws.u_held, ws.forecast[0])
-    if ws.sensor_noise.n_hessian > 0:
-        mean = as_matrix(half_traces(hessians_times_cov(ws, ws.sensor_noise, z)), ws.ny)
+    if ws.uncertain_noise:
+        products = hessians_times_cov(ws, ws.sensor_noise, z)
+        mean = as_matrix(half_traces(products), ws.ny)
+        measure_leeway(ws, z, products)
         add(mean, 1.0, ws.V_now)
         trial = loaded(mean)
         for i in range(ws.ny):

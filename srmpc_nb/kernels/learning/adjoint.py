@@ -4,7 +4,7 @@ Each sweep keeps in its recursion only what depends on the neighbouring stage; t
 """
 
 from ..dynamics.integrator import controlled_jacobian, estimated_transition
-from ..filter.noise import add_noise_gradient, process_cov
+from ..filter.noise import copy_as_rows, process_cov
 from ..language import Array, empty, inline, kernel, lanes, zeros
 from ..matrix import (
     add,
@@ -100,7 +100,7 @@ def costate_adjoint_sweep(ws: Workspace) -> None:
 
 @inline
 def add_sensor_adjoints(ws: Workspace, k: int, g: Array, A_bar: Array, Sigma_bar: Array) -> None:
-    """∇ [⟨C̄, C⟩ + ⟨V̄, V⟩], from Σ̄_{k+1} and 2 Σ̄_{k+1} A Σ⁺. The part in u belongs to the stage before."""
+    """∇⟨C̄, C⟩ and V̄, from Σ̄_{k+1} and 2 Σ̄_{k+1} A Σ⁺. The part in u belongs to the stage before."""
     G, z, z_bar = loaded(ws.G[k]), reading_point(ws, k), zeros(ws.nz)
     AG = product(estimated_transition(ws, k), G)
     C_bar, V_bar = product(scaled(-1.0, AG.T), A_bar), product(AG.T, product(Sigma_bar, AG))
@@ -112,10 +112,9 @@ def add_sensor_adjoints(ws: Workspace, k: int, g: Array, A_bar: Array, Sigma_bar
         second = empty(ws.sensor.n_hessian)
         ws.sensor.hessian(ws, z, second)
         add_jacobian_gradient(ws.sensor, z_bar, second, C_bar)
-    if ws.sensor_noise.n_rows > 0:
-        add_noise_gradient(ws, ws.sensor_noise, z, V_bar, z_bar)
-    for a in range(ws.ne):
-        g[a] += 0.0 if ws.dual and ws.number[k] == 0.0 else z_bar[a]
+    counts = 0.0 if ws.dual and ws.number[k] == 0.0 else 1.0  # D starts after the first measurement
+    copy_as_rows(ws.V_bar[k], scaled(counts, V_bar))
+    add(g[: ws.ne], counts, z_bar[: ws.ne])
     copy(ws.sensor_bar[k], z_bar[ws.ne :])
 
 
@@ -147,10 +146,10 @@ def adjoint_backward_sweep(ws: Workspace) -> None:
             W_bar = loaded(later[: ws.nx, : ws.nx])
             if ws.dual:
                 add(W_bar, 0.5, symmetric(ws.P[stage + 1, ws.nv : ws.nv + ws.nx, ws.nv : ws.nv + ws.nx]))
-            add_noise_gradient(ws, ws.process_noise, ws.z[stage], W_bar, g)
+            copy_as_rows(ws.W_bar[stage], W_bar)
         copy(ws.J_bar[stage], J_bar)
         copy(ws.g[stage], g)
-    if ws.sensor_varies:
+    if ws.sensor.n_hessian > 0:
         for k in range(1, ws.T):
             add(ws.g[k - 1, ws.ne :], 1.0, ws.sensor_bar[k])
 

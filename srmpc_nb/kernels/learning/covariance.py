@@ -18,14 +18,14 @@ from ..matrix import (
     product,
     symmetric,
 )
-from ..stages import point
+from ..stages import point, stage_point
 from ..workspace import Workspace
 
 
 @inline
 def reading_point(ws: Workspace, k: int) -> Array:
     """A sensor sees the input of the stage before."""
-    return point(ws, ws.z[k, : ws.ne], ws.u_before[k], ws.forecast[k])
+    return point(ws, stage_point(ws, k)[: ws.ne], ws.u_before[k], ws.forecast[k])
 
 
 @inline

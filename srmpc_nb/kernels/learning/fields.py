@@ -11,6 +11,8 @@ class Learning:
     has_gains: bool  # either of those
     hold_gradient: bool
     sensor_varies: bool  # whether C or V depends on the point
+    varying_noise: bool
+    curved_noise: bool
     forecasts_cov: bool  # whether sweep 1 is compiled
 
     probing: int = fixed(whole=True)  # 0 while the constructor solves the ordinary problem
@@ -31,6 +33,9 @@ class Learning:
     seed: Array = scratch("stage", "ne", "ne", when="learns")  # ∂E/∂Σ_k
     Sigma_bar: Array = scratch("stage", "ne", "ne", when="learns")
     J_bar: Array = scratch("stage", "nx", "nz", when="learns")
+    W_bar: Array = scratch("stage", "process_noise.n_rows", when="learns")
+    V_bar: Array = scratch("stage", "sensor_noise.n_rows", when="learns")
+    noise_curvature: Array = scratch("stage", "nz", "nz", when="curved_noise")
     sensor_bar: Array = scratch("stage", "sensor_columns", when="learns")
     g: Array = scratch("stage", "nz", when="learns")  # ∂E/∂z_k with the other stages held
 

@@ -16,6 +16,7 @@ from .design import linear_criterion, nonlinear_criterion
 from .dual import add_constraint_adjoints, expected_cost, gain_sweep, measure_spreads
 from .omega import costate_sweep, omega_sweep
 from .traced_cost import add_cost_adjoints, add_cost_hessians
+from .varying_noise import add_noise_terms
 
 
 @kernel
@@ -42,6 +43,8 @@ def run_sweeps(ws: Workspace) -> bool:
     else:
         ws.E = linear_criterion(ws)
     adjoint_backward_sweep(ws)
+    if ws.varying_noise:
+        add_noise_terms(ws)
     reverse_pass(ws)
     end_gradient(ws)
     if ws.has_gains and ws.varying_cost:

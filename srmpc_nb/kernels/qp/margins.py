@@ -144,7 +144,7 @@ def place_margins(ws: Workspace) -> None:
             expect_saturation(ws, j)
     for j in rolled(ws.n_guarded):
         row = ws.n_fed + j
-        if is_limited(ws, row) and is_hard(ws, row):
+        if ws.has_caps and is_limited(ws, row) and is_hard(ws, row):
             guard_limits(ws, j)
         elif is_limited(ws, row):
             for face in rolled(2):
@@ -162,7 +162,7 @@ def record_forces(ws: Workspace) -> None:
     """At the QP's solution. A margin that gives way has a force that the cost never asked for."""
     for j in rolled(ws.n_guarded):
         row = ws.n_fed + j
-        most = ws.cap[row] / GIVES_WAY if is_hard(ws, row) else math.inf
+        most = ws.cap[row] / GIVES_WAY if ws.has_caps and is_hard(ws, row) else math.inf
         for k in lanes(0, ws.T + 1):
             for face in (0, 1):
                 pressed = max(-ws.multiplier[k, row] if face else ws.multiplier[k, row], 0.0)

@@ -19,6 +19,8 @@ def add_running_hessian(ws: Workspace, k: int, H: Array) -> None:
     add_common_hessian(ws, k, H)
     if ws.learns and ws.learning:
         add_lower(H, ws.blocks[k])
+        if ws.curved_noise:
+            add_lower(H[ws.nv :, ws.nv :], ws.noise_curvature[k])
 
 
 @inline

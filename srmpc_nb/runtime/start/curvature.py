@@ -46,12 +46,19 @@ class Curvature:
             slope = gradients[:, k] + self.costates[:, k + 1] @ J[k]
             self.costates[:, k] = slope[:, : self.nc] + slope[:, self.nc :] @ self.gains[k]
 
+        self.in_the_step = self._noise_curvature() if sizes["curved_noise"] else 0
         self.slope = self._lagrangian_slope(0 * self.response[0])[1]
         steps = (_DIFFERENCE * column for column in self.response)
         columns = np.array([self._lagrangian_slope(step) - self._lagrangian_slope(-step) for step in steps])
         self.hessians = (columns.transpose(1, 0, 2) + columns.transpose(1, 2, 0)) / (4 * _DIFFERENCE)
         self.usable = bool(np.isfinite(columns).all())
         descent.move_to(self.start)
+
+    def _noise_curvature(self) -> Floats:
+        """The part of E's Hessian that each step computes for itself."""
+        lower, moves = np.tril(self.ws.noise_curvature[: self.ws.T]), self.response[:, :-1, self.nv :]
+        pulls = np.einsum("kab,ikb->ika", lower + np.tril(lower, -1).swapaxes(1, 2), moves)
+        return np.asarray(np.tensordot(pulls, moves, ((1, 2), (1, 2))))
 
     def _violated(self) -> Floats:
         """The side, ±1 or 0, on which each row has a quadratic penalty to pay."""
@@ -122,7 +129,7 @@ class Curvature:
     def set_blocks(self) -> None:
         """Twice the diagonal blocks of E's Hessian, without its negative eigenvalues, as weights on Δw."""
         ws = self.ws
-        values, vectors = np.linalg.eigh(self.hessians[0])
+        values, vectors = np.linalg.eigh(self.hessians[0] - self.in_the_step)
         root = (vectors * np.sqrt(values.clip(0))).reshape(-1, self.nu, len(values)) / self.unit[:, None]
         relative = np.linalg.solve(self.Y_roots, root)
         ratios, axes = np.linalg.eigh(2 * relative @ relative.swapaxes(1, 2))

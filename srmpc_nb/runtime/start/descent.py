@@ -11,7 +11,6 @@ from ...model.checks import Floats
 _STEP_TOLERANCE, _CONVERGED = 1e-12, 1e-8
 _FEASIBLE = 1e-7
 _HISTORY = 12
-_SETTLING = 200
 
 
 class Descent:
@@ -65,26 +64,7 @@ class Descent:
             cost -= float(terms[:-1, :fed].sum() + terms[:, fed:].sum()) / 2
         return cost
 
-    def weights(self) -> Floats:
-        """D's, on a scale on which each counts by its ratio to what it is added to."""
-        ws = self.ws
-        if not (ws.layout.constants["dual"] and ws.adapting and ws.probing):
-            return np.zeros(0)
-        stages, fed = slice(ws.T + 1), ws.layout.constants["n_fed"]
-        terms = (ws.row_weight * ws.row_spread**2)[stages, fed:] / max(float(ws.E), 1e-300)
-        return np.r_[ws.saturation[: ws.T].ravel(), terms.ravel()]
-
-    def settle_weights(self) -> None:
-        """Bring D's weights and spreads to their fixed point, with the plan held."""
-        for _ in range(_SETTLING):
-            before = self.weights()
-            if self.evaluate() == math.inf:
-                return
-            self.ws.run("adapt_weights")
-            if np.abs(self.weights() - before).max() < _STEP_TOLERANCE:
-                return
-
-    def _step(self) -> Floats | None:
+    def qp_step(self) -> Floats | None:
         """The QP's. The plan stays where it is."""
         ws, start = self.ws, self.point()
         if ws.run("solve_qp") & FAULT:
@@ -137,9 +117,18 @@ class Descent:
     def is_feasible(self) -> bool:
         """At a plan that has just been evaluated."""
         self.ws.run("load_rows")  # with no margins
-        return bool((self.violations() <= _FEASIBLE * self._row_scale(self._scale())).all())
+        return bool((self.violations() <= _FEASIBLE * self._row_scale(self.scale())).all())
 
-    def _scale(self) -> Floats:
+    def size_of(self, step: Floats) -> float:
+        return float(np.abs(step / self.scale()).max())
+
+    def curvature_of_step(self) -> float:
+        """Δuᵀ Y Δu of the solved QP, roughly, and without its rows."""
+        ws, stages = self.ws, slice(self.ws.delay, self.ws.T)
+        inputs = self.u.shape[1]
+        return float(np.sum((ws.dw[stages, -inputs:] * ws.firmness[stages, :inputs]) ** 2))
+
+    def scale(self) -> Floats:
         sizes = [np.broadcast_to(np.abs(part).max(axis=0), part.shape).ravel() for part in (self.x, self.u)]
         return np.concatenate(sizes) + 1e-3
 
@@ -155,10 +144,10 @@ class Descent:
         for _ in range(iterations):
             if cost == math.inf:
                 return
-            start, scale = self.point(), self._scale()
+            start, scale = self.point(), self.scale()
             scales = scale[: self.x.shape[1]], self._row_scale(scale)
             gaps, penalties = self._gaps(*scales), self._penalties()
-            step = self._step()
+            step = self.qp_step()
             if step is None:
                 return
             model_change = self._model_cost() - penalties
@@ -207,12 +196,12 @@ class Descent:
 
     def polish(self) -> bool:
         """Anderson acceleration of the undamped iteration. Whether it reached a fixed point."""
-        start, scale, start_cost = self.point(), self._scale(), self.evaluate()
+        start, scale, start_cost = self.point(), self.scale(), self.evaluate()
         images: list[Floats] = []
         residuals: list[Floats] = []
         best, least, stalled = start, math.inf, 0
         while stalled < 2 * _HISTORY and least > _STEP_TOLERANCE:
-            step = self._step() if self.evaluate() < math.inf else None
+            step = self.qp_step() if self.evaluate() < math.inf else None
             if step is None:
                 break
             images, residuals = (

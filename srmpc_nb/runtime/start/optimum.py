@@ -10,7 +10,7 @@ from ...model.checks import Floats
 from ..loading import default_qp_iterations, lasting_state
 from .curvature import Curvature
 from .descent import Descent
-from .weights import approach, settle
+from .weights import Weights
 
 _ROUNDS = 8
 _MOST_INPUTS = 400  # a dense Hessian of more would make the constructor slow
@@ -49,14 +49,11 @@ def optimise(ws: Record, guess: Floats | None = None) -> bool:
 
 
 def _optimise_dual(descent: Descent) -> bool:
-    """A line search needs the weights and the spreads held, so those move between its runs."""
-    ws = descent.ws
-    for learning in (True, False):
-        approach(descent)
-        ws.set(adapting=0)
-        if learning:
-            _learn_on_window(descent)
-    return settle(descent)
+    weights = Weights(descent)
+    weights.approach()
+    _learn_on_window(descent)
+    weights.approach()
+    return weights.converge()
 
 
 def start_controller(ws: Record, guess: Floats | None) -> None:
