@@ -16,9 +16,8 @@ for name, objective in {"ordinary MPC": "nominal", "dual control": "dual"}.items
     controller = sr.Controller(problem, x0, cov0, objective=objective, iterations=5)
     runs[name] = [sr.simulate(copy.copy(controller), 20, seed=k, true_x0=x) for k, x in enumerate(starts)]
     print(f"{name}, mean cost: {np.mean([run.mean_cost for run in runs[name]]):.2f}")
-    print(
-        f"{name}, samples in the wall, %: {100 * np.mean([run.violation['wall'] > 0 for run in runs[name]]):.1f}"
-    )
+    inside = np.mean([run.violation["wall"] > 0 for run in runs[name]])
+    print(f"{name}, samples in the wall, %: {100 * inside:.1f}")
 
 if len(sys.argv) > 1:
     import matplotlib.pyplot as plt

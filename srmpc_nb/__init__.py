@@ -5,8 +5,10 @@ The public interface is the names below, `plants` and `link`. Every other module
 
 from . import plants
 from .export import export_c
+from .logs.fitting import Fit, fit
 from .logs.log import Log
 from .logs.reading import read_log
+from .logs.replaying import Replay, replay
 from .model import Model, check_derivatives
 from .offline import Plan, expected_loss, solve, steady_state
 from .problem.constraint import Constraint
@@ -20,6 +22,7 @@ from .sim.campaign import compare
 from .sim.closed_loop import simulate
 from .sim.comparison import Comparison
 from .sim.diagnosis import Diagnosis, diagnose
+from .sim.recorder import Recorder
 from .sim.run import Run
 
 __all__ = [
@@ -29,10 +32,13 @@ __all__ = [
     "Diagnosis",
     "Estimate",
     "ExperimentDesign",
+    "Fit",
     "Log",
     "Model",
     "Plan",
     "Problem",
+    "Recorder",
+    "Replay",
     "Run",
     "Status",
     "Timing",
@@ -41,8 +47,10 @@ __all__ = [
     "diagnose",
     "expected_loss",
     "export_c",
+    "fit",
     "plants",
     "read_log",
+    "replay",
     "simulate",
     "solve",
     "steady_state",

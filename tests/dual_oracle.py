@@ -1,4 +1,4 @@
-"""D, and the paper's E with any cost and noise, as one CasADi expression. It shares no code with the kernels."""
+"""D, and the paper's E with any cost and noise, in CasADi. It shares no code with the kernels."""
 
 import casadi as ca
 import numpy as np

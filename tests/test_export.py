@@ -134,6 +134,7 @@ def test_two_controllers_in_one_program_with_no_heap_or_globals(reactor, lamp, t
         "memset",
         "sqrt",
         "floor",
+        "log",
         "stack_chk_fail",
     }
     objects, program = [tmp_path / "reactor.o", tmp_path / "lamp.o"], tmp_path / "both"

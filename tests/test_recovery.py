@@ -107,7 +107,7 @@ def test_the_cart_pole_is_found_again_after_it_has_fallen_unseen(blind):
         controller.prepare(None if k < blind else [0.0])
         controller.feedback(1e-3 * rng.normal(size=2) * (np.nan if 20 <= k < blind else 1))
         assert (
-            np.linalg.eigvalsh(controller.cov / np.sqrt(np.outer(*[controller.cov.diagonal()] * 2))).min()
+            np.linalg.eigvalsh(controller.cov / np.outer(*[np.sqrt(controller.cov.diagonal())] * 2)).min()
             > -1e-15
         )
     assert controller.status == 0

@@ -117,7 +117,7 @@ def test_a_preview_is_met_on_time_and_its_last_row_is_held(delay):
 
 
 def test_a_soft_bound_gives_way_and_says_so():
-    controller = sr.Controller(plant(x_max=[0.5, 5], x_penalty=1e4), [3, 0], 0)
+    controller = sr.Controller(plant(x_max=[0.5, 5], x_penalty=1e4), [3, 0], 0, objective="nominal")
     x, _, status = close_loop(controller, np.array([3.0, 0]), 60)
     assert status[0] == sr.Status.SOFT_BOUND_EXCEEDED
     assert x[-1, 0] == pytest.approx(0.5, abs=1e-3)

@@ -63,7 +63,7 @@ class Layout:
     """All that the compiled code depends on, besides the source of the kernels."""
 
     model: ModelCode
-    purpose: str = "model"  # its step alone. Or "controller", "offline", or "export"
+    purpose: str = "model"  # its step alone. Or "controller", "offline", "export", "replay" or "fit"
     capacity: int = 1  # stages. With 1 there are no lanes
     ny: int = 0
     objective: int = codes.NOMINAL
@@ -81,6 +81,7 @@ class Layout:
     sensor_noise: FunctionCode = _NO_ROWS
     second_order: bool = False
     delayed: bool = False
+    mixed_delays: bool = False
 
     @property
     def simd(self) -> bool:
@@ -115,6 +116,7 @@ class Layout:
             "sensor_rows": model.sensor.n_rows,
             "sensor_columns": nu if self._sensor_varies else 0,
             "gain_columns": self.ny if dual or self._sensor_varies else 0,
+            "chunk": 1024 if ne <= 16 else 64,
             "n_fed": nu + nv,
             "n_guarded": n_bounded + self.limits.n_rows if dual else 0,
             "substeps": model.substeps,
@@ -144,6 +146,9 @@ class Layout:
             "has_gains": reflects or dual,
             "guards": guards,
             "delayed": self.delayed,
+            "mixed_delays": self.mixed_delays,
+            "logged": self.purpose in ("replay", "fit"),
+            "replaying": self.purpose == "replay",
             "rounding": 4 * sys.float_info.epsilon,
             "tiny": 1e-100,
             "second_order": self.second_order,

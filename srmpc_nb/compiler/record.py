@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..kernels import plan, previews, settings, step
+from ..kernels import logged, plan, previews, settings, step
 from ..kernels.dynamics import integrator
 from ..kernels.filter import estimator
 from ..kernels.learning import covariance
 from ..kernels.qp import solve
-from . import build, sources
+from . import build, sources, tangent
 from .layout import SLOTS, Layout
 from .specialise import Specialiser
 from .tree import WIDTH
@@ -24,9 +24,11 @@ _PLANNING = (
 )
 _ROOTS: dict[str, tuple[Callable[..., Any], ...]] = {
     "model": (integrator.integrate,),
+    **dict.fromkeys(("replay", "fit"), (logged.follow_log,)),
     "offline": (*_PLANNING, covariance.covariance_sweep, estimator.expect_readings),
     "controller": (*_PLANNING, step.prepare, step.feedback, step.feedback_state, step.resume, step.post_plan),
 }
+_MEASURED = {"u_held", "y", "forecast", "stretch", "used"}  # in a fit, no unknown moves these
 
 
 def aligned_zeros(words: int) -> NDArray[np.float64]:
@@ -36,21 +38,28 @@ def aligned_zeros(words: int) -> NDArray[np.float64]:
     return memory[start : start + words]
 
 
-def specialised(layout: Layout) -> Specialiser:
+def specialised(layout: Layout, roots: tuple[Callable[..., Any], ...] = ()) -> Specialiser:
     # Unrolled code is faster, but each statement takes Numba a while, so big models keep their loops.
-    unroll = 320 if layout.simd and layout.constants["nw"] <= 8 else 0
+    unroll = 320 if (layout.simd or layout.constants["logged"]) and layout.constants["nw"] <= 8 else 0
     specialiser = Specialiser(layout.workspace(), simd=layout.simd, unroll=unroll)
-    for root in _ROOTS[layout.purpose]:
+    for root in roots or _ROOTS[layout.purpose]:
         specialiser.kernel(root)
     return specialiser
 
 
+def _compiled(layout: Layout, roots: tuple[Callable[..., Any], ...]) -> build.Listing:
+    kernels, (places, words) = specialised(layout, roots).kernels, layout.offsets
+    if layout.purpose == "fit":
+        constant = {name for name, field in layout.fields.items() if field.role == "fixed"} | _MEASURED
+        kernels = tangent.differentiated(kernels, constant)
+        places = places | {tangent.twin_name(name): words + WIDTH * place for name, place in places.items()}
+    return build.compile_kernels(kernels, places, SLOTS)
+
+
 @functools.cache
-def _program(layout: Layout) -> build.Program:
-    return build.cached_program(
-        (layout, sources.digest("kernels")),
-        lambda: build.compile_kernels(specialised(layout).kernels, layout.offsets[0], SLOTS),
-    )
+def _program(layout: Layout, roots: tuple[Callable[..., Any], ...] = ()) -> build.Program:
+    name = layout, [root.__name__ for root in roots], sources.digest("kernels")
+    return build.cached_program(name, lambda: _compiled(layout, roots))
 
 
 class Record:
@@ -60,7 +69,7 @@ class Record:
         self.layout = layout
         self.code = _program(layout)
         self.tables: dict[int, NDArray[np.float64]] = {}  # what `table_at` points to
-        words = layout.offsets[1]
+        words = layout.offsets[1] * (1 + WIDTH * (layout.purpose == "fit"))
         self.memory = aligned_zeros(words + self.code.stack_words)
         self._pointers = self.memory.ctypes.data, self.memory.ctypes.data + 8 * words
         for name, address in self.code.addresses.items():
@@ -76,6 +85,21 @@ class Record:
     def set(self, **values: Any) -> None:
         for name, value in values.items():
             getattr(self, name)[...] = value
+
+    def slopes(self, name: str) -> NDArray[np.float64]:
+        """In a fit, a field's twin, with a last axis of directions."""
+        (places, words), field = self.layout.offsets, getattr(self, name)
+        return self.memory[words + WIDTH * places[name] :][: WIDTH * field.size].reshape(*field.shape, WIDTH)
+
+    def extra(self, kernel: Callable[..., Any], argument: int) -> Callable[[], int]:
+        """As `bound`, for a kernel that calls no other and is compiled only now."""
+        code = _program(self.layout, (kernel,))
+        stack = aligned_zeros(code.stack_words)
+        call = functools.partial(
+            code.enter, code.addresses[kernel.__name__], self._pointers[0], stack.ctypes.data, argument
+        )
+        vars(call)["stack"] = stack
+        return call
 
     def spare(self) -> "Record":
         """A copy to compute in. It shares the arrays outside the record."""

@@ -4,7 +4,7 @@ import math
 
 from .language import Array, empty, inline, kernel, lanes, zeros
 from .matrix import add, add_lower_product, copy, copy_symmetric, difference, dot, fill, product
-from .stages import is_running, stage_point, wrapped
+from .stages import delay_of, is_running, stage_point, wrapped
 from .traced import add_jacobian_transposed, dense_jacobian
 from .workspace import Workspace
 
@@ -41,13 +41,19 @@ def add_barrier(ws: Workspace, i: int, distance: float, sign: float, derivatives
 
 
 @inline
-def stage_cost(ws: Workspace, k: int, gradient: Array, barrier: Array) -> float:
-    """The quadratic terms and the barrier at a stage before the last. Both arrays arrive cleared."""
+def quadratic_cost(ws: Workspace, k: int, gradient: Array) -> float:
+    """At a stage before the last. The gradient arrives cleared."""
     cost = add_square(gradient[ws.nv : ws.nv + ws.nx], ws.Q, state_error(ws, k))
     if ws.nv > 0:
         cost += add_square(gradient[ws.nc :], ws.R_du, difference(ws.u[k], ws.u_before[k]))
         add(gradient[: ws.nv], -1.0, gradient[ws.nc :])
-    cost += add_square(gradient[ws.nc :], ws.R, difference(ws.u[k], ws.u_ref[k]))
+    return cost + add_square(gradient[ws.nc :], ws.R, difference(ws.u[k], ws.u_ref[k]))
+
+
+@inline
+def stage_cost(ws: Workspace, k: int, gradient: Array, barrier: Array) -> float:
+    """With the barrier, whose derivatives arrive cleared too."""
+    cost = quadratic_cost(ws, k, gradient)
     if ws.barrier[0] > 0.0:
         for i in range(ws.nu):
             cost += add_barrier(ws, i, ws.u[k, i] - ws.u_min[i], 1.0, barrier)
@@ -135,7 +141,10 @@ def quadratic_gradients(ws: Workspace) -> None:
         gradient, barrier = zeros(ws.nw), zeros(3, ws.nu)
         stage_cost(ws, k, gradient, barrier)
         copy(ws.gradient[k], gradient)
-        copy(ws.input_curvature[k], barrier[1])
+        for i in range(ws.nu):
+            # So much curvature holds an input that is already sent, in every sweep and solver alike.
+            sent = ws.mixed_delays and ws.number[k] < delay_of(ws, i)
+            ws.input_curvature[k, i] = 1.0 / math.sqrt(ws.tiny) if sent else barrier[1, i]
         if ws.has_gains:
             copy(ws.barrier_uuu[k], barrier[2])
     fill(ws.gradient[ws.T], 0.0)

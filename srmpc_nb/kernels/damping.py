@@ -9,7 +9,7 @@ from .dynamics.integrator import advance
 from .language import inline, kernel, lanes, zeros
 from .matrix import add, copy, fill, product
 from .qp.riccati import first_step
-from .stages import add_up, shift
+from .stages import add_up, delay_of, shift
 from .workspace import Workspace
 
 REVERSAL = -0.5
@@ -26,8 +26,9 @@ def shift_last_step(ws: Workspace) -> None:
     shift(ws, ws.last_step[:, : ws.nx], ws.T)
     shift(ws, ws.last_step[:, ws.nx :], ws.T - 1)
     fill(ws.last_step[ws.T, ws.nx :], 0.0)
-    if ws.delay > 0:
-        fill(ws.last_step[ws.delay - 1, ws.nx :], 0.0)
+    for i in range(ws.nu):
+        if delay_of(ws, i) > 0:
+            ws.last_step[delay_of(ws, i) - 1, ws.nx + i] = 0.0
 
 
 @kernel
@@ -65,19 +66,23 @@ def overlap_from_estimate(ws: Workspace) -> float:
 def control_step(ws: Workspace) -> None:
     """Set the share of the QP's step that the next linearisation follows, before the plan takes the step."""
     for k in lanes(0, ws.T):
-        overlap, size, early = 0.0, 0.0, ws.T - ws.number[k]
+        overlap, size, whole, early = 0.0, 0.0, 0.0, ws.T - ws.number[k]
         for i in range(ws.nu):
             before = ws.last_step[k, ws.nx + i] * unit_of(ws, k, i)
             overlap += before * ws.dw[k, ws.nc + i] * unit_of(ws, k, i)
             size += before * before
+            whole += ws.u[k, i] * unit_of(ws, k, i) * ws.u[k, i] * unit_of(ws, k, i)
         gap = 0.0  # twice its cost
         for j in range(ws.nx):
             gap += ws.defect[k, j] * (2.0 * ws.gradient[k + 1, ws.nv + j] + ws.Q[j, j] * ws.defect[k, j])
         ws.tally[k, 0], ws.tally[k, 1], ws.tally[k, 2] = overlap, size, gap * early * (early - 1.0)
+        ws.tally[k, 3] = whole
     fill(ws.tally[ws.T], 0.0)
     add_up(ws)
-    overlap, size = ws.totals[0], ws.totals[1]
-    setback = ws.totals[2] > size and size > 0.0 and ws.step_share == 1.0
+    size = ws.totals[1]
+    real = size > ws.rounding * ws.totals[3]  # a step that is only rounding must decide nothing
+    overlap = ws.totals[0] if real else 0.0
+    setback = ws.totals[2] > size and real and ws.step_share == 1.0
     ws.setbacks = ws.setbacks + SETBACK if setback else max(ws.setbacks - 1, 0)
     due = ws.general or ws.reversals + 1 >= REVERSALS or ws.step_share < 1.0
     if (due or ws.reversals >= UNCHECKED) and overlap < REVERSAL * size:

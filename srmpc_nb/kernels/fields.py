@@ -84,13 +84,17 @@ class Previews:
 
 
 class Plan:
-    T: int = fixed(whole=True)  # stages: the horizon, after `delay` stages whose inputs are already sent
+    T: int = fixed(whole=True)  # stages: the horizon, after those in which an input is already sent
     delay: int = fixed(whole=True)
+    mixed_delays: bool  # whether inputs differ in theirs. `delay` is then the shortest
+    longest_delay: int = fixed(whole=True)
+    delays: Array = fixed("nu", whole=True, when="mixed_delays")
     number: Array = fixed("stage")  # k itself, which a lane cannot read from its index
     x: Array = lasting("stage", "nx")
     u: Array = lasting("stage", "nu")
     theta: Array = lasting("nt")
     answer: Array = lasting("nu")  # the last input sent
+    applied: Array = lasting("nu")  # the one before, as `prepare` was told of it
     u_held: Array = lasting("nu")  # the input that acted up to this sample
     new_plan: Array = lasting("stage", "nu")  # from `set_plan`, for the next sample
     replanned: int = lasting(whole=True)
@@ -146,6 +150,7 @@ class Step:
     worst_us: float = lasting()
     overruns: float = lasting()  # counters are doubles, which do not overflow on a 32-bit chip
     steps: float = lasting()
+    samples: float = lasting()  # those prepared, whether answered or lost
 
     # The arguments of a step.
     u_applied: Array = scratch("nu")
@@ -156,3 +161,27 @@ class Step:
     # A lane cannot add to a sum, so it leaves its term here.
     tally: Array = scratch("stage", 6)
     totals: Array = scratch(6)
+
+
+class Logged:
+    """A chunk of a log, and what the filter made of it."""
+
+    logged: bool
+    replaying: bool  # or else fitting, which needs only the residuals
+    filtering: int = fixed(whole=True, when="logged")  # 0 for a free run
+    piece_stretch: Array = fixed("chunk", when="logged")
+    piece_reads: Array = fixed("chunk", whole=True, when="logged")
+    piece_u: Array = fixed("chunk", "nu", when="logged")
+    piece_y: Array = fixed("chunk", "ny", when="logged")
+    piece_forecast: Array = fixed("chunk", "n_forecast", when="logged")
+    stretch: float = scratch(when="logged")  # the length of this step, in samples
+
+    past_status: Array = scratch("chunk", whole=True, when="logged")
+    past_expected: Array = scratch("chunk", "ny", when="logged")
+    past_innovation: Array = scratch("chunk", "ny", when="logged")
+    past_residual: Array = scratch("chunk", "ny", when="logged")
+    past_precision: Array = scratch("chunk", "ny", when="logged")
+    past_used: Array = scratch("chunk", "ny", when="replaying")
+    past_spread: Array = scratch("chunk", "ny", when="replaying")
+    past_estimate: Array = scratch("chunk", "ne", when="replaying")
+    past_cov: Array = scratch("chunk", "ne", "ne", when="replaying")

@@ -11,7 +11,7 @@ from .qp.firmness import measure_rows
 from .qp.margins import price_spreads, record_forces
 from .qp.rows import evaluate_constraints, first_limit, load_rows, price_rows
 from .qp.solve import prepare_qp
-from .stages import first_total, shift, stage_point
+from .stages import delay_of, first_total, shift, stage_point
 from .workspace import LEARNING_SKIPPED, MODEL_NOT_FINITE, QP_FAILED, Workspace
 
 # What `build_qp` does about E.
@@ -65,7 +65,7 @@ def nudge_plan(ws: Workspace) -> None:
                 * (1.0 + 0.37 * i)
             )
             moved = u + size if u + size < ws.u_max[i] else u - size
-            ws.u[k, i] = moved if ws.number[k] >= ws.delay and moved > ws.u_min[i] else u
+            ws.u[k, i] = moved if ws.number[k] >= delay_of(ws, i) and moved > ws.u_min[i] else u
 
 
 @kernel
@@ -94,8 +94,8 @@ def restart_plan(ws: Workspace, inputs_too: int) -> None:
             fill(ws.last_step[k], 0.0)
     ws.measured = 0
     if inputs_too:
-        for stage in range(ws.delay, ws.T):
-            for i in range(ws.nu):
+        for i in range(ws.nu):
+            for stage in range(delay_of(ws, i), ws.T):
                 # With no weight on an input, its reference means nothing.
                 rest = ws.u_ref[stage, i] if ws.R[i, i] > 0.0 else ws.answer[i]
                 ws.u[stage, i] = clip(rest, ws.u_min[i], ws.u_max[i])
@@ -204,13 +204,14 @@ def take_step(ws: Workspace) -> None:
             side, value = ws.side[k, i], clip(ws.u[k, i] + ws.dw[k, ws.nc + i], ws.u_min[i], ws.u_max[i])
             value = ws.u_max[i] if side > 0.0 else ws.u_min[i] if side < 0.0 else value
             # With rate terms the first input's limits may be nearer than these.
-            free = ws.number[k] > ws.delay if ws.nv > 0 else ws.number[k] >= ws.delay
+            free = ws.number[k] > delay_of(ws, i) if ws.nv > 0 else ws.number[k] >= delay_of(ws, i)
             ws.u[k, i] = value if free else ws.u[k, i]
     for i in range(ws.nv):
-        low, high, side = first_limit(ws, i, -1.0), first_limit(ws, i, 1.0), ws.side[ws.delay, i]
-        value = clip(ws.u[ws.delay, i] + ws.dw[ws.delay, ws.nc + i], low, high)
-        ws.u[ws.delay, i] = high if side > 0.0 else low if side < 0.0 else value
-        for stage in range(ws.delay + 1, ws.T):
+        first = delay_of(ws, i)
+        low, high, side = first_limit(ws, i, -1.0), first_limit(ws, i, 1.0), ws.side[first, i]
+        value = clip(ws.u[first, i] + ws.dw[first, ws.nc + i], low, high)
+        ws.u[first, i] = high if side > 0.0 else low if side < 0.0 else value
+        for stage in range(first + 1, ws.T):
             before = ws.u[stage - 1, i]
             ws.u[stage, i] = clip(ws.u[stage, i], before - ws.du_max[i], before + ws.du_max[i])
     copy(ws.x[0], ws.estimate[: ws.nx])
@@ -230,8 +231,8 @@ def roll_out(ws: Workspace) -> None:
 @kernel
 def follow_inputs(ws: Workspace) -> None:
     """Start again from the plan's inputs, clipped. Where they lead nowhere finite, the states stay put."""
-    for k in range(ws.delay, ws.T):
-        for i in range(ws.nu):
+    for i in range(ws.nu):
+        for k in range(delay_of(ws, i), ws.T):
             ws.u[k, i] = clip(ws.u[k, i], ws.u_min[i], ws.u_max[i])
     restart_plan(ws, 0)
     roll_out(ws)

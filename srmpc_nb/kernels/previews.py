@@ -5,8 +5,9 @@ Stage k is k samples from now. An input's reference lags, since its row 0 is for
 
 from typing import Any
 
-from .language import Array, buffer, inline, kernel
+from .language import Array, buffer, inline, kernel, rolled
 from .matrix import copy
+from .stages import delay_of
 from .workspace import Workspace
 
 
@@ -22,11 +23,13 @@ def advance_previews(ws: Workspace) -> None:
     """Move the windows on to the next sample."""
     copy(ws.forecast_held, ws.forecast[0])
     for track in ws.tracks:
-        rows, first = ws.table_rows[track.number], ws.cursor[track.number] - (ws.delay if track.lags else 0)
-        if first < rows:
+        rows, first = ws.table_rows[track.number], ws.cursor[track.number]
+        if first - (ws.longest_delay if track.lags else 0) < rows:
             table = table_of(ws, track)
-            for k in range(ws.T + 1):
-                copy(track.window[k], table[min(max(first + k, 0), rows - 1)])
+            for i in rolled(track.window.shape[1]):
+                lag, reach = (delay_of(ws, i), ws.T - ws.longest_delay - 1) if track.lags else (0, ws.T)
+                for k in range(ws.T + 1):
+                    track.window[k, i] = table[min(max(first + min(k - lag, reach), 0), rows - 1), i]
             ws.cursor[track.number] += 1
 
 
@@ -36,9 +39,9 @@ def make_room(ws: Workspace, number: int) -> int:
     last = 0
     for track in ws.tracks:
         if track.number == number:
-            past = max(ws.cursor[number] - (ws.delay if track.lags else 0), 0)
+            past = max(ws.cursor[number] - (ws.longest_delay if track.lags else 0), 0)
             ws.cursor[number] -= past
-            last = ws.cursor[number] + (ws.T - ws.delay - 1 if track.lags else ws.T)
+            last = ws.cursor[number] + (ws.T - ws.longest_delay - 1 if track.lags else ws.T)
             for row in range(last + 1):
                 copy(track.ahead[row], track.ahead[min(past + row, ws.table_rows[number] - 1)])
             ws.table_rows[number] = last + 1

@@ -15,7 +15,7 @@ from .qp.convex import measure_inputs
 from .qp.margins import margin_of
 from .qp.rows import is_hard
 from .qp.solve import solve_qp
-from .stages import add_up
+from .stages import add_up, delay_of
 from .workspace import FAULT, Workspace
 
 ITERATIONS = 2
@@ -59,6 +59,13 @@ def scatter(number: int) -> float:
     return 0.75 * even + (0.25 if even > 0.0 else -0.25)
 
 
+@inline
+def copy_sent_inputs(ws: Workspace) -> None:
+    for i in range(ws.nu):
+        for sent in range(delay_of(ws, i)):
+            ws.u[sent, i] = ws.rival_u[sent, i]
+
+
 @kernel
 def start_rival(ws: Workspace) -> None:
     """With the plans swapped. Each input is moved by one amount in each half of the horizon."""
@@ -71,6 +78,7 @@ def start_rival(ws: Workspace) -> None:
             size *= NUDGE if ws.attempts == 0 else PUSH if ws.attempts == 1 else LEAP
             ws.u[k, i] = base + size * scatter((2 * ws.attempts + half) * ws.nu + i)
     ws.step_share = 1.0
+    copy_sent_inputs(ws)
     follow_inputs(ws)
 
 
@@ -130,8 +138,7 @@ def challenge(ws: Workspace) -> None:
         start_rival(ws)
     else:
         shift_plan(ws)
-    for sent in range(ws.delay):
-        copy(ws.u[sent], ws.rival_u[sent])
+        copy_sent_inputs(ws)
     doubt = improve_rival(ws)
     # The rival does not probe, and so saves what the plan pays for that.
     saving = cost - ws.totals[0] - doubt - MARGIN * abs(cost) - (1.0 if ws.dual else 2.0) * abs(E)

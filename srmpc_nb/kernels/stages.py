@@ -31,6 +31,12 @@ def is_running(ws: Workspace, k: int) -> bool:
 
 
 @inline
+def delay_of(ws: Workspace, i: int) -> int:
+    """The first stage at which an input is still to be chosen."""
+    return ws.delays[i] if ws.mixed_delays else ws.delay
+
+
+@inline
 def wrapped(angle: float) -> float:
     return angle - math.tau * math.floor(angle / math.tau + 0.5)
 

@@ -28,7 +28,7 @@ from .qp.solve import solve_qp
 from .qp.verdict import judge_limits
 from .rival import challenge, commit
 from .settings import adopt_settings, derive_settings
-from .stages import add_up, first_total, is_running, point
+from .stages import add_up, delay_of, first_total, is_running, point
 from .workspace import (
     ANSWERED,
     FAULT,
@@ -44,7 +44,7 @@ from .workspace import (
 DONE, NOT_PREPARED, NOT_A_COVARIANCE = range(3)
 
 FAILURES_BEFORE_REST = 3  # then the plan's inputs are suspect too
-FIRST_ITERATIONS = 20
+FIRST_ITERATIONS = 40
 CONVERGED = 1e-13
 
 
@@ -54,12 +54,19 @@ def elapsed_us(ws: Workspace, started: float) -> float:
     return elapsed + 4294967296.0 if elapsed < 0.0 else elapsed
 
 
+@inline
+def send_answer(ws: Workspace) -> None:
+    for i in range(ws.nu):
+        ws.u[delay_of(ws, i), i] = ws.answer[i]
+
+
 @kernel
 def start_inputs(ws: Workspace) -> None:
     """Before the first sample, the last answer has been acting for ever."""
     copy(ws.u_held, ws.answer)
-    for k in range(ws.delay):
-        copy(ws.u[k], ws.answer)
+    for i in range(ws.nu):
+        for k in range(delay_of(ws, i)):
+            ws.u[k, i] = ws.answer[i]
 
 
 @inline
@@ -98,8 +105,9 @@ def resume(ws: Workspace) -> None:
 @kernel
 def adopt_plan(ws: Workspace) -> None:
     ws.replanned = 0
-    for k in range(ws.delay, ws.T):
-        copy(ws.u[k], ws.new_plan[k - ws.delay])
+    for i in range(ws.nu):
+        for k in range(delay_of(ws, i), ws.T):
+            ws.u[k, i] = ws.new_plan[min(k - delay_of(ws, i), ws.T - ws.longest_delay - 1), i]
     follow_inputs(ws)
     if ws.has_obstacles:
         commit(ws)
@@ -162,10 +170,12 @@ def prepare(ws: Workspace, applied: int) -> None:
                 ws.answer[i] = ws.u_applied[i]
             else:
                 ws.status |= MEASUREMENT_MISSING
+    copy(ws.applied, ws.answer)
+    ws.samples += 1.0
     if ws.phase == FRESH:
         start_inputs(ws)
     else:
-        copy(ws.u[ws.delay], ws.answer)
+        send_answer(ws)
         copy(ws.u_held, ws.u[0])
         shift_plan(ws)
         if ws.dual:
@@ -173,9 +183,9 @@ def prepare(ws: Workspace, applied: int) -> None:
         for i in range(ws.ny):
             ws.wait[i] = (ws.wait[i] if ws.wait[i] > 0 else ws.measure_every[i]) - 1
     copy(ws.theta, ws.estimate[ws.nx :])
+    if (ws.controls_steps or ws.guards) and outdated:
+        plan_again(ws)
     if ws.controls_steps:
-        if outdated:
-            plan_again(ws)
         nudge_plan(ws)
     load_plan(ws)
     copy(ws.z[ws.T], point(ws, ws.estimate, ws.u_held, ws.forecast_held))
@@ -260,13 +270,13 @@ def answer(ws: Workspace) -> None:
     if ws.has_roots and ws.lenient:
         ws.status |= MODEL_NOT_FINITE
     for i in range(ws.nu):
-        value = ws.u[ws.delay, i]
+        value = ws.u[delay_of(ws, i), i]
         if ws.nv > 0:
             value = clip(value, ws.answer[i] - ws.du_max[i], ws.answer[i] + ws.du_max[i])
         value = value if is_finite(value) else ws.answer[i]
         # Bounds that were set since `prepare` hold already.
         ws.answer[i] = clip(value, ws.new.u_min[i], ws.new.u_max[i])
-    copy(ws.u[ws.delay], ws.answer)
+    send_answer(ws)
     ws.phase = ANSWERED
 
 

@@ -1,7 +1,7 @@
 """Everything that a controller holds: the constants that it is compiled for, and the fields of its record."""
 
 from .dynamics.fields import Dynamics
-from .fields import Cost, Plan, Previews, Rival, Settings, Sizes, Step
+from .fields import Cost, Logged, Plan, Previews, Rival, Settings, Sizes, Step
 from .filter.fields import Filter
 from .learning.fields import Caution, Learning
 from .qp.fields import Rows, Solver, StageQP
@@ -44,5 +44,6 @@ class Workspace(
     StageQP,
     Rows,
     Solver,
+    Logged,
 ):
     """Each part declares its own."""

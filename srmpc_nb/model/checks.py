@@ -13,6 +13,7 @@ Floats = NDArray[np.float64]
 
 # Compile time grows quickly beyond these.
 MAX_STATES, MAX_INPUTS, MAX_READINGS = 64, 32, 64
+MAX_LINEAR_STATES = 256
 MAX_OUTPUTS, MAX_CONSTRAINT_ROWS = 64, 1000
 MAX_BYTES = 2**31 - 1  # the largest NumPy record
 
@@ -99,8 +100,13 @@ def square(name: str, array: Floats, size: int) -> Floats:
 
 @functools.lru_cache(maxsize=256)  # a setter checks every matrix again
 def _verdict(content: bytes, size: int) -> int:
+    """In a large matrix, rows that are coupled to no other are judged alone: the work is cubic."""
+    matrix = np.frombuffer(content).reshape(size, size)
+    apart = matrix - np.diag(np.diag(matrix))
+    coupled = apart.any(axis=0) | apart.any(axis=1) | (size <= MAX_INPUTS)
+    blocks = [matrix[np.ix_(coupled, coupled)], *np.unique(np.diag(matrix)[~coupled]).reshape(-1, 1, 1)]
     with np.errstate(all="ignore"):
-        return validity.judge_matrix(np.frombuffer(content).reshape(size, size))
+        return max(validity.judge_matrix(block) for block in blocks if len(block))
 
 
 def semidefinite(name: str, value: Any, size: int, *, definite: bool = False) -> Floats:

@@ -11,7 +11,7 @@ from . import by_address, checks
 from .checks import Floats
 from .derivatives import Derivatives
 from .signature import Signature
-from .tracing import Traced, trace_filled, trace_returned
+from .tracing import Entries, Traced, trace_filled, trace_returned
 
 Function = Callable[..., Any]
 
@@ -45,6 +45,26 @@ class Equations:
                 "the number of readings", traced.shape[0], 1, checks.MAX_READINGS
             )
         return equations
+
+    @classmethod
+    def linear(cls, signature: Signature, J: Floats, sensor: Floats | None) -> "Equations":
+        """The matrices act on (x, u), and the parameters are added to the readings."""
+        equations, point = cls(signature), signature.symbols()
+        for name, matrix, offset in (("rhs", J, 0), ("measure", sensor, point[2])):
+            if matrix is not None:
+                rows = ca.densify(ca.mtimes(ca.sparsify(ca.DM(matrix)), ca.vertcat(*point[:2])) + offset)
+                entries: Entries = {(i,): rows[i] for i in range(len(matrix))}
+                equations.traced[name] = Traced.of((len(matrix),), entries, point)
+        if sensor is not None:
+            equations.ny = checks.whole_number("the number of outputs", len(sensor), 1, checks.MAX_READINGS)
+        return equations
+
+    def is_linear(self) -> bool:
+        """Whether the dynamics are, in x and u."""
+        x, u, p = self.signature.symbols()
+        return "rhs" in self.traced and bool(
+            ca.is_linear(self.traced["rhs"].function(x, u, p), ca.vertcat(x, u))
+        )
 
     @classmethod
     def hand_derived(

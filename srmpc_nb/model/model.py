@@ -6,20 +6,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import checks
+from . import checks, linear
 from .checks import Floats
 from .equations import Equations, Function
 from .signature import Signature, Value, flat, parameter_values
 from .stepping import Stepper
+from .symbols import has_symbols
 
 
 class Model:
-    """Make one with `from_ode`, `from_map` or `from_njit`. It cannot be changed, and it can be pickled."""
+    """Make one with `from_ode`, `from_map` or their kin. It cannot be changed, and it can be pickled."""
 
     nx: int
     nu: int
     ny: int | None  # None with no sensor function
-    dt: float | None  # None for a discrete map
+    dt: float | None  # None for a discrete map that has no sample time
     substeps: int
     integrator: str  # "rk4", "implicit" or "map"
     state_names: tuple[str, ...]
@@ -28,6 +29,7 @@ class Model:
     _signature: Signature
     _equations: Equations
     _stepper: Stepper
+    _most_states: int
 
     def __init__(self) -> None:
         raise TypeError("make a Model with Model.from_ode, Model.from_map or Model.from_njit")
@@ -119,6 +121,45 @@ class Model:
         return model._with(Equations.hand_derived(model._signature, functions, ny, flat(model._params)))
 
     @classmethod
+    def from_linear(
+        cls,
+        A: Any,
+        B: Any,
+        *,
+        dt: float | None = None,
+        continuous: bool = False,
+        state_names: Sequence[str] | None = None,
+        input_names: Sequence[str] | None = None,
+    ) -> "Model":
+        """x⁺ = A x + B u, dense or sparse. If `continuous`, that is dx/dt, and is discretised exactly."""
+        A, B = linear.matrices(A, B)
+        if continuous and dt is None:
+            raise ValueError("a continuous plant needs dt, the sample time")
+        dt = None if dt is None else checks.real_number("dt", dt, positive=True)
+        A, B = linear.held(A, B, dt) if continuous and dt else (A, B)
+        return cls._of_matrices(np.c_[A, B], None, dt, state_names, input_names)
+
+    @classmethod
+    def from_lti(
+        cls, system: Any, *, dt: float, dead_time: ArrayLike = 0, input_names: Sequence[str] | None = None
+    ) -> "Model":
+        """A system of python-control or SciPy, or a table of them by output and input.
+
+        `dead_time` is one time or a matrix (output, input), in the unit of `dt`. The outputs become
+        `measure`, plus the parameter "bias", which is 0. Learn that to track them with no offset.
+        """
+        dt = checks.real_number("dt", dt, positive=True)
+        A, B, C, D = linear.sampled(system, dt, dead_time)
+        return cls._of_matrices(np.c_[A, B], np.c_[C, D], dt, None, input_names)
+
+    @classmethod
+    def _of_matrices(cls, J: Floats, sensor: Floats | None, dt: float | None, *names: Any) -> "Model":
+        params = None if sensor is None else {"bias": np.zeros(len(sensor))}
+        model = cls._start(len(J), J.shape[1] - len(J), None, 1, "rk4", params, *names)
+        vars(model).update(dt=dt)
+        return model._with(Equations.linear(model._signature, J, sensor))
+
+    @classmethod
     def _start(
         cls,
         nx: int,
@@ -130,7 +171,7 @@ class Model:
         states: Any,
         inputs: Any,
     ) -> "Model":
-        nx = checks.whole_number("nx", nx, 1, checks.MAX_STATES)
+        nx = checks.whole_number("nx", nx, 1, checks.MAX_LINEAR_STATES)
         nu = checks.whole_number("nu", nu, 1, checks.MAX_INPUTS)
         if integrator not in ("rk4", "implicit"):
             raise ValueError(f'integrator must be "rk4" or "implicit", got {integrator!r}')
@@ -151,8 +192,10 @@ class Model:
         return model
 
     def _with(self, equations: Equations) -> "Model":
+        most = checks.MAX_LINEAR_STATES if equations.is_linear() else checks.MAX_STATES
+        checks.whole_number("nx", self.nx, 1, most)
         stepper = Stepper(equations, self.dt, self.substeps, self.integrator)
-        vars(self).update(ny=equations.ny, _equations=equations, _stepper=stepper)
+        vars(self).update(ny=equations.ny, _equations=equations, _stepper=stepper, _most_states=most)
         return self
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -189,7 +232,9 @@ class Model:
         return self._equations.njit_source()
 
     def step(self, x: ArrayLike, u: ArrayLike) -> Floats:
-        """The next state."""
+        """The next state. That of a discrete map can be traced."""
+        if has_symbols([x, u]) and self.integrator == "map":
+            return self._symbolic("rhs", x, u, None)
         return np.array(self._stepper.integrated(*self._point(x, u)).f[0])
 
     def linearize(self, x: ArrayLike, u: ArrayLike) -> tuple[Floats, Floats]:
@@ -197,11 +242,22 @@ class Model:
         J = self._stepper.integrated(*self._point(x, u)).J[0]
         return J[:, : self.nx].copy(), J[:, self.nx :].copy()
 
-    def measure(self, x: ArrayLike, u: ArrayLike) -> Floats:
-        """The sensor function's readings, with no noise."""
+    def measure(self, x: ArrayLike, u: ArrayLike, p: ArrayLike | None = None) -> Floats:
+        """The sensor function's readings, with no noise. It can be traced, as in `outputs=model.measure`."""
         if self.ny is None:
             raise ValueError("this model has no measure function: its sensor is the problem's C")
-        return self._equations.evaluate("measure", *self._point(x, u))
+        if has_symbols([x, u, p]):
+            return self._symbolic("measure", x, u, p)
+        state, action, own = self._point(x, u)
+        params = own if p is None else checks.vector("p", p, len(own))
+        return self._equations.evaluate("measure", state, action, params)
+
+    def _symbolic(self, name: str, x: Any, u: Any, p: Any) -> Floats:
+        self._equations.require_traced("a model inside a traced function")
+        symbols: Floats = self._equations.traced[name].on_symbols(
+            x, u, flat(self._params) if p is None else p
+        )
+        return symbols
 
     def _point(self, x: ArrayLike, u: ArrayLike) -> tuple[Floats, Floats, Floats]:
         anything = {"infinite": True, "nan": True}

@@ -42,7 +42,7 @@ class Stepper:
 
     def fixed_fields(self) -> dict[str, Any]:
         a, b = SCHEMES[self.integrator]
-        step = 1.0 if self.dt is None else self.dt / self.substeps
+        step = 1.0 if self.dt is None or self.integrator == "map" else self.dt / self.substeps
         addresses = {"callbacks": self.equations.addresses()} if self.equations.untraced else {}
         return {"rk_a": step * a, "rk_b": step * b, **addresses}
 

@@ -52,6 +52,11 @@ class Traced:
         values = self.function(*point)
         return {index: values[position] for position, index in enumerate(self.indices)}
 
+    def on_symbols(self, *arguments: Any) -> Any:
+        """Inside another function that is being traced."""
+        found = self.at([ca.vertcat(ca.SX(0, 1), *map(expression, np.ravel(part))) for part in arguments])
+        return symbol_array(ca.vertcat(*(found.get((i,), ca.SX(0)) for i in range(self.shape[0]))))
+
     def operations(self) -> set[int]:
         return {self.function.instruction_id(k) for k in range(self.function.n_instructions())}
 

@@ -14,7 +14,7 @@ from ..problem.lowering import layout_of
 from ..problem.objective import Objective, chosen_objective, objective_code
 from ..problem.problem import Problem
 from ..problem.start import check_functions, checked_guess, initial_belief
-from ..runtime.loading import new_workspace, start_workspace
+from ..runtime.loading import new_workspace, planned_inputs, planned_stages, put_inputs, start_workspace
 from ..runtime.readout import planned_covariances, planned_std
 from ..runtime.start.descent import Descent
 from ..runtime.start.optimum import optimise
@@ -71,7 +71,7 @@ def expected_loss(
     if objective == "nominal":
         raise ValueError('objective "nominal" has no learning term')
     ws = _started(problem, x0, cov0, objective, inputs)
-    ws.u[ws.delay : ws.T] = inputs
+    put_inputs(ws, inputs)
     for kernel in ("roll_out", "load_plan", "integrate", "evaluate_stages"):
         ws.run(kernel)
     if ws.layout.constants["general"]:
@@ -80,7 +80,7 @@ def expected_loss(
         with np.errstate(all="ignore"):
             Weights(Descent(ws)).settle()
     meaningful = ws.run("run_sweeps")
-    loss, gradient = float(ws.E), ws.sigma[ws.delay : ws.T].copy()
+    loss, gradient = float(ws.E), ws.sigma[planned_inputs(ws)]
     if not np.isfinite(loss + gradient.sum()):
         raise ValueError("the model or its derivatives are not finite along the inputs u, starting from x0")
     if not meaningful:
@@ -104,10 +104,10 @@ def solve(
     initial_belief(problem, x0, cov0)
     inputs = checked_guess(problem, guess)
     ws = _started(problem, x0, cov0, objective, inputs)
-    descent, first = Descent(ws), problem.input_delay
+    descent = Descent(ws)
     converged = optimise(ws, inputs)
     with np.errstate(all="ignore"):
         descent.evaluate()
         converged = converged and descent.is_feasible()
-    u, x, cost = descent.u[first:].copy(), descent.x[first:].copy(), descent.expected_cost()
+    u, x, cost = ws.u[planned_inputs(ws)], ws.x[planned_stages(ws)].copy(), descent.expected_cost()
     return Plan(u, x, planned_covariances(ws), cost, converged, planned_std(ws), outline(ws, problem))

@@ -8,6 +8,7 @@ from ..compiler.record import Record
 from ..model.checks import Floats
 from ..panels import BAND, ESTIMATE, INPUT, add_legend, draw_bounds, literal, time_panels
 from ..problem.problem import Problem
+from ..runtime.loading import planned_inputs, planned_stages
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -30,7 +31,7 @@ class Outline(NamedTuple):
 
 
 def outline(ws: Record, problem: Problem) -> Outline:
-    sizes, stages = ws.layout.constants, slice(ws.delay, ws.T + 1)
+    sizes, stages = ws.layout.constants, planned_stages(ws)
     spreads = np.array(ws.row_spread[stages]) if sizes["dual"] else np.zeros_like(ws.over[stages])
     held = (ws.first_stage <= ws.number[stages, None]) & (ws.number[stages, None] <= ws.last_stage)
     values, constraints, start = np.where(held[:, sizes["n_simple"] :], ws.c[stages], np.nan), {}, 0
@@ -40,7 +41,7 @@ def outline(ws: Record, problem: Problem) -> Outline:
         constraints[str(constraint.name)] = Rows(
             values[:, rows], spreads[:, sizes["n_simple"] :][:, rows], limits
         )
-    return Outline(problem, spreads[:-1, : sizes["nu"]], constraints)
+    return Outline(problem, ws.row_spread[planned_inputs(ws)] if sizes["dual"] else spreads[:-1], constraints)
 
 
 def _draw_tube(panel: Any, time: Floats, centre: Floats, std: Floats, label: str, **style: Any) -> None:

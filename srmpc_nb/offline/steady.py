@@ -31,7 +31,7 @@ def steady_state(problem: Problem, states: Mapping[int | str, float] | None = No
         )
         low[index] = high[index] = checks.vector(f"states[{key!r}]", value, 1)[0]
     z, free = z.clip(low, high), low < high
-    kept = np.eye(nx, len(z)) * (model.dt is None)
+    kept = np.eye(nx, len(z)) * (model.integrator == "map")
 
     def drift(values: Floats) -> Floats:
         z[free] = values

@@ -25,7 +25,7 @@ REFERENCES = ("x_ref", "u_ref", "output_ref")
 
 
 def stages_of(problem: "Problem") -> int:
-    return problem.input_delay + problem.horizon
+    return max(problem._delays) + problem.horizon
 
 
 def layout_of(
@@ -60,9 +60,18 @@ def layout_of(
         process_noise=stacked_code((W,), min(order, 2), *variables),
         sensor_noise=sensor_noise,
         second_order=second_order and bool(model.sensor.hessian_at or sensor_noise.hessian_at),
-        delayed=objective == DUAL and problem.input_delay > 0,
+        delayed=objective == DUAL and any(problem._delays),
+        mixed_delays=len(set(problem._delays)) > 1,
         **options,
     )
+
+
+def filter_layout(problem: "Problem", purpose: str, second_order: bool) -> Layout:
+    """The filter alone, so that costs and limits make no difference to what is compiled."""
+    whole = layout_of(problem, NOMINAL, purpose, second_order=second_order)
+    model = problem.model._stepper.code((1, 1 + second_order), whole.model.learnt, whole.model.forecast_at)
+    kept = ("ny", "forecast_sizes", "process_noise", "sensor_noise", "second_order")
+    return Layout(model, purpose, **{name: getattr(whole, name) for name in kept})
 
 
 def constraint_rows(problem: "Problem", field: str) -> Floats:
@@ -98,9 +107,12 @@ def fixed_fields(problem: "Problem") -> dict[str, Any]:
     learnt = [each for name, each in problem.estimate.items() for _ in model._signature.indices([name])]
     sensor = np.zeros((problem._ny, model.nx + len(learnt)))
     sensor[:, : model.nx] = 0 if problem.C is None else problem.C
+    delays = {"delays": problem._delays} if len(set(problem._delays)) > 1 else {}
     return model._stepper.fixed_fields() | {
+        **delays,
         "T": stages_of(problem),
-        "delay": problem.input_delay,
+        "delay": min(problem._delays),
+        "longest_delay": max(problem._delays),
         "sensor_matrix": sensor,
         "scheduled": max(problem.measure_every) > 1,
         "measure_every": problem.measure_every,
@@ -118,7 +130,6 @@ def stage_pricer(problem: "Problem") -> Callable[[Floats, Floats], float]:
     p = problem._reference_at(0)[2]
     values = {
         "T": 1,
-        "barrier": 0,
         "theta": p[list(layout.model.learnt)],
         "forecast": p[list(layout.model.forecast_at)],
     }
@@ -128,7 +139,7 @@ def stage_pricer(problem: "Problem") -> Callable[[Floats, Floats], float]:
         ws = copy.copy(blank)
         ws.x, ws.u, ws.u_before = x[None], u[None], u[None]
         try:
-            total = cost.stage_cost(ws, 0, np.zeros(ws.nw), None)
+            total = cost.quadratic_cost(ws, 0, np.zeros(ws.nw))
             if ws.traced_costs:
                 total += cost.traced_cost(ws, 0, np.zeros(ws.costs.n_rows), np.zeros(ws.costs.n_jacobian))
         except (ArithmeticError, ValueError):  # where compiled code would give NaN

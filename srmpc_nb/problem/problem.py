@@ -57,9 +57,10 @@ class Problem:
     forecast: Mapping[str, Floats]
     estimate: Mapping[str, Estimate]
     measure_every: tuple[int, ...]
-    input_delay: int
+    input_delay: Any  # an integer, or a tuple where the inputs differ
     angles: tuple[int, ...]
     angle_states: tuple[int, ...]
+    _delays: tuple[int, ...]
     _terminal_centre: Floats
     _given: dict[str, Any]
 
@@ -86,7 +87,7 @@ class Problem:
         x_penalty: ArrayLike | None = None,
         estimate: Mapping[str, Estimate] | None = None,
         measure_every: int | Sequence[int] = 1,
-        input_delay: int = 0,
+        input_delay: int | Sequence[int] = 0,
         angles: Sequence[int] = (),
         angle_states: Sequence[int | str] = (),
         cost: Callable[..., Any] | None = None,
@@ -104,7 +105,10 @@ class Problem:
         fields = vars(self)
         fields["model"] = model
         fields["horizon"] = checks.whole_number("horizon", horizon, 1, MAX_STAGES)
-        fields["input_delay"] = checks.whole_number("input_delay", input_delay, 0, MAX_STAGES - self.horizon)
+        delays = fields["_delays"] = _one_or_each(
+            "input_delay", input_delay, model.nu, 0, MAX_STAGES - self.horizon
+        )
+        fields["input_delay"] = delays if len(set(delays)) > 1 else delays[0]
         fields["estimate"] = MappingProxyType(self._learnt(estimate))
         fields["barrier"] = checks.real_number("barrier", barrier)
         fields["x_ref"] = checks.table("x_ref", x_ref, model.nx)
@@ -151,7 +155,7 @@ class Problem:
                     f"estimate: {name} is {params[name]}, outside {learnt.lower} … {learnt.upper}"
                 )
         count = len(self.model._signature.indices(estimate))
-        checks.whole_number("states plus estimate", self.model.nx + count, 1, checks.MAX_STATES)
+        checks.whole_number("states plus estimate", self.model.nx + count, 1, self.model._most_states)
         return {name: estimate[name] for name in params if name in estimate}
 
     def _forecasts(self, forecast: Any) -> dict[str, Floats]:
@@ -215,13 +219,10 @@ class Problem:
             if C.ndim != 2 or C.shape[1] != nx:
                 raise ValueError(f"C must have shape (readings, {nx}), got shape {C.shape}")
             ny = checks.whole_number("the number of rows of C", len(C), 1, checks.MAX_READINGS)
-        every = [measure_every] * ny if np.ndim(measure_every) == 0 else list(measure_every)
-        if len(every) != ny:
-            raise ValueError(f"measure_every must be one integer or {ny}, got {measure_every!r}")
         return {
             "C": C,
             "V": self._noise("V", V, ny),
-            "measure_every": tuple(checks.whole_number("measure_every", n, 1, 10**9) for n in every),
+            "measure_every": _one_or_each("measure_every", measure_every, ny, 1, 10**9),
             "angles": _indices("angles", angles, [None] * ny),
         }
 
@@ -309,6 +310,13 @@ def _rebuilt(arguments: dict[str, Any]) -> Problem:
 def forecast_rows(name: str, rows: Any, value: Any) -> Floats:
     """Of shape (samples,) for a parameter that is a number, and (samples, size) for a vector."""
     return checks.table(name, rows, np.size(value)).reshape(-1, *np.shape(value))
+
+
+def _one_or_each(name: str, given: Any, count: int, least: int, most: int) -> tuple[int, ...]:
+    items = [given] * count if np.ndim(given) == 0 else list(given)
+    if len(items) != count:
+        raise ValueError(f"{name} must be one integer or {count}, got {given!r}")
+    return tuple(checks.whole_number(name, item, least, most) for item in items)
 
 
 def _indices(name: str, chosen: Any, labels: Sequence[str | None]) -> tuple[int, ...]:

@@ -50,8 +50,13 @@ def check_functions(problem: Problem, x0: Floats, guess: Floats | None = None) -
                     f"{function.name} is not finite at the start: at x={x0} and u={u} its {what} is "
                     f"{found.tolist()}. The first input is that of guess, or else u_ref inside its bounds"
                 )
-    for noise in noises:
-        checks.semidefinite(f"{noise.name} at the start", noise.matrix_as_written(x0, u, p), noise.size)
+    check_noise(problem, x0, u, p)
+
+
+def check_noise(problem: Problem, x0: Floats, u: Floats, p: Floats) -> None:
+    for noise in (problem.W, problem.V):
+        if isinstance(noise, NoiseFunction):
+            checks.semidefinite(f"{noise.name} at the start", noise.matrix_as_written(x0, u, p), noise.size)
 
 
 def model_faults(problem: Problem, x: Floats, u: Floats, p: Floats) -> str:

@@ -39,8 +39,9 @@ def new_workspace(problem: Problem, objective: Objective, layout: Layout) -> Rec
     if isinstance(objective, ExperimentDesign) and layout.objective == A_CRITERION:
         ne = layout.constants["ne"]
         design["stage_weights"] = np.zeros((layout.capacity, ne, ne))
-        stages = slice(problem.input_delay, lowering.stages_of(problem) + 1)
-        design["stage_weights"][stages] = stage_weights(objective, problem.horizon + 1, ne)
+        stages = np.arange(min(problem._delays), lowering.stages_of(problem) + 1)
+        weights = stage_weights(objective, problem.horizon + 1, ne)
+        design["stage_weights"][stages] = weights[(stages - stages[0]).clip(max=problem.horizon)]
     elif isinstance(objective, ExperimentDesign):
         design["design_weight"] = objective.weight
     ws = Record(layout)
@@ -49,6 +50,26 @@ def new_workspace(problem: Problem, objective: Objective, layout: Layout) -> Rec
     ws.set(adapting=1, curiosity=1)
     ws.set(outlier_gate=ABSURD_READING, budget_us=np.inf, feedback_budget_us=np.inf)
     return ws
+
+
+def input_delays(ws: Record) -> Any:
+    return ws.delays if ws.layout.mixed_delays else np.full(ws.layout.model.nu, ws.delay)
+
+
+def planned_stages(ws: Record) -> slice:
+    """The N + 1 that users see, from the first at which a new input acts."""
+    return slice(ws.delay, ws.delay + ws.T - ws.longest_delay + 1)
+
+
+def planned_inputs(ws: Record) -> tuple[Any, Any]:
+    """The index of the N rows that users see in a field of the inputs, each from its own delay on."""
+    return np.arange(ws.T - ws.longest_delay)[:, None] + input_delays(ws), np.arange(ws.layout.model.nu)
+
+
+def put_inputs(ws: Record, inputs: Floats) -> None:
+    """An input with a shorter delay has more stages, in which its last row is held."""
+    for i, delay in enumerate(input_delays(ws)):
+        ws.u[delay : ws.T, i] = inputs[np.arange(ws.T - delay).clip(max=len(inputs) - 1), i]
 
 
 def post_settings(ws: Record, problem: Problem) -> None:
@@ -83,7 +104,6 @@ def start_workspace(ws: Record, problem: Problem, estimate: Floats, cov: Floats)
         estimate=estimate,
         trusted_estimate=estimate,
         calm=CALM_SAMPLES,
-        may_return=1,
         innovation=np.nan,
         cov=cov,
         trusted_cov=cov,

@@ -11,6 +11,7 @@ from ..kernels.workspace import ANSWERED
 from ..model.checks import Floats
 from ..problem.objective import Objective
 from ..problem.problem import Problem
+from .loading import planned_inputs, planned_stages
 from .status import Status
 
 _STATUSES = tuple(Status(bits) for bits in range(2 * max(Status)))  # so that reading one makes no object
@@ -36,14 +37,14 @@ def planned_covariances(ws: Record) -> Floats:
         swept = layout.plain_workspace(**{name: getattr(ws, name) for name in ws.layout.fields})
         with np.errstate(all="ignore"):
             covariance_sweep(swept)
-    lower = np.tril(swept.Sigma[ws.delay : ws.T + 1])
+    lower = np.tril(swept.Sigma[planned_stages(ws)])
     return np.ascontiguousarray(lower + np.tril(lower, -1).transpose(0, 2, 1))
 
 
 def planned_std(ws: Record) -> Floats | None:
     if not ws.layout.constants["dual"]:
         return None
-    return np.sqrt(ws.state_variance[ws.delay : ws.T + 1].clip(0), order="C")
+    return np.sqrt(ws.state_variance[planned_stages(ws)].clip(0), order="C")
 
 
 class Readout:
@@ -96,20 +97,22 @@ class Readout:
     @property
     def plan_x(self) -> Floats:
         """(N + 1, nx), from the sample at which the plan's first input acts."""
-        return np.array(self._ws.x[self._ws.delay : self._ws.T + 1], order="C")
+        return np.array(self._ws.x[planned_stages(self._ws)], order="C")
 
     @property
     def plan_u(self) -> Floats:
         """(N, nu). After `feedback`, row 0 is the input that it returned."""
         ws = self._ws
-        return np.array(ws.new_plan[: ws.T - ws.delay] if ws.replanned else ws.u[ws.delay : ws.T], order="C")
+        return np.array(
+            ws.new_plan[: self._problem.horizon] if ws.replanned else ws.u[planned_inputs(ws)], order="C"
+        )
 
     @property
     def loss_gradient(self) -> Floats:
         """σ, of shape (N, nu), at the plan that the last iteration started from."""
         if not self._ws.layout.constants["learns"]:
             return np.zeros_like(self.plan_u)
-        return np.array(self._ws.sigma[self._ws.delay : self._ws.T], order="C")
+        return np.array(self._ws.sigma[planned_inputs(self._ws)], order="C")
 
     @property
     def expected_loss(self) -> float:

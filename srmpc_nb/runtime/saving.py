@@ -29,7 +29,7 @@ _STATE = {
     "gate.doubt": "doubt",
     "gate.last_rejected": "last_rejected",
     "gate.open": "gate_open",
-    "gate.may_return": "may_return",
+    "gate.returns": "returns",
     "filter.prior_cov": "prior_cov",
     "filter.innovation": "innovation",
     "gate.calm_samples": "calm",
@@ -66,6 +66,8 @@ _STATE = {
 _OPTIONAL = {
     "pending.has_plan": ("replanned", 0),
     "pending.plan": ("new_plan", 0),
+    "report.samples": ("samples", 0),
+    "input.applied": ("applied", 0),
     "hints.sides": ("side", 0),
     "hints.multipliers": ("multiplier", 0),
     "hints.costates": ("costate", 0),

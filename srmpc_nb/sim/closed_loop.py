@@ -1,6 +1,7 @@
 """Run a controller against a simulated plant."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,7 +13,7 @@ from ..model.checks import Floats
 from ..problem.problem import Problem
 from ..runtime.controller import Controller
 from .run import Run
-from .scoring import limits_and_outputs, stage_costs
+from .scoring import run_of, stage_costs
 from .truth import Truth
 
 _DIVERGED = 1e12  # times the size of the starting state and the reference
@@ -82,37 +83,10 @@ def simulate(
             disturbance = truth.shaped(truth.W, process[k], state, acting[k], p[k], plant_p[k])
             state = model._stepper.integrated(state, acting[k], plant_p[k]).f[0] + disturbance
 
-    samples = {
-        "x": x,
-        "u": acting,
-        "u_before": before,
-        "x_ref": x_ref,
-        "u_ref": u_ref,
-        "output_ref": output_ref,
-    }
-    samples = {name: rows[:count] for name, rows in samples.items()}
-    std, split = np.sqrt(variance[:count].clip(0)), problem.model._signature.split
-    return Run(
-        x=x[:count],
-        x_ref=x_ref[:count],
-        u_ref=u_ref[:count],
-        output_ref=output_ref[:count],
-        **limits_and_outputs(problem, samples["x"], samples["u"], p[:count]),
-        x_hat=estimate[:count, :nx],
-        x_std=std[:, :nx],
-        y=y[:count],
-        u=u[:count],
-        status=status[:count],
-        cost=stage_costs(ws, problem, p[:count], samples),
-        step_us=step_us[:count],
-        params=split(problem.estimate, estimate[:count, nx:]),
-        params_std=split(problem.estimate, std[:, nx:]),
-        u_min=problem.u_min,
-        u_max=problem.u_max,
-        x_min=np.full(nx, -np.inf) if problem.x_min is None else problem.x_min,
-        x_max=np.full(nx, np.inf) if problem.x_max is None else problem.x_max,
-        state_names=problem.model.state_names,
-        input_names=problem.model.input_names,
-        dt=problem.model.dt,
-        diverged=count < steps,
-    )
+    columns: dict[str, Any] = {"x": x, "y": y, "u": u, "acting": acting, "u_before": before, "p": p}
+    columns |= {"x_ref": x_ref, "u_ref": u_ref, "output_ref": output_ref, "step_us": step_us}
+    columns |= {"status": status, "estimate": estimate, "variance": variance}
+    columns = {name: rows[:count] for name, rows in columns.items()}
+    priced = {name: columns[name] for name in ("x", "u_before", "x_ref", "u_ref", "output_ref")}
+    columns["cost"] = stage_costs(ws, problem, columns["p"], priced | {"u": columns["acting"]})
+    return run_of(problem, columns, diverged=count < steps)

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from ..model.checks import Floats
 from ..offline import expected_loss, solve
+from ..problem.lowering import stages_of
 from ..problem.objective import chosen_objective
 from ..problem.problem import Problem
 from ..problem.start import initial_belief, model_faults
@@ -117,13 +118,12 @@ def diagnose(problem: Problem, x0: ArrayLike, cov0: ArrayLike) -> Diagnosis:
     problem = problem.replace(barrier=0)
     x_ref, u_ref, p = problem._reference_at(problem.horizon)
     held = (
-        {"output_ref": np.atleast_2d(problem.output_ref)[: problem.horizon + 1][-1]}
-        if problem.outputs
-        else {}
+        {}
+        if problem.output_ref is None
+        else {"output_ref": np.atleast_2d(problem.output_ref)[: problem.horizon + 1][-1]}
     )
-    forecast = problem.model._signature.split(
-        problem.forecast, p[list(problem.model._signature.indices(problem.forecast))]
-    )
+    signature = problem.model._signature
+    forecast = signature.split(problem.forecast, p[list(signature.indices(problem.forecast))])
     resting = problem.replace(x_ref=x_ref, u_ref=u_ref, forecast=forecast, **held)
     savings, objective = predict_savings(resting, x0, cov0), str(chosen_objective(problem, None))
     x_ref = savings.rest if problem._has_traced_costs else x_ref
@@ -168,7 +168,7 @@ def _final_std(controller: Controller, readings: bool = True) -> Floats:
     # A slow sensor makes a sawtooth, so average over one tooth. One much slower than the plan is no help.
     period = min(max(problem.measure_every), 10 * problem.horizon)
     variances = []
-    for _ in range(problem.input_delay + problem.horizon + period):
+    for _ in range(stages_of(problem) + period):
         quiet_step(controller, readings)
         variances.append(controller.cov.diagonal())
     return np.sqrt(np.mean(variances[-period:], axis=0).clip(0))

@@ -35,7 +35,8 @@ def plot_run(run: Samples) -> "Figure":
     panels, time = iter(axes), run.time
     for i, name in enumerate(run.state_names):
         panel = next(panels)
-        panel.plot(time, run.x[:, i], color="black", linewidth=1, label="true state", zorder=3)
+        if not run.recorded:
+            panel.plot(time, run.x[:, i], color="black", linewidth=1, label="true state", zorder=3)
         draw_estimate(panel, time, run.x_hat[:, i], run.x_std[:, i])
         draw_targets(panel, time, run.x_ref[:, i], run.x_min[i], run.x_max[i])
         panel.set_ylabel(literal(name))
@@ -50,7 +51,7 @@ def plot_run(run: Samples) -> "Figure":
         panel.set_ylabel(literal(name))
     for i, (output, reference) in enumerate(zip(run.outputs.T, run.output_ref.T, strict=True)):
         panel = next(panels)
-        panel.plot(time, output, color="black", linewidth=1, label="true state", zorder=3)
+        panel.plot(time, output, color="black", linewidth=1, zorder=3)
         draw_targets(panel, time, reference, -math.inf, math.inf)
         panel.set_ylabel(f"outputs[{i}]")
     for name in run.constraints:

@@ -40,6 +40,7 @@ class Samples:
     constraints: dict[str, Floats] = field(default_factory=dict)  # each function, at the true state
     constraint_lower: dict[str, Floats] = field(default_factory=dict)
     constraint_upper: dict[str, Floats] = field(default_factory=dict)
+    recorded: bool = False  # whether it is a live loop's, in which the estimate stands for the true state
 
     def __post_init__(self) -> None:
         for name in ("outputs", "output_ref"):

@@ -80,7 +80,7 @@ def _crossed(problem: Problem, chances: Floats) -> dict[str, float]:
 
 
 def predict_savings(problem: Problem, x0: ArrayLike, cov0: ArrayLike) -> Savings:
-    """From the start, and once loops with no noise have settled. Three controllers tell the two gains apart."""
+    """From the start, and once loops with no noise have settled. Three controllers part the two gains."""
     ordinary, dual = (
         Controller(problem, x0, cov0, objective=objective, qp_solver="riccati")
         for objective in ("nominal", "dual")

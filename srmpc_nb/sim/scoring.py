@@ -9,6 +9,7 @@ from ..kernels.workspace import TERMINAL_ROW
 from ..model.checks import Floats
 from ..problem.problem import Problem
 from ..runtime.loading import post_settings
+from .run import Run
 
 
 def stage_costs(controller_ws: Record, problem: Problem, p: Floats, samples: dict[str, Floats]) -> Floats:
@@ -32,7 +33,31 @@ def stage_costs(controller_ws: Record, problem: Problem, p: Floats, samples: dic
     return costs
 
 
-def limits_and_outputs(problem: Problem, x: Floats, u: Floats, p: Floats) -> dict[str, Any]:
+def run_of(problem: Problem, columns: dict[str, Any], *, diverged: bool, recorded: bool = False) -> Run:
+    """From arrays with a row for each sample."""
+    model, std = problem.model, np.sqrt(columns["variance"].clip(0))
+    nx, split = model.nx, model._signature.split
+    as_they_are = ("x", "y", "u", "x_ref", "u_ref", "output_ref", "status", "cost", "step_us")
+    return Run(
+        **{name: columns[name] for name in as_they_are},
+        **_limits_and_outputs(problem, columns["x"], columns["acting"], columns["p"]),
+        x_hat=columns["estimate"][:, :nx],
+        x_std=std[:, :nx],
+        params=split(problem.estimate, columns["estimate"][:, nx:]),
+        params_std=split(problem.estimate, std[:, nx:]),
+        u_min=problem.u_min,
+        u_max=problem.u_max,
+        x_min=np.full(nx, -np.inf) if problem.x_min is None else problem.x_min,
+        x_max=np.full(nx, np.inf) if problem.x_max is None else problem.x_max,
+        state_names=model.state_names,
+        input_names=model.input_names,
+        dt=model.dt,
+        diverged=diverged,
+        recorded=recorded,
+    )
+
+
+def _limits_and_outputs(problem: Problem, x: Floats, u: Floats, p: Floats) -> dict[str, Any]:
     """The fields of a `Run` that come from the problem's functions. A terminal constraint is left out."""
     fields: dict[str, Any] = {"constraints": {}, "constraint_lower": {}, "constraint_upper": {}}
     for constraint in problem.constraints:

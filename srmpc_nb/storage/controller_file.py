@@ -75,7 +75,7 @@ def _from_version_1(old: Arrays) -> Arrays:
         "gate.doubt": np.where(wide, 4.25, np.maximum(rejections - 0.75, 0)),
         "gate.open": wide.astype(int),
         "gate.last_rejected": np.where(rejections > 0, old["state.last_rejected"], 0.0),
-        "gate.may_return": np.array(1),
+        "gate.returns": np.array(0),
         "filter.innovation": np.full(len(rejections), np.nan),
         "phase": np.array(phases[int(old["state.phase"])]),
         "active.W": old["state.W"][:nx, :nx],

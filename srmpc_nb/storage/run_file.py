@@ -35,7 +35,7 @@ _FORMAT: dict[str, tuple[str, tuple[str, ...]]] = {
     **dict.fromkeys(("x_min", "x_max"), ("f", ("states",))),
     **dict.fromkeys(("u_min", "u_max"), ("f", ("inputs",))),
     "dt": ("f", ()),
-    "diverged": ("b", ()),
+    **dict.fromkeys(("diverged", "recorded"), ("b", ())),
 }
 
 
@@ -61,7 +61,7 @@ def _from_version_1(arrays: dict[str, Any]) -> dict[str, Any]:
     added |= dict.fromkeys(("constraint_lower", "constraint_upper"), np.zeros(0))
     for group in ("forecast", "constraint"):
         added |= {f"{group}_names": np.zeros(0, str), f"{group}_sizes": np.zeros(0, int)}
-    return arrays | added | {"param_sizes": np.ones(learnt, int)}
+    return arrays | added | {"param_sizes": np.ones(learnt, int), "recorded": np.array(False)}
 
 
 def load_fields(path: str | os.PathLike[str]) -> dict[str, Any]:
@@ -85,4 +85,5 @@ def load_fields(path: str | os.PathLike[str]) -> dict[str, Any]:
             parts = zip(names, np.split(fields[member], counts.cumsum(), axis=-1), strict=False)
             fields[member] = {name: part if part.shape[-1] > 1 else part[..., 0] for name, part in parts}
     fields |= {name: tuple(fields[name].tolist()) for name in ("state_names", "input_names")}
-    return fields | {"dt": float(fields["dt"]) or None, "diverged": bool(fields["diverged"])}
+    fields |= {name: bool(fields[name]) for name in ("diverged", "recorded")}
+    return fields | {"dt": float(fields["dt"]) or None}

@@ -8,7 +8,7 @@ rows of θ and u are those of the identity.
 import math
 
 from ..language import Array, any_lane, empty, inline, kernel, lanes, rolled, zeros
-from ..matrix import add, add_product, copy, entry_sum, fill, identity, is_finite, loaded, product
+from ..matrix import add, add_product, copy, entry_sum, fill, identity, is_finite, loaded, product, scaled
 from ..workspace import Workspace
 
 NEWTON_STEPS = 20
@@ -32,6 +32,9 @@ def evaluate_slope(ws: Workspace, zeta: Array, slope: Array, phi_z: Array) -> No
         for e in range(ws.dynamics.n_jacobian):
             sign = 1.0 if phi_z[e] > 0.0 else (-1.0 if phi_z[e] < 0.0 else 0.0)
             phi_z[e] = phi_z[e] if is_finite(phi_z[e]) else sign
+    if ws.logged and not ws.discrete:
+        copy(slope, scaled(ws.stretch, slope))
+        copy(phi_z, scaled(ws.stretch, phi_z))
 
 
 @inline
@@ -88,6 +91,9 @@ def solve_implicit_stage(
         error = 0.0 if is_finite(entry_sum(step)) else math.nan
         for i in range(ws.nx):
             error = max(error, abs(step[i]) / (abs(zeta[i]) + abs(base[i]) + floor))
+        if ws.logged and not ws.replaying:
+            # The slopes of a fit are right only after a step from the solution itself.
+            add(zeta[: ws.nx], 0.0 if error > NEWTON_TOLERANCE else 1.0, step)
         if not any_lane(error > NEWTON_TOLERANCE):
             break
         # Lanes that have converged stand still, so that a result does not depend on its neighbours.

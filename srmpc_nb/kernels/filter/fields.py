@@ -36,7 +36,7 @@ class Filter:
     trusted_estimate: Array = lasting("ne")  # the filter when it was last calm
     trusted_cov: Array = lasting("ne", "ne")
     trusted_y: Array = lasting("ny")
-    may_return: int = lasting(whole=True)  # whether the filter has yet to go back to that
+    returns: int = lasting(whole=True)  # how often it has gone back to that
     prior_cov: Array = lasting("ne", "ne")  # before this sample's readings
 
     # The measurement update, as far as it can be prepared.

@@ -2,7 +2,7 @@
 
 Each rejection adds to a sensor's doubt, and each reading inside the gate takes a little away. With enough
 doubt the gate lets go, and it stays open until the doubt is gone. The filter is then the plain one, which
-converges wherever it starts. Each of the two shortcuts, the jump and the return, is taken once.
+converges wherever it starts. The two shortcuts cannot cycle: a jump opens the gate, and returns are counted.
 """
 
 from ..language import empty, inline, kernel
@@ -11,6 +11,7 @@ from ..stages import wrapped
 from ..workspace import MEASUREMENT_REJECTED, Workspace
 
 CALM_SAMPLES = 10  # so many readings in a row must fit before an estimate is trusted
+MOST_RETURNS = 3  # to one trusted estimate
 NEVER_REAL = 1e12  # standard deviations
 
 # Doubt. Lone spikes never add up unless they are a third of all readings, and the fifth in a row lets go.
@@ -53,7 +54,7 @@ def judge_outlier(ws: Workspace, i: int) -> int:
         agrees = abs(value - ws.last_rejected[i]) <= 0.5 * max(size, abs(ws.last_rejected[i]))
         ws.doubt[i] = min(ws.doubt[i] + (AGREEING if agrees or ws.gate_open[i] else LONE), LET_GO)
         upset = ws.calm < CALM_SAMPLES or ws.doubt[i] == LET_GO
-        if ws.may_return and upset and from_trusted < 0.1 * size:
+        if ws.returns < MOST_RETURNS and upset and from_trusted < 0.1 * size:
             return RETURNED  # what upset the filter was wrong, and this reading is right
         if ws.gate_open[i]:
             return CORRECTED
@@ -75,4 +76,4 @@ def trust_estimate(ws: Workspace) -> None:
         copy(ws.trusted_estimate, ws.estimate)
         copy(ws.trusted_cov, ws.cov)
         copy(ws.trusted_y, ws.y_expected)
-        ws.may_return = 1
+        ws.returns = 0

@@ -1,7 +1,7 @@
 """W and V at a point. As a traced function, each has the variances as its rows, or the whole matrix."""
 
 from ..language import Array, empty, inline, zeros
-from ..matrix import add, loaded
+from ..matrix import add, loaded, scaled
 from ..traced import Function
 from ..workspace import Workspace
 
@@ -31,7 +31,7 @@ def process_cov(ws: Workspace, rows: Array) -> Array:
     W = loaded(ws.W_estimated)
     if len(rows) > 0:
         add(W[: ws.nx, : ws.nx], 1.0, as_matrix(rows, ws.nx))
-    return W
+    return scaled(ws.stretch, W) if ws.logged else W
 
 
 @inline

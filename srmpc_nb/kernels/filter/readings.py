@@ -76,15 +76,6 @@ def track_misfit(ws: Workspace, innovation: Array, count: float) -> None:
     ws.calm = min(ws.calm + 1, CALM_SAMPLES) if squared < FITTING * FITTING else 0
 
 
-@inline
-def open_gates(ws: Workspace) -> None:
-    """After a jump or a return."""
-    ws.calm = 0
-    ws.status |= ESTIMATE_INCONSISTENT
-    for i in range(ws.ny):
-        ws.gate_open[i] = 1 if ws.doubt[i] == LET_GO else ws.gate_open[i]
-
-
 @kernel
 def correct(ws: Workspace) -> int:
     """Correct the estimate with `ws.y`. Returns CORRECTED, JUMPED or RETURNED."""
@@ -106,8 +97,11 @@ def correct(ws: Workspace) -> int:
         suspect = suspect or (ws.used[i] > 0.0 and size > SUSPECT * ws.spread[i])
     if outcome == RETURNED:
         return_to_trusted(ws)
-        open_gates(ws)
-        ws.may_return = 0
+        fill(ws.doubt, 0.0)
+        for sensor in range(ws.ny):
+            ws.gate_open[sensor] = 0
+        ws.calm, ws.returns = 0, ws.returns + 1
+        ws.status |= ESTIMATE_INCONSISTENT
         return RETURNED
 
     count = entry_sum(ws.used)
@@ -130,10 +124,12 @@ def correct(ws: Workspace) -> int:
         track_misfit(ws, innovation, count)
     if outcome == JUMPED:
         add(ws.cov, WIDENING - 1.0, ws.cov)
-        open_gates(ws)
+        ws.calm = 0
+        for i in range(ws.ny):
+            ws.gate_open[i] = 1 if ws.doubt[i] == LET_GO else ws.gate_open[i]
     elif count > 0.0:
         trust_estimate(ws)
-    if ws.misfit > MISFIT_LIMIT:
+    if ws.misfit > MISFIT_LIMIT or outcome == JUMPED:
         ws.status |= ESTIMATE_INCONSISTENT
     return outcome
 

@@ -136,10 +136,11 @@ def add_constraint_adjoints(ws: Workspace) -> None:
 
 @kernel
 def age_information(ws: Workspace) -> None:
-    """An input is chosen `delay` samples before it acts. Replace each Σ⁺ by the covariance known then."""
+    """An input is chosen some samples before it acts. Replace each Σ⁺ by the covariance known then."""
     for k in reversed(range(ws.delay, ws.T)):
-        Sigma = symmetric(ws.Sigma_plus[k - ws.delay])
-        for stage in range(k - ws.delay, k):
+        chosen = max(k - ws.longest_delay, 0)
+        Sigma = symmetric(ws.Sigma_plus[chosen])
+        for stage in range(chosen, k):
             following = lower_sandwich(estimated_transition(ws, stage), Sigma)
             add_lower(following, process_cov(ws, ws.W_rows[stage]))
             copy_symmetric(Sigma, following)

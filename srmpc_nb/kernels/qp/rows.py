@@ -4,7 +4,7 @@ import math
 
 from ..language import Array, empty, inline, kernel, lanes, rolled, zeros
 from ..matrix import add, clip, copy, difference, entry_sum, fill, loaded
-from ..stages import stage_point
+from ..stages import delay_of, stage_point
 from ..traced import add_jacobian_transposed
 from ..workspace import INPUT_ROW, MIXED_ROW, STATE_ROW, TERMINAL_ROW, Workspace
 
@@ -29,7 +29,8 @@ def derive_rows(ws: Workspace) -> None:
     copy(ws.linear_penalty[ws.n_simple :], ws.c_linear_penalty)
     for j in rolled(ws.n_rows):
         kind = ws.row_kind[j]
-        first = ws.delay if kind == INPUT_ROW or kind == MIXED_ROW else ws.delay + 1
+        free = delay_of(ws, j % ws.nu) if j < states else ws.delay
+        first = free if kind == INPUT_ROW or kind == MIXED_ROW else free + 1
         ws.first_stage[j] = ws.T if kind == TERMINAL_ROW else first
         ws.last_stage[j] = ws.T if kind == STATE_ROW or kind == TERMINAL_ROW else ws.T - 1
 
@@ -142,7 +143,7 @@ def evaluate_constraints(ws: Workspace) -> None:
 @inline
 def first_limit(ws: Workspace, i: int, sign: float) -> float:
     """The first input's rate limit is a bound too. Where the two conflict, the true bound wins."""
-    return clip(ws.u_before[ws.delay, i] + sign * ws.du_max[i], ws.u_min[i], ws.u_max[i])
+    return clip(ws.u_before[delay_of(ws, i), i] + sign * ws.du_max[i], ws.u_min[i], ws.u_max[i])
 
 
 @kernel
@@ -156,8 +157,9 @@ def load_rows(ws: Workspace) -> None:
             ws.over[k, j] = values[j] - ws.upper[j] if held else -math.inf
             ws.under[k, j] = ws.lower[j] - values[j] if held else -math.inf
     for i in range(ws.nv):
-        ws.over[ws.delay, i] = ws.u[ws.delay, i] - first_limit(ws, i, 1.0)
-        ws.under[ws.delay, i] = first_limit(ws, i, -1.0) - ws.u[ws.delay, i]
+        first = delay_of(ws, i)
+        ws.over[first, i] = ws.u[first, i] - first_limit(ws, i, 1.0)
+        ws.under[first, i] = first_limit(ws, i, -1.0) - ws.u[first, i]
 
 
 @kernel

@@ -10,6 +10,7 @@ import math
 import numpy as np
 
 from ...model.checks import Floats
+from ..loading import input_delays
 from .descent import Descent
 
 _DIFFERENCE = 1e-5
@@ -33,7 +34,7 @@ class Curvature:
         self.gains, self.Y_roots = self._nominal_feedback()
         weight = np.diag(ws.common_hessian)[self.nc :]
         if sizes["traced_costs"]:
-            weight = np.median(np.sum(self.Y_roots**2, axis=2), axis=0)
+            weight = np.median(np.sum(self.Y_roots[ws.longest_delay - ws.delay :] ** 2, axis=2), axis=0)
         self.unit = np.sqrt(self.loss / weight)  # a step of this size in one input costs about E
         if sizes["traced_costs"]:
             self.unit = np.minimum(self.unit, ws.scale[-self.nu :])
@@ -106,7 +107,8 @@ class Curvature:
         count = (ws.T - ws.delay) * self.nu
         response = np.zeros((count, ws.T + 1, nc + self.nu))
         for k in range(ws.delay, ws.T):
-            kick = np.eye(count, self.nu, (ws.delay - k) * self.nu) * self.unit * (ws.u_min < ws.u_max)
+            movable = (ws.u_min < ws.u_max) & (k >= input_delays(ws))
+            kick = np.eye(count, self.nu, (ws.delay - k) * self.nu) * self.unit * movable
             response[:, k, nc:] = response[:, k, :nc] @ self.gains[k].T + kick
             response[:, k + 1, :nc] = response[:, k] @ J[k].T
         return response

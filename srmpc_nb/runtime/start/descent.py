@@ -7,6 +7,7 @@ import numpy as np
 from ...compiler.record import Record
 from ...kernels.workspace import FAULT
 from ...model.checks import Floats
+from ..loading import input_delays
 
 _STEP_TOLERANCE, _CONVERGED = 1e-12, 1e-8
 _FEASIBLE = 1e-7
@@ -35,11 +36,10 @@ class Descent:
         self.u[:] = point[self.x.size :].reshape(self.u.shape)
 
     def clip_inputs(self) -> None:
-        ws, before = self.ws, self.ws.u_held
-        for row in self.u[ws.delay :]:
-            if len(ws.du_max):
-                row.clip(before - ws.du_max, before + ws.du_max, out=row)
-            before = row.clip(ws.u_min, ws.u_max, out=row)
+        ws, before, delays = self.ws, self.ws.u_held, input_delays(self.ws)
+        for k, row in enumerate(self.u):
+            rated = row.clip(before - ws.du_max, before + ws.du_max) if len(ws.du_max) else row
+            before = row[:] = np.where(k < delays, row, rated.clip(ws.u_min, ws.u_max))
 
     def tracking_cost(self) -> float:
         """L."""

@@ -7,7 +7,7 @@ import numpy as np
 from ...compiler.record import Record
 from ...kernels.workspace import RICCATI
 from ...model.checks import Floats
-from ..loading import default_qp_iterations, lasting_state
+from ..loading import default_qp_iterations, lasting_state, put_inputs
 from .curvature import Curvature
 from .descent import Descent
 from .weights import Weights
@@ -27,7 +27,7 @@ def optimise(ws: Record, guess: Floats | None = None) -> bool:
         with np.errstate(all="ignore"):
             ws.set(back_end=RICCATI, qp_iterations=default_qp_iterations(ws), measured=0)
             if guess is not None:
-                descent.u[ws.delay :] = guess
+                put_inputs(ws, guess)
             descent.clip_inputs()
             ws.run("expect_readings")
             if guess is not None:
@@ -84,7 +84,7 @@ def _set_stages(ws: Record, stages: int) -> None:
 def _learn_on_window(descent: Descent) -> None:
     """On a long horizon, work on its start, and repeat the middle stage of the result to fill the rest."""
     ws = descent.ws
-    stages, delay = int(ws.T), int(ws.delay)
+    stages, delay = int(ws.T), int(ws.longest_delay)
     window = delay + _MOST_INPUTS // descent.u.shape[1]
     if window >= stages:
         _learn(descent)

@@ -48,7 +48,7 @@ class Weights:
                 return
 
     def approach(self) -> None:
-        """Descend with the weights and the spreads held, as a line search needs, and adapt them in between."""
+        """Descend with the weights and spreads held, as a line search needs, and adapt them in between."""
         descent, ws = self.descent, self.ws
         for _ in range(_ROUNDS):
             ws.set(adapting=1)

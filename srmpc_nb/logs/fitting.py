@@ -1,0 +1,197 @@
+"""Parameters, starting states and noise from logs."""
+
+import math
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..model import checks
+from ..model.checks import Floats
+from ..problem.problem import Problem
+from ..problem.start import check_noise
+from ..sim.tables import format_table
+from . import plots
+from .log import Log
+from .misfit import Misfit
+from .pieces import for_logs, pieces_of
+from .strategy import best_fit
+from .uncertainty import standard_errors
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_OUTLIER = 10  # standard deviations
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """Print it for a table."""
+
+    problem: Problem  # with the fitted parameters and, by "prediction", W and V
+    params: dict[str, Any]
+    std: dict[str, Any]  # their standard errors, which are infinite where the logs cannot tell
+    x0: Floats  # with a row for each log, if a list of them was given
+    rms: Floats  # of the free run's error in each reading
+    converged: bool
+    indistinct: tuple[tuple[str, ...], ...]  # the groups of parameters that the logs cannot tell apart
+    _logs: list[Log] = field(repr=False)
+    _free_runs: list[Floats] = field(repr=False)
+    _fitted_noise: bool = field(repr=False)
+
+    def plot(self) -> "Figure":
+        """The readings beside the model's free run. Needs the plot extra."""
+        return plots.plot_fit(self._logs, self._free_runs)
+
+    def __repr__(self) -> str:
+        model = self.problem.model
+        columns = (np.hstack([[], *values.values()]) for values in (self.params, self.std))
+        rows = [
+            [name, f"{value:.6g}", f"{std:.2g}"]
+            for name, value, std in zip(model._signature.labels(self.params), *columns, strict=True)
+        ]
+        readings = [f"reading {i}" for i in range(len(self.rms))]
+        for letter, names in (("W", model.state_names), ("V", readings)) if self._fitted_noise else ():
+            if not callable(noise := getattr(self.problem, letter)):
+                rows += [
+                    [f"{letter}, {name}", f"{value:.3g}", ""]
+                    for name, value in zip(names, np.diag(noise), strict=True)
+                ]
+        rows += [
+            [f"free run's rms error, {name}", f"{value:.3g}", ""]
+            for name, value in zip(readings, self.rms, strict=True)
+        ]
+        notes = [*map(_cannot_tell, self.indistinct), *["The fit did not converge."] * (not self.converged)]
+        return "\n".join([format_table([["", "value", "standard error"], *rows]), *notes])
+
+
+def _cannot_tell(group: tuple[str, ...]) -> str:
+    if len(group) == 1:
+        return f"The logs do not determine {group[0]}."
+    return f"The logs cannot tell {', '.join(group[:-1])} and {group[-1]} apart."
+
+
+def _bounds(problem: Problem, params: Any) -> dict[str, tuple[Floats, Floats]]:
+    """For each name, with those of its `Estimate`."""
+    names = [params] if isinstance(params, str) else list(params) if isinstance(params, Iterable) else [None]
+    if not all(isinstance(name, str) for name in names):
+        raise TypeError(f"params must be names, or map names to (lower, upper), got {params!r}")
+    values, found = problem.model.params, {}
+    for name in names:
+        if name not in values:
+            raise ValueError(f"params names {name!r}, but the model's params are {list(values)}")
+        if name in problem.forecast:
+            raise ValueError(f"{name!r} is measured in the log, so it cannot be fitted")
+        pair = params[name] if isinstance(params, Mapping) and params[name] is not None else (None, None)
+        if not isinstance(pair, Sequence | np.ndarray) or len(pair) != 2:
+            raise TypeError(f"params[{name!r}] must be (lower, upper), got {pair!r}")
+        labels = tuple(problem.model._signature.labels([name]))
+        lower, upper = checks.bounds(f"params[{name!r}]: its _", pair[0], pair[1], labels)
+        if learnt := problem.estimate.get(name):
+            lower, upper = (ends.clip(learnt.lower, learnt.upper) for ends in (lower, upper))
+        found[name] = lower, upper
+    return found
+
+
+def _starts(x0: ArrayLike, logs: int, nx: int) -> Floats:
+    array = checks.floats("x0", x0)
+    return array if array.shape == (logs, nx) else np.tile(checks.vector("x0", array, nx), (logs, 1))
+
+
+def _warn_of_outliers(logs: list[Log], errors: list[tuple[Floats, Floats]]) -> None:
+    for number, (log, (_, residuals)) in enumerate(zip(logs, errors, strict=True)):
+        sizes = np.nan_to_num(np.abs(residuals))
+        if sizes.max() > _OUTLIER:
+            row, reading = np.unravel_index(sizes.argmax(), sizes.shape)
+            warnings.warn(
+                f"reading {reading} of log {number} is {sizes.max():.0f} standard deviations off at t = "
+                f"{log.t[row]:.12g}. If it is a fault, it spoils the fit: make it NaN",
+                stacklevel=3,
+            )
+
+
+def fit(
+    problem: Problem,
+    logs: Log | Sequence[Log],
+    *,
+    params: Iterable[str] | Mapping[str, Any],
+    x0: ArrayLike,
+    method: str = "prediction",
+    progress: bool = True,
+) -> Fit:
+    """The problem's values are the first guess. So is `x0`, for all logs or with a row for each.
+
+    "prediction" is maximum likelihood through the filter, and also fits the variances in W and V that are
+    not 0. "simulation" is least squares on the free run, and needs a stable plant.
+    """
+    from tqdm.auto import tqdm
+
+    if not isinstance(method, str) or method not in ("prediction", "simulation"):
+        raise ValueError(f'method must be "prediction" or "simulation", got {method!r}')
+    listed = list(logs) if isinstance(logs, list | tuple) else [logs]
+    if not listed:
+        raise ValueError("logs must hold at least one Log")
+    logged, filtering = for_logs(problem, listed), method == "prediction"  # type: ignore[arg-type]
+    model, given = logged.model, [log for log in listed if isinstance(log, Log)]
+    model._equations.require_traced("fit")
+    bounds, starts = _bounds(logged, params), _starts(x0, len(given), model.nx)
+    check_noise(logged, starts[0], given[0].u[0], logged._reference_at(0)[2])
+    if all(np.isnan(log.y).all() for log in given):
+        raise ValueError("the logs have no readings")
+
+    with (
+        np.errstate(all="ignore"),
+        tqdm(desc="Fitting", unit=" passes", delay=2, disable=not progress) as bar,
+    ):
+        misfit = Misfit(logged, list(bounds), [pieces_of(logged, log) for log in given], bar.update)
+        guess = misfit.guess(starts)
+        lower, upper = np.full((2, len(guess)), [[-np.inf], [np.inf]])
+        lower[misfit.params], upper[misfit.params] = (
+            np.hstack([[], *(b[end] for b in bounds.values())]) for end in (0, 1)
+        )
+        lower[misfit.noise] = 0
+        found = best_fit(misfit, guess.clip(lower, upper), lower, upper, filtering)
+        if found.value == math.inf:
+            raise ValueError(
+                "the model is not finite along the log at the first guess. Check x0, the parameters and "
+                'substeps. An unstable plant needs method="prediction"'
+            )
+        free_runs = misfit.errors(found.unknowns, False)
+        errors = misfit.errors(found.unknowns, True) if filtering else free_runs
+        std, groups = standard_errors(
+            misfit, found.unknowns, lower < upper, filtering, [each for _, each in errors]
+        )
+        squares = np.concatenate(
+            [np.where(np.isnan(log.y), 0, run[1] ** 2) for log, run in zip(given, free_runs, strict=True)]
+        )
+        rms = np.sqrt(
+            np.where(np.isnan(squares), np.inf, squares).sum(axis=0)
+            / sum((~np.isnan(log.y)).sum(axis=0) for log in given)
+        )
+
+    labels, split = model._signature.labels(bounds), model._signature.split
+    indistinct = tuple(tuple(labels[i] for i in group) for group in groups)
+    for group in indistinct:
+        warnings.warn(f"{_cannot_tell(group)} Fit fewer parameters, or log a richer test", stacklevel=2)
+    values, changes = split(bounds, found.unknowns[misfit.params]), {}
+    if filtering:
+        _warn_of_outliers(given, errors)
+        changes = {
+            name: noise for name, noise in zip("WV", misfit.noises(found.unknowns), strict=True) if noise.size
+        }
+    starts = found.unknowns[misfit.starts]
+    return Fit(
+        problem.replace(model=model.with_params(values), **changes),
+        values,
+        split(bounds, std),
+        starts[0] if isinstance(logs, Log) else starts,
+        rms,
+        found.converged,
+        indistinct,
+        given,
+        [expected for expected, _ in free_runs],
+        filtering,
+    )

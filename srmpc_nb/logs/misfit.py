@@ -1,0 +1,168 @@
+"""How badly a vector of unknowns explains some logs, with the exact gradient and Fisher's information."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..compiler.record import Record
+from ..compiler.tree import WIDTH
+from ..kernels.workspace import MEASUREMENT_REJECTED, MODEL_NOT_FINITE
+from ..model.checks import Floats
+from ..model.signature import flat
+from ..problem.problem import Problem
+from ..problem.start import initial_belief
+from . import following
+from .pieces import Pieces
+
+Indices = NDArray[np.intp]
+
+
+class Score(NamedTuple):
+    value: float  # half the sum of squares, or the negative log-likelihood but for a constant
+    gradient: Floats
+    information: Floats  # (readings, unknowns, unknowns), each reading's share of the Hessian
+    readings: int
+
+
+def correlations(cov: Floats) -> Floats:
+    std = np.sqrt(np.where(np.diag(cov) > 0, np.diag(cov), 1))
+    return np.asarray(cov / np.outer(std, std))
+
+
+class Misfit:
+    """The unknowns are the parameters, the variances of W and V that are not 0, and each log's first state.
+
+    A parameter that is fitted is constant, even if the problem learns it. W and V keep their correlations.
+    """
+
+    def __init__(
+        self, problem: Problem, names: list[str], logs: list[Pieces], tick: Callable[[], object]
+    ) -> None:
+        self.problem, self.logs, self._tick = problem, logs, tick
+        signature, nx = problem.model._signature, problem.model.nx
+        self._places, self._params = signature.indices(names), flat(problem.model._params)
+        self._learnt = signature.indices(problem.estimate)
+        self._noises = [np.zeros((0, 0)) if callable(noise) else noise for noise in (problem.W, problem.V)]
+        self._noisy = [np.flatnonzero(np.diag(noise)) for noise in self._noises]
+        self.params = np.arange(len(self._places))
+        self.noise = len(self.params) + np.arange(sum(map(len, self._noisy)))
+        self.starts = len(self.params) + len(self.noise) + np.arange(len(logs) * nx).reshape(-1, nx)
+        self._records = [
+            following.new_record(problem, "fit", None, math.inf)
+            for _ in range(0, len(self.params) + len(self.noise) + nx, WIDTH)
+        ]
+        constant = nx + np.flatnonzero(np.isin(self._learnt, self._places))
+        self._prior = initial_belief(problem, np.zeros(nx), 0)[1]
+        for matrix in (self._prior, *(ws.W_estimated for ws in self._records)):
+            matrix[constant, constant] = 0
+
+    def readings(self) -> Floats:
+        """Of all logs, with NaN for a missing one."""
+        return np.concatenate([pieces.y[pieces.reads] for pieces in self.logs])
+
+    def guess(self, starts: Floats) -> Floats:
+        variances = (np.diag(noise)[noisy] for noise, noisy in zip(self._noises, self._noisy, strict=True))
+        return np.concatenate([self._params[list(self._places)], *variances, starts.ravel()])
+
+    def noises(self, unknowns: Floats) -> list[Floats]:
+        """W and V. Each is empty where it is a function."""
+        found = []
+        for noise, noisy, variances in zip(
+            self._noises, self._noisy, np.split(unknowns[self.noise], [len(self._noisy[0])]), strict=True
+        ):
+            std = np.zeros(len(noise))
+            std[noisy] = np.sqrt(variances)
+            found.append(correlations(noise) * np.outer(std, std))
+        return found
+
+    def _seed(self, lanes: dict[str, Floats], unknown: int, unknowns: Floats) -> None:
+        """One lane of the slopes of the first state, its covariance, the parameters and the noise."""
+        nx = self.problem.model.nx
+        if unknown in self.params:
+            lanes["params"][self._places[unknown]] = 1
+            lanes["estimate"][nx:] = np.equal(self._learnt, self._places[unknown])
+        elif unknown in self.noise:
+            of_V = unknown - len(self.params) >= len(self._noisy[0])
+            i, noise = (
+                np.concatenate(self._noisy)[unknown - len(self.params)],
+                self.noises(unknowns)[int(of_V)],
+            )
+            for name in ("V",) if of_V else ("W_estimated", "cov"):
+                for line in (lanes[name][i], lanes[name][:, i]):
+                    line[: len(noise)] += noise[i] / (2 * unknowns[unknown])
+        else:
+            lanes["estimate"][(unknown - self.starts[0, 0]) % nx] = 1
+
+    def _start(self, unknowns: Floats, log: int, directions: Indices, filtering: bool) -> list[Record]:
+        """The first state is as uncertain as one sample's noise, so that no V can gain by fitting one row."""
+        params, (W, V), cov = (
+            self._params.copy(),
+            self.noises(unknowns),
+            self._prior.copy(),
+        )
+        params[list(self._places)], cov[: len(W), : len(W)] = unknowns[self.params], W
+        estimate = np.r_[unknowns[self.starts[log]], params[list(self._learnt)]]
+        records = self._records[: max(-(-len(directions) // WIDTH), 1)]
+        for first, ws in zip(range(0, len(records) * WIDTH, WIDTH), records, strict=True):
+            ws.set(params=params, filtering=filtering)
+            ws.W_estimated[: len(W), : len(W)], ws.V[: len(V), : len(V)] = W, V
+            following.start(ws, self.logs[log], estimate, cov)
+            slopes = {name: ws.slopes(name) for name in ("params", "estimate", "cov", "W_estimated", "V")}
+            for field in slopes.values():
+                field[...] = 0
+            for lane, unknown in enumerate(directions[first : first + WIDTH].tolist()):
+                self._seed({name: field[..., lane] for name, field in slopes.items()}, unknown, unknowns)
+        return records
+
+    def score(self, unknowns: Floats, free: Indices, filtering: bool) -> Score | None:
+        """In the unknowns whose indices are `free`, in order. None where the model is not finite."""
+        self._tick()
+        ny = self.problem._ny
+        value, count, gradient, information = (
+            0.0,
+            0,
+            np.zeros(len(free)),
+            np.zeros((ny, len(free), len(free))),
+        )
+        for log, pieces in enumerate(self.logs):
+            own = np.flatnonzero((free < self.starts[0, 0]) | np.isin(free, self.starts[log]))
+            records = self._start(unknowns, log, free[own], filtering)
+            ws, block = records[0], np.zeros((ny, len(own), len(own)))
+            for rows in following.follow(records, pieces):
+                if (ws.past_status[rows] & (MODEL_NOT_FINITE | MEASUREMENT_REJECTED)).any():
+                    return None
+                terms: list[Any] = [("past_residual", 1.0, ws.past_residual[rows])]
+                value += np.vdot(terms[0][2], terms[0][2]) / 2
+                if filtering:
+                    # Half of a variance's logarithm counts as a residual whose value is 1.
+                    precision = ws.past_precision[rows]
+                    terms.append(("past_precision", -0.5 / precision[..., None], np.ones_like(precision)))
+                    value -= np.log(precision).sum() / 2
+                for name, factor, weights in terms:
+                    slopes = np.concatenate([each.slopes(name)[rows] for each in records], axis=2)
+                    slopes = (factor * slopes[..., : len(own)]).transpose(1, 0, 2)
+                    gradient[own] += np.einsum("rna,nr->a", slopes, weights)
+                    block += slopes.transpose(0, 2, 1) @ slopes
+                count += int(np.count_nonzero(~np.isnan(ws.past_innovation[rows])))
+            information[:, own[:, None], own] += block
+        finite = np.isfinite(value + gradient.sum() + information.sum())
+        return Score(float(value), gradient, information, int(count)) if finite else None
+
+    def errors(self, unknowns: Floats, filtering: bool) -> list[tuple[Floats, Floats]]:
+        """For each log, the readings that were expected, and the residuals with NaN for a missing one."""
+        found = []
+        for log, pieces in enumerate(self.logs):
+            (ws,) = self._start(unknowns, log, np.zeros(0, int), filtering)
+            parts = [
+                (
+                    ws.past_expected[rows].copy(),
+                    np.where(np.isnan(ws.past_innovation[rows]), np.nan, ws.past_residual[rows]),
+                )
+                for rows in following.follow([ws], pieces)
+            ]
+            expected, residuals = map(np.concatenate, zip(*parts, strict=True))
+            found.append((expected, residuals))
+        return found

@@ -1,0 +1,195 @@
+"""Linear plants, as matrices or as systems with dead times, in the form x⁺ = A x + B u and y = C x + D u."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from . import checks
+from .checks import Floats
+
+_WHOLE = 1e-9  # a dead time this near to whole samples has no fraction
+
+
+class System(NamedTuple):
+    A: Floats
+    B: Floats
+    C: Floats
+    D: Floats
+
+
+def matrices(A: Any, B: Any) -> tuple[Floats, Floats]:
+    """From dense or sparse ones."""
+    A, B = (
+        checks.floats(name, M.toarray() if hasattr(M, "toarray") else M) for name, M in (("A", A), ("B", B))
+    )
+    A = A.reshape(1, 1) if A.size == 1 else A
+    if A.ndim != 2 or A.shape[0] != A.shape[1]:
+        raise ValueError(f"A must be square, got shape {A.shape}")
+    B = B.reshape(len(A), -1) if B.ndim < 2 and B.size and len(A) in (1, B.size) else B
+    if B.ndim != 2 or len(B) != len(A):
+        raise ValueError(f"B must have shape ({len(A)}, inputs), got shape {B.shape}")
+    return A, B
+
+
+def held(A: Floats, B: Floats, time: float) -> tuple[Floats, Floats]:
+    """A and B of dx/dt = A x + B u over this time, with the input held."""
+    from scipy.linalg import expm  # slow to import
+
+    with np.errstate(all="ignore"):
+        whole = expm(np.pad(np.c_[A, B], ((0, B.shape[1]), (0, 0))) * time)[: len(A)]
+    if not np.isfinite(whole).all():
+        raise ValueError(f"the plant grows past all numbers in a time of {time:g}: is dt in its unit?")
+    return whole[:, : len(A)], whole[:, len(A) :]
+
+
+def _reachable(system: System) -> System:
+    """Without the states that no input moves. A system that has none is left as it is."""
+    A, basis, fresh = system.A, np.zeros((len(system.A), 0)), system.B
+    while fresh.shape[1] and basis.shape[1] < len(A):
+        fresh = fresh / np.maximum(np.linalg.norm(fresh, axis=0), 1e-300)
+        for _ in range(2):
+            fresh = fresh - basis @ (basis.T @ fresh)
+        vectors, sizes, _ = np.linalg.svd(fresh, full_matrices=False)
+        basis, fresh = np.c_[basis, vectors[:, sizes > 1e-11]], A @ vectors[:, sizes > 1e-11]
+    if basis.shape[1] >= len(A):
+        return system
+    return System(basis.T @ A @ basis, basis.T @ system.B, system.C @ basis, system.D)
+
+
+def _minimal(system: System) -> System:
+    for _ in range(2):
+        A, B, C, D = _reachable(system)
+        system = System(A.T, C.T, B.T, D.T)
+    return system
+
+
+def _joined(channels: list[list[System]]) -> System:
+    """From one system for each output and input."""
+    from scipy.linalg import block_diag
+
+    inputs = np.eye(len(channels[0]))
+    return _minimal(
+        System(
+            block_diag(np.zeros((0, 0)), *(each.A for row in channels for each in row)),
+            np.vstack([each.B @ inputs[j : j + 1] for row in channels for j, each in enumerate(row)]),
+            block_diag(*(np.hstack([each.C for each in row]) for row in channels)),
+            np.array([[each.D.item() for each in row] for row in channels]),
+        )
+    )
+
+
+def _of_quotient(numerator: Any, denominator: Any) -> System:
+    """A transfer function, in a companion form whose states are of one size."""
+    from scipy.linalg import matrix_balance
+
+    top, bottom = (
+        np.trim_zeros(checks.floats("system", np.ravel(each)), "f") for each in (numerator, denominator)
+    )
+    if len(top) > len(bottom):
+        raise ValueError("system must be proper: a numerator is of higher order than its denominator")
+    top, bottom = np.pad(top, (len(bottom) - len(top), 0)) / bottom[0], bottom / bottom[0]
+    order = len(bottom) - 1
+    A = np.eye(order, k=-1)
+    A[:1] = -bottom[1:]
+    A, change = matrix_balance(A, permute=False) if order else (A, A)
+    B, C = np.eye(order, 1) / np.diag(change)[:, None], (top[1:] - top[0] * bottom[1:])[None] @ change
+    return System(A, B, C, top[None, :1])
+
+
+def _read(system: Any) -> tuple[System, Any]:
+    """Its matrices, and its sample time: None if it is continuous, and True if it leaves that open."""
+    if isinstance(system, list | tuple) and system and all(isinstance(row, list | tuple) for row in system):
+        found = [[_read(channel) for channel in row] for row in system]
+        periods = {period for row in found for _, period in row}
+        if (
+            len({len(row) for row in found}) > 1
+            or len(periods) > 1
+            or any(s.D.size > 1 for row in found for s, _ in row)
+        ):
+            raise ValueError(
+                "a table of systems needs rows of one length, one dt, and one input and output in each"
+            )
+        return _joined([[channel for channel, _ in row] for row in found]), periods.pop()
+    period = getattr(system, "dt", None) or None
+    if all(hasattr(system, name) for name in "ABCD"):
+        return System(
+            *(np.atleast_2d(checks.floats("system", getattr(system, name))) for name in "ABCD")
+        ), period
+    system = system.to_tf() if hasattr(system, "zeros") and hasattr(system, "gain") else system
+    if not (hasattr(system, "num") and hasattr(system, "den")):
+        raise TypeError(
+            f"system must be a linear system of python-control or SciPy, or a table of them, got {system!r}"
+        )
+    if hasattr(system, "ninputs"):
+        pairs = (zip(*rows, strict=True) for rows in zip(system.num, system.den, strict=True))
+        return _joined([[_of_quotient(*pair) for pair in row] for row in pairs]), period
+    return _joined([[_of_quotient(row, system.den)] for row in np.atleast_2d(system.num)]), period
+
+
+def _dead_samples(dead_time: Any, shape: tuple[int, ...], dt: float) -> Floats:
+    times = checks.floats("dead_time", dead_time)
+    if (
+        times.ndim
+        and times.shape != shape
+        and not (times.shape == (times.size,) and times.size == shape[0] * shape[1] and 1 in shape)
+    ):
+        raise ValueError(
+            f"dead_time must be one time or a matrix (output, input) of shape {shape}, got {times.shape}"
+        )
+    if (times < 0).any():
+        raise ValueError(f"dead_time must be at least 0, got {dead_time}")
+    samples = np.broadcast_to(times.reshape(shape) if times.ndim else times, shape) / dt
+    return np.where(np.abs(samples - samples.round()) < _WHOLE * (1 + samples), samples.round(), samples)
+
+
+def sampled(system: Any, dt: float, dead_time: Any) -> System:
+    """The plant's states come first, and then each input's past, the latest first. y sees the input before.
+
+    Outputs that differ in their dead times each get the part of the plant that they see.
+    """
+    from scipy.linalg import block_diag
+
+    whole, period = _read(system)
+    if period not in (None, True) and abs(period / dt - 1) > 1e-9:
+        raise ValueError(f"dt must be the discrete system's own, {period}, got {dt}")
+    (ny, nu), dead = whole.D.shape, _dead_samples(dead_time, whole.D.shape, dt)
+    if period and (dead % 1).any():
+        raise ValueError(f"a discrete system's dead_time must be whole samples of {dt}, got {dead_time}")
+    if period and ((whole.D != 0) & (dead == 0)).any():
+        raise ValueError(
+            "readings are taken before the input acts, so a discrete system needs D = 0 or a dead_time"
+        )
+    read_late = np.where(whole.D != 0, np.floor(dead) + (not period), 0)
+    lengths = np.maximum(np.ceil(dead), read_late * (read_late > 1)).max(axis=0)
+    if lengths.sum() > checks.MAX_LINEAR_STATES:
+        raise ValueError(
+            f"the dead times need {lengths.sum():.0f} states, past the limit of {checks.MAX_LINEAR_STATES}. "
+            "Use a longer dt, or move what an input's dead times share into the problem's input_delay"
+        )
+    starts, memory = np.r_[0, lengths.cumsum()].astype(int), int(lengths.sum())
+
+    def past(j: int, samples: float) -> Floats:
+        """Picks input j of so many samples ago from (the inputs' past, u)."""
+        return np.eye(1, memory + nu, starts[j] + int(samples) - 1 if samples else memory + j)
+
+    blocks, feeds, sensors = [], [], []
+    for delays in np.unique(dead, axis=0):
+        sees = (dead == delays).all(axis=1)
+        part = whole if sees.all() else _minimal(whole._replace(C=whole.C * sees[:, None]))
+        blocks.append(part.A if period else held(part.A, part.B, dt)[0])
+        feeds.append(np.zeros((len(part.A), memory + nu)))
+        sensors.append(part.C)
+        for j, delay in enumerate(delays):
+            newer = part.B if period else held(part.A, part.B, dt * (1 - delay % 1))[1]
+            feeds[-1] += newer[:, j : j + 1] * past(j, np.floor(delay))
+            if delay % 1:
+                feeds[-1] += (held(part.A, part.B, dt)[1] - newer)[:, j : j + 1] * past(j, np.ceil(delay))
+    shifts = [past(j, samples) for j in range(nu) for samples in range(int(lengths[j]))]
+    through = np.zeros((ny, memory + nu))
+    for i, j in zip(*np.nonzero(whole.D), strict=True):
+        through[i] += whole.D[i, j] * past(j, read_late[i, j] * (read_late[i, j] > 1))[0]
+    plant, fed = block_diag(np.zeros((0, 0)), *blocks), np.vstack(feeds + shifts)
+    if not len(fed):
+        raise ValueError("system must have a state or a dead time: it is only a gain")
+    A = np.c_[np.pad(plant, ((0, memory), (0, 0))), fed[:, :memory]]
+    return System(A, fed[:, memory:], np.c_[np.hstack(sensors), through[:, :memory]], through[:, memory:])
