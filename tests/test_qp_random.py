@@ -68,3 +68,24 @@ def test_the_answer_is_optimal_or_flagged(solver):
     assert wrong == []
     assert infeasible > 0
     assert flagged <= GROUPS * IN_A_GROUP / 200
+
+
+@pytest.mark.parametrize("solver", BACK_ENDS)
+def test_margins_never_cost_a_limit(solver):
+    """The same QPs with noise, under the dual objective. Many have no room for any margin."""
+    flagged, wrong = 0, []
+    for group in range(GROUPS):
+        rng = np.random.default_rng(group)
+        units, controller = Units.random(rng), None
+        for number in range(IN_A_GROUP):
+            qp, noise = known_qp(rng, units), (10 ** rng.uniform(-3, -1) * units.x) ** 2
+            controller = controller or sr.Controller(qp.problem, qp.x0, 0, qp_solver=solver)
+            controller.set_noise(W=noise, V=noise)
+            u = solve_next(controller, qp)
+            flags = controller.status & ~sr.Status.SOFT_BOUND_EXCEEDED
+            flagged += bool(flags & ~sr.Status.INFEASIBLE if qp.u is None else flags)
+            violation = cost_and_violation(qp, u, units)[1]
+            wrong += [(group, number, violation)] if violation > 1e-2 and not flags else []
+    print(f"{solver}: {GROUPS * IN_A_GROUP} QPs, {flagged} flagged")
+    assert wrong == []
+    assert flagged <= GROUPS * IN_A_GROUP / 50

@@ -97,7 +97,7 @@ class Misfit:
             lanes["estimate"][(unknown - self.starts[0, 0]) % nx] = 1
 
     def _start(self, unknowns: Floats, log: int, directions: Indices, filtering: bool) -> list[Record]:
-        """The first state is as uncertain as one sample's noise, so that no V can gain by fitting one row."""
+        """The first state is as uncertain as one sample's noise."""
         params, (W, V), cov = (
             self._params.copy(),
             self.noises(unknowns),
@@ -120,7 +120,7 @@ class Misfit:
     def score(self, unknowns: Floats, free: Indices, filtering: bool) -> Score | None:
         """In the unknowns whose indices are `free`, in order. None where the model is not finite."""
         self._tick()
-        ny = self.problem._ny
+        nx, ny = self.problem.model.nx, self.problem._ny
         value, count, gradient, information = (
             0.0,
             0,
@@ -130,23 +130,28 @@ class Misfit:
         for log, pieces in enumerate(self.logs):
             own = np.flatnonzero((free < self.starts[0, 0]) | np.isin(free, self.starts[log]))
             records = self._start(unknowns, log, free[own], filtering)
-            ws, block = records[0], np.zeros((ny, len(own), len(own)))
+            ws, block, spent = records[0], np.zeros((ny, len(own), len(own))), np.zeros(ny, int)
             for rows in following.follow(records, pieces):
                 if (ws.past_status[rows] & (MODEL_NOT_FINITE | MEASUREMENT_REJECTED)).any():
                     return None
+                present = ~np.isnan(ws.past_innovation[rows])
                 terms: list[Any] = [("past_residual", 1.0, ws.past_residual[rows])]
                 value += np.vdot(terms[0][2], terms[0][2]) / 2
                 if filtering:
                     # Half of a variance's logarithm counts as a residual whose value is 1.
-                    precision = ws.past_precision[rows]
-                    terms.append(("past_precision", -0.5 / precision[..., None], np.ones_like(precision)))
-                    value -= np.log(precision).sum() / 2
+                    precision, counts = ws.past_precision[rows], np.ones(present.shape)
+                    if spent.min() < nx:
+                        # The first state can match each sensor's first readings, and no noise may gain by that.
+                        counts *= spent + present.cumsum(axis=0) > nx
+                    terms.append(("past_precision", (-0.5 * counts / precision)[..., None], counts))
+                    value -= np.vdot(counts, np.log(precision)) / 2
                 for name, factor, weights in terms:
                     slopes = np.concatenate([each.slopes(name)[rows] for each in records], axis=2)
                     slopes = (factor * slopes[..., : len(own)]).transpose(1, 0, 2)
                     gradient[own] += np.einsum("rna,nr->a", slopes, weights)
                     block += slopes.transpose(0, 2, 1) @ slopes
-                count += int(np.count_nonzero(~np.isnan(ws.past_innovation[rows])))
+                spent += present.sum(axis=0)
+            count += int(spent.sum())
             information[:, own[:, None], own] += block
         finite = np.isfinite(value + gradient.sum() + information.sum())
         return Score(float(value), gradient, information, int(count)) if finite else None

@@ -10,12 +10,23 @@ from .pieces import Pieces
 from .search import Found, Search
 
 _TRIAL_PIECES = 20_000  # of each log, while the right valley is sought
+_SHOWS = 0.03
 _EXPLAINED = 0.95  # the share of the readings' variance from which on a free run needs no second opinion
 
 
+def _revived(search: Search, unknowns: Floats) -> Floats:
+    """A variance that a wrong model drove to nothing is raised until it shows in the innovations again."""
+    noise, revived = search.misfit.noise, unknowns.copy()
+    if search.filtering and len(noise) and (score := search.misfit.score(unknowns, noise, True)):
+        shown = _SHOWS * np.sqrt(score.readings / np.diag(score.information.sum(axis=0)))
+        revived[noise] = np.where(shown < np.inf, np.maximum(unknowns[noise], shown), unknowns[noise])
+    return revived
+
+
 def _by_both_routes(search: Search, start: Floats, good_enough: float) -> Found:
+    start = _revived(search, start)
     rough = search.run(start, search.everything, logarithms=True, evaluations=60)
-    found = search.run(rough.unknowns, search.everything, logarithms=False, evaluations=200)
+    found = search.run(_revived(search, rough.unknowns), search.everything, logarithms=False, evaluations=200)
     if found.converged and found.value <= good_enough:
         return found
     direct = search.run(start, search.everything, logarithms=False, evaluations=200)
