@@ -1,24 +1,26 @@
 """Put a controller's kernels, state and interface together as C files."""
 
 import dataclasses
+import math
 import os
 from pathlib import Path
 from string import Template
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..compiler.c_source import HELPERS, CPrinter, declaration, initialiser, number
 from ..compiler.layout import Layout
 from ..compiler.specialise import Specialiser
-from ..compiler.tree import Storage
+from ..compiler.tree import REAL, Storage
 from ..kernels import previews, step, validity
 from ..problem.lowering import tables_of
 from ..runtime.controller import Controller
 from ..runtime.readout import Timing
-from ..storage.files import write_atomically
 from .c_setters import setter_parts
+from .folder import write_folder
 from .names import check_name
+from .packaging import packaging_files
 
 _HERE = Path(__file__).parent
 _HEADERS = ("srmpc_controller.h", "srmpc_status.h", "srmpc_link.h")
@@ -28,10 +30,31 @@ _ROOTS = (
 )
 
 
-def export_c(controller: Controller, folder: str | os.PathLike[str], name: str) -> None:
-    """Write `NAME.c`, `NAME.h` and the headers that they need. docs/c-export.md describes them.
+class _Real(NamedTuple):
+    """The type behind `NAME_real`."""
 
-    The C starts from the controller's present state.
+    c_type: str
+    limits: str  # how its macros in float.h start
+    dtype: np.dtype[Any]
+
+
+_DOUBLE = _Real("double", "DBL", np.dtype(np.float64))
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Export:
+    """What `export_c` made."""
+
+    files: tuple[Path, ...]
+    """The paths written."""
+    ram_bytes: int
+    """The size of `NAME_t` with 64-bit pointers. A 32-bit chip needs no more."""
+
+
+def export_c(controller: Controller, folder: str | os.PathLike[str], name: str) -> Export:
+    """Write `NAME.c`, `NAME.h`, their headers and the files for build systems. See docs/c-export.md.
+
+    The C starts from the controller's present state. No file of the user's own is replaced.
     """
     if not isinstance(controller, Controller):
         raise TypeError(f"controller must be a Controller, got {controller!r}")
@@ -43,24 +66,23 @@ def export_c(controller: Controller, folder: str | os.PathLike[str], name: str) 
         )
     controller.problem.model._equations.require_traced("export_c")
 
-    parts = _parts(controller, name)
+    parts = _parts(controller, name, _DOUBLE)
     files = {
         f"{name}.{end}": Template(_text(_HERE / f"controller.{end}.in")).substitute(parts) for end in "hc"
     }
     # The headers are inside an installed package, and beside the package in a checkout.
     include = next(path for path in (_HERE.parent / "include", _HERE.parents[1] / "include") if path.is_dir())
     files |= {header: _text(include / header) for header in _HEADERS}
-    Path(folder).mkdir(parents=True, exist_ok=True)
-    for file, text in files.items():
-        write_atomically(Path(folder) / file, text.encode())
+    extras = packaging_files(Path(folder), parts, controller.problem.model.dt)
+    return Export(files=write_folder(Path(folder), files, extras), ram_bytes=parts["ram_bytes"])
 
 
 def _text(path: Path) -> str:
     return path.read_text(encoding="utf-8")
 
 
-def _parts(controller: Controller, name: str) -> dict[str, Any]:
-    """What the two templates ask for."""
+def _parts(controller: Controller, name: str, real: _Real) -> dict[str, Any]:
+    """What the templates ask for."""
     ws, problem = controller._ws, controller.problem
     layout = dataclasses.replace(ws.layout, purpose="export", capacity=int(ws.T) + 1)
     # Options become constants, so that the features which are off leave no code and no memory.
@@ -85,6 +107,11 @@ def _parts(controller: Controller, name: str) -> dict[str, Any]:
         **layout.constants,
         **setter_parts(problem, layout, name),
         "name": name,
+        "real": real.c_type,
+        "real_bits": 8 * real.dtype.itemsize,
+        "real_is_narrower": f"{real.limits}_MANT_DIG < {np.finfo(real.dtype).nmant + 1}",
+        "typecode": real.dtype.char,
+        "ram_bytes": _ram_bytes(storages, real),
         "horizon": problem.horizon,
         "delay": problem.input_delay,
         "names": _names(controller),
@@ -95,6 +122,15 @@ def _parts(controller: Controller, name: str) -> dict[str, Any]:
         "kernels": kernels,
         "initial_values": _initial_values(controller, layout, storages),
     }
+
+
+def _ram_bytes(storages: dict[str, Storage], real: _Real) -> int:
+    """The size of the struct in controller.h.in, where each member is aligned to the size of its type."""
+    size = 8 + 4  # clock_us and P_N_follows_Q
+    for storage in storages.values():
+        width = real.dtype.itemsize if storage.kind == REAL else 4
+        size += -size % width + width * math.prod(max(length, 1) for length in storage.shape)
+    return size + -size % 8
 
 
 def _names(controller: Controller) -> str:
