@@ -37,7 +37,8 @@ class Link(Protocol):
     """A way to a device. Write one for a device that has a protocol of its own.
 
     Each method gives up at `until`, a time of `time.perf_counter`, and raises `LinkError` if the
-    device is gone. None may return the answer to an earlier call.
+    device is gone. None may return the answer to an earlier call. To be reconnected, a link also needs
+    `reopen()`, as `SerialLink` has it.
     """
 
     @property

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from ..runtime.status import Status
 from .interface import Link, LinkError, Reading, StepController, Vector, check_safe_input, check_seconds
+from .reconnection import ReconnectingLink
 from .signals import SignalGuard
 
 
@@ -36,7 +37,7 @@ class Sample(NamedTuple):
     number: int
     outcome: Outcome
     u: Vector
-    """The input that the device last reported."""
+    """The input that the device last reported, or the safe input while the loop reconnects."""
     reading: Reading | None = None
     status: Status | None = None
     """The controller's flags, if it was given the reading."""
@@ -52,6 +53,7 @@ class RealTimeLoop:
     simulated plant. `max_lost` samples in a row without a confirmed input end the run. The device has
     `safe_timeout` to confirm `safe_input`, both at the start, when it may be booting, and at the end.
     Any other period than 0 or the model's `dt` is warned of, unless `check_period=False` says it is meant.
+    With a `reconnect_timeout`, a device that is unplugged or silent has that long to come back.
     """
 
     def __init__(
@@ -65,6 +67,7 @@ class RealTimeLoop:
         max_lost: int = 5,
         safe_timeout: float = 5.0,
         check_period: bool = True,
+        reconnect_timeout: float | None = None,
     ) -> None:
         self._period = check_seconds("period", period, zero_allowed=True)
         if deadline is None and period == 0:
@@ -81,7 +84,10 @@ class RealTimeLoop:
             raise TypeError(f"check_period must be True or False, got {check_period!r}")
         if check_period and self._period:
             _warn_unless_period_is_dt(self._period, controller)
-        self._controller, self._link = controller, link
+        self._reconnecting = (
+            None if reconnect_timeout is None else ReconnectingLink(link, self._safe_input, reconnect_timeout)
+        )
+        self._controller, self._link = controller, self._reconnecting or link
         self._u = np.empty(link.nu)
         self._reported_u = self._safe_input
         self.outcomes: Counter[Outcome] = Counter()
@@ -142,7 +148,10 @@ class RealTimeLoop:
             else:
                 failures[sample.outcome] += 1
                 if failures.total() >= self._max_lost:
-                    raise LinkError(_explain(failures))
+                    if self._reconnecting is None or _is_too_slow(failures):
+                        raise LinkError(_explain(failures))
+                    self._reconnecting.lose(LinkError(_explain(failures)))
+                    failures.clear()
 
     def _run_sample(self, number: int, due: float, is_prepared: bool) -> Sample:
         cutoff = due + self._deadline
@@ -154,6 +163,8 @@ class RealTimeLoop:
             self._reported_u = reading.u_applied
         elif woke_in_time:
             self._link_failed_at = time.perf_counter()
+            if self._reconnecting is not None and self._reconnecting.is_down:
+                self._reported_u = self._safe_input.copy()  # the best guess at what its watchdog chose
         if not is_prepared:  # put off so that the reading could say what the device had applied
             self._controller.prepare(self._reported_u)
         if reading is None:
@@ -190,9 +201,13 @@ def _warn_unless_period_is_dt(period: float, controller: StepController) -> None
         )
 
 
+def _is_too_slow(failures: Counter[Outcome]) -> bool:
+    return failures.most_common(1)[0][0] is Outcome.OVERRUN
+
+
 def _explain(failures: Counter[Outcome]) -> str:
     counts = ", ".join(f"{count} {outcome.value}" for outcome, count in failures.items())
-    if failures.most_common(1)[0][0] is Outcome.OVERRUN:
+    if _is_too_slow(failures):
         advice = "This computer is not keeping up: lengthen the period, or do less in each."
     else:
         advice = (

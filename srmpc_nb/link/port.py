@@ -2,6 +2,7 @@
 
 import errno
 import os
+import sys
 from types import TracebackType
 from typing import Self
 
@@ -13,6 +14,13 @@ from .interface import LinkError
 _READ_TIMEOUT = 0.001
 _WRITE_TIMEOUT = 0.05
 
+if sys.platform == "win32":
+    _SETUP_ERRORS = (OSError,)
+else:
+    import termios
+
+    _SETUP_ERRORS = (OSError, termios.error)  # pyserial lets the second through if a port vanishes
+
 
 class SerialPort:
     """An open port, 8N1, locked against other programs that ask for the lock."""
@@ -22,7 +30,7 @@ class SerialPort:
             raise ValueError(f"baudrate must be a positive integer, got {baudrate!r}")
         self.name = os.fspath(name)
         self.baudrate = baudrate
-        self._blocked = False
+        self._blocked = self._lost = False
         self._pyserial = import_extra("serial", "serial")
         try:
             self._port = self._pyserial.Serial(
@@ -54,7 +62,22 @@ class SerialPort:
         except OSError as error:
             raise self._gone(error) from error
 
+    def reopen(self) -> None:
+        """Open the port again if it was lost, or raise `LinkError`.
+
+        A port that works is left alone, because opening one resets many boards.
+        """
+        if not self._lost:
+            return
+        self._port.close()  # while it is held, Linux gives the returning device another name
+        try:
+            self._port.open()
+        except _SETUP_ERRORS as error:
+            raise self._gone(error) from error
+        self._blocked = self._lost = False
+
     def close(self) -> None:
+        self._lost = False
         self._port.close()
 
     def __enter__(self) -> Self:
@@ -65,9 +88,10 @@ class SerialPort:
     ) -> None:
         self.close()
 
-    def _gone(self, error: OSError) -> LinkError:
-        if not self._port.is_open:
+    def _gone(self, error: Exception) -> LinkError:
+        if not (self._port.is_open or self._lost):
             return LinkError(f"{self.name} has been closed.")
+        self._lost = True
         return LinkError(f"Lost {self.name}: the device was unplugged or reset. Check the cable. ({error})")
 
 

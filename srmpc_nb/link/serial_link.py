@@ -80,6 +80,10 @@ class SerialLink:
             f"{self._port.baudrate} baud and uses version {VERSION} frames with ny={self.ny}, nu={self.nu}."
         )
 
+    def reopen(self) -> None:
+        """Open the port again if it was lost, or raise `LinkError`."""
+        self._port.reopen()
+
     def _receive_with_finite_input(self, kind: FrameKind, sequence: int, until: float) -> Frame | None:
         # A reading may be NaN, which the controller takes as missing. An applied input may not.
         frame = self.receive(kind, sequence, until)
