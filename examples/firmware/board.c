@@ -1,4 +1,4 @@
-/* Start-up, UART and clock of Arm's MPS2 board with the AN500 image, a Cortex-M7. */
+/* Start-up, UART and clock of Arm's MPS2 board, as a Cortex-M7 (AN500) or a Cortex-M4F (AN386). */
 #include "board.h"
 
 #include <string.h>
@@ -11,8 +11,15 @@
 #define COUNTER REGISTER(0x40028018u)
 #define COUNTER_PRESCALE REGISTER(0x4002801Cu)
 #define COPROCESSOR_ACCESS REGISTER(0xE000ED88u)
+#define FAULT_STATUS REGISTER(0xE000ED28u)
+#define MPU_CONTROL REGISTER(0xE000ED94u)
+#define MPU_REGION REGISTER(0xE000ED98u)
+#define MPU_BASE REGISTER(0xE000ED9Cu)
+#define MPU_ATTRIBUTES REGISTER(0xE000EDA0u)
 
 enum { CLOCK_MHZ = 25, SENDING = 1, RECEIVED = 2, SEND_AND_RECEIVE = 3, UNTOUCHED = 0x5A };
+enum { ENABLE = 1, DEFAULT_MAP_ELSEWHERE = 4, NEVER_EXECUTE = 1 << 28, MPU_REFUSED_DATA = 0x32 };
+enum { GUARD_BITS = 18 }; /* 256 KiB, all of RAM, so that no function's frame can reach across it */
 
 extern uint8_t stack_bottom[], stack_top[], data_start[], data_end[], data_in_flash[], bss_start[], bss_end[];
 int main(void);
@@ -24,7 +31,28 @@ static void halt(void) {
     }
 }
 
+/* Below RAM there may be memory, or nothing that objects, so an overflow does not fault by itself. */
+static void guard_stack(void) {
+    MPU_REGION = 0;
+    MPU_BASE = (uintptr_t)stack_bottom - (1u << GUARD_BITS);
+    MPU_ATTRIBUTES = NEVER_EXECUTE | (GUARD_BITS - 1) << 1 | ENABLE; /* and no access */
+    MPU_CONTROL = DEFAULT_MAP_ELSEWHERE | ENABLE;
+}
+
+/* On a board with actuators, make them safe here. */
+__attribute__((used)) void report_fault(void) {
+    const char *text = FAULT_STATUS & MPU_REFUSED_DATA ? "\nfault: stack overflow\n" : "\nfault: other\n";
+    board_write(text, strlen(text));
+    halt();
+}
+
+/* The stack pointer may be inside the guard, so C gets a new one. */
+__attribute__((naked)) static void fault(void) {
+    __asm__("movw r0, #:lower16:stack_top\n movt r0, #:upper16:stack_top\n mov sp, r0\n b report_fault");
+}
+
 void reset(void) {
+    guard_stack();
     COPROCESSOR_ACCESS |= 0xFu << 20; /* the floating-point unit */
     __asm__ volatile("dsb\n isb");
     memset(stack_bottom, UNTOUCHED, distance(stack_bottom, stack_top) - 256);
@@ -41,7 +69,7 @@ void reset(void) {
 __attribute__((section(".vectors"), used)) static const struct {
     uint8_t *stack;
     void (*handlers[3])(void); /* reset, NMI, hard fault */
-} vectors = {stack_top, {reset, halt, halt}};
+} vectors = {stack_top, {reset, halt, fault}};
 
 uint8_t board_read(void) {
     while (!(UART_STATE & RECEIVED)) {

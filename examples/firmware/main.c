@@ -17,11 +17,20 @@ static void report(const char *name, uint32_t value) {
     board_write(digits + start, sizeof digits - start);
 }
 
+/* Frames carry doubles, whatever the controller computes in. */
+static uint32_t feedback(const double *frame_y, double *frame_u) {
+    reactor_real y[reactor_NY], u[reactor_NU];
+    for (int i = 0; i < reactor_NY; i++) y[i] = (reactor_real)frame_y[i];
+    const uint32_t status = reactor_feedback(&controller, y, u);
+    for (int i = 0; i < reactor_NU; i++) frame_u[i] = (double)u[i];
+    return status;
+}
+
 int main(void) {
     uint8_t received[FRAME_SIZE], answer[FRAME_SIZE];
     srmpc_reader reader;
     uint32_t expected = 0;
-    double busy_us = 0.0;
+    uint32_t busy_us = 0;
     bool has_answered = false;
 
     srmpc_reader_init(&reader, received, reactor_NY, reactor_NU);
@@ -35,7 +44,7 @@ int main(void) {
         const uint32_t lost = header.sequence - expected;
 
         if (header.kind == SRMPC_FRAME_SAFE) {
-            report("\nbusy_us=", (uint32_t)busy_us);
+            report("\nbusy_us=", busy_us);
             report(" worst_us=", (uint32_t)reactor_get_timing(&controller).worst_us);
             report(" stack=", board_stack_used());
             board_write("\n", 1);
@@ -44,13 +53,13 @@ int main(void) {
         } else if (header.kind == SRMPC_FRAME_MEASUREMENT && lost <= MOST_LOST) {
             for (uint32_t i = 0; i < lost; i++) reactor_prepare(&controller, NULL);
             header.kind = SRMPC_FRAME_INPUT;
-            header.status = (uint16_t)reactor_feedback(&controller, y, u);
+            header.status = (uint16_t)feedback(y, u);
             board_write(answer, srmpc_frame_encode(answer, header, NULL, reactor_NY, u, reactor_NU));
             expected = header.sequence + 1;
             has_answered = true;
 
             const srmpc_timing timing = reactor_get_timing(&controller);
-            busy_us += timing.prepare_us + timing.feedback_us;
+            busy_us += (uint32_t)timing.prepare_us + (uint32_t)timing.feedback_us;
             reactor_prepare(&controller, NULL); /* while the plant runs */
         }
     }

@@ -1,4 +1,4 @@
-"""Export the reactor's controller, build it for a Cortex-M7, and close the loop with it under QEMU.
+"""Export the reactor's controller, build it for a Cortex-M7 or M4F, and close the loop with it under QEMU.
 
 Needs Debian's gcc-arm-none-eabi, libnewlib-arm-none-eabi and qemu-system-arm, and the "serial" extra.
 """
@@ -21,25 +21,34 @@ from srmpc_nb.link import Frame, FrameKind, SerialLink, SerialPort
 HERE = Path(__file__).parent
 TOOLS = ("arm-none-eabi-gcc", "arm-none-eabi-size", "qemu-system-arm")
 FLAGS = "-std=c99 -Wall -Wextra -Werror -pedantic -O2 -fno-math-errno"
-FLAGS += " -mcpu=cortex-m7 -mfpu=fpv5-d16 -mfloat-abi=hard"
+BOARDS = {
+    "mps2-an500": "-mcpu=cortex-m7 -mfpu=fpv5-d16 -mfloat-abi=hard",
+    "mps2-an386": "-mcpu=cortex-m4 -mfpu=fpv4-sp-d16 -mfloat-abi=hard",
+}
 X0 = np.array([1.0, 5.0, 0.0])
 
 
-def build(controller, folder):
+def compile_for(board, sources, firmware, script=HERE / "board.ld"):
+    """Headers are sought beside `firmware`."""
+    options = [*FLAGS.split(), *BOARDS[board].split(), "-I", firmware.parent]
+    linking = ["-nostartfiles", "--specs=nano.specs", "-T", script, "-lm", "-o", firmware]
+    subprocess.run(["arm-none-eabi-gcc", *options, *sources, *linking], check=True)
+
+
+def build(controller, folder, board="mps2-an500"):
     """The firmware, and its bytes of flash and of RAM, the stack's included."""
     sr.export_c(controller, folder, "reactor")
     firmware, sources = folder / "reactor.elf", [HERE / "main.c", HERE / "board.c", folder / "reactor.c"]
-    linking = ["-nostartfiles", "--specs=nano.specs", "-T", HERE / "board.ld", "-lm", "-o", firmware]
-    subprocess.run(["arm-none-eabi-gcc", *FLAGS.split(), "-I", folder, *sources, *linking], check=True)
+    compile_for(board, sources, firmware)
     sizes = subprocess.check_output(["arm-none-eabi-size", firmware], text=True)
     code, data, zeroed = map(int, sizes.splitlines()[1].split()[:3])
     return firmware, code + data, data + zeroed
 
 
 @contextmanager
-def emulated(firmware):
+def emulated(firmware, board="mps2-an500"):
     """The board's serial port. With -icount shift=0 its clock moves a nanosecond for each instruction."""
-    options = "-M mps2-an500 -display none -monitor none -nic none -serial pty -icount shift=0"
+    options = f"-M {board} -display none -monitor none -nic none -serial pty -icount shift=0"
     command = ["qemu-system-arm", *options.split(), "-kernel", firmware]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True) as qemu:
         try:
@@ -87,7 +96,9 @@ def mean_cost(problem, steps, control):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--steps", type=int, default=300)
-    steps = parser.parse_args().steps
+    parser.add_argument("--board", choices=BOARDS, default="mps2-an500", help="a Cortex-M7, or an M4F")
+    options = parser.parse_args()
+    steps, board = options.steps, options.board
     if steps < 1:
         parser.error("--steps must be at least 1")
     if missing := [tool for tool in TOOLS if not shutil.which(tool)]:
@@ -96,8 +107,8 @@ def main():
     problem = sr.plants.reactor()
     controller = sr.Controller(problem, X0, 0, qp_solver="riccati")
     with tempfile.TemporaryDirectory() as folder:
-        firmware, flash, ram = build(controller, Path(folder))
-        with emulated(firmware) as port:
+        firmware, flash, ram = build(controller, Path(folder), board)
+        with emulated(firmware, board) as port:
             link = SerialLink(port, ny=1, nu=3)
             on_chip = mean_cost(problem, steps, lambda sample, y, u: ask(link, sample, y, u))
             busy_us, worst_us, stack = firmware_report(port, link)

@@ -1,0 +1,47 @@
+"""The firmware example on both emulated chips, and the guard below its stack."""
+
+import runpy
+import subprocess
+import sys
+import time
+
+import pytest
+from compilers import ROOT, require
+
+FOLDER = ROOT / "examples" / "firmware"
+EXAMPLE = runpy.run_path(FOLDER / "run.py")
+
+
+@pytest.fixture(autouse=True)
+def tools():
+    require(*EXAMPLE["TOOLS"])
+    pytest.importorskip("serial")
+
+
+def test_the_cortex_m4f_closes_the_loop_as_python_does():
+    command = [sys.executable, FOLDER / "run.py", "--board", "mps2-an386", "--steps", "20"]
+    output = subprocess.check_output(command, text=True)
+    figures = {name: float(value) for name, value in (line.split(": ") for line in output.splitlines()[:-1])}
+    assert figures["mean cost, firmware"] == pytest.approx(figures["mean cost, Python"], abs=1e-8)
+
+
+def answer(port, order):
+    port.write(order)
+    text, until = b"", time.perf_counter() + 30
+    while text.count(b"\n") < 2 and time.perf_counter() < until:
+        text += port.read(1)
+    return text.decode().strip()
+
+
+@pytest.mark.parametrize("board", EXAMPLE["BOARDS"])
+@pytest.mark.parametrize(
+    ("order", "fault"), [(b"d", "stack overflow"), (b"l", "stack overflow"), (b"u", "other")]
+)
+def test_a_stack_overflow_faults_and_is_named(board, order, fault, tmp_path):
+    firmware = tmp_path / "deep.elf"
+    EXAMPLE["compile_for"](
+        board, [f"-I{FOLDER}", ROOT / "tests/c/deep_stack.c", FOLDER / "board.c"], firmware
+    )
+    with EXAMPLE["emulated"](firmware, board) as port:
+        assert answer(port, b"s") == "survived"
+        assert answer(port, order) == f"fault: {fault}"
