@@ -117,7 +117,9 @@ def test_the_circle_from_a_live_loop_to_its_replay(lamp, tmp_path):
         if k == 30:
             controller.set_weights(Q=3)
         controller.prepare([0.1, 0.4] if k % 7 == 3 else None)
-        if k % 11 not in (4, 5):
+        if k % 11 in (4, 5) and k % 7 == 3:
+            recorder.record()  # or the override would go unseen
+        elif k % 11 not in (4, 5):
             u = controller.feedback(controller.x_hat[:1] + rng.normal(0, 0.01))
             recorder.record()
             answered.append(k)

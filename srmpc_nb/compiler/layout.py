@@ -82,6 +82,7 @@ class Layout:
     second_order: bool = False
     delayed: bool = False
     mixed_delays: bool = False
+    follows_lqr: bool = False
 
     @property
     def simd(self) -> bool:
@@ -94,6 +95,13 @@ class Layout:
     @property
     def _sensor_varies(self) -> bool:
         return bool(self.model.sensor.hessian_at or self.sensor_noise.jacobian_at)
+
+    @property
+    def track_sizes(self) -> list[int]:
+        return [
+            *filter(None, (self.constants[size] for size in ("nx", "nu", "n_outputs"))),
+            *self.forecast_sizes,
+        ]
 
     def _sizes(self) -> dict[str, int]:
         model = self.model
@@ -146,6 +154,7 @@ class Layout:
             "has_gains": reflects or dual,
             "guards": guards,
             "delayed": self.delayed,
+            "follows_lqr": self.follows_lqr,
             "mixed_delays": self.mixed_delays,
             "logged": self.purpose in ("replay", "fit"),
             "replaying": self.purpose == "replay",

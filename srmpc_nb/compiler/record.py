@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..kernels import logged, plan, previews, settings, step
+from ..kernels import logged, plan, previews, settings, step, validity
 from ..kernels.dynamics import integrator
 from ..kernels.filter import estimator
 from ..kernels.learning import covariance
@@ -22,11 +22,20 @@ _PLANNING = (
     *(previews.advance_previews, settings.adopt_settings, step.start_inputs),
     *(plan.relinearise, solve.solve_qp, plan.take_step, plan.follow_inputs, plan.price_plan),
 )
+_CHECKS = validity.are_finite, validity.limits_are_valid
 _ROOTS: dict[str, tuple[Callable[..., Any], ...]] = {
     "model": (integrator.integrate,),
     **dict.fromkeys(("replay", "fit"), (logged.follow_log,)),
     "offline": (*_PLANNING, covariance.covariance_sweep, estimator.expect_readings),
-    "controller": (*_PLANNING, step.prepare, step.feedback, step.feedback_state, step.resume, step.post_plan),
+    "controller": (
+        *_PLANNING,
+        step.prepare,
+        step.feedback,
+        step.feedback_state,
+        step.resume,
+        step.post_plan,
+        *_CHECKS,
+    ),
 }
 _MEASURED = {"u_held", "y", "forecast", "stretch", "used"}  # in a fit, no unknown moves these
 

@@ -113,7 +113,8 @@ def _parts(controller: Controller, name: str, real: _Real) -> dict[str, Any]:
         "typecode": real.dtype.char,
         "ram_bytes": _ram_bytes(storages, real),
         "horizon": problem.horizon,
-        "delay": problem.input_delay,
+        "delay": min(problem._delays),
+        "delays": ", ".join(map(str, problem._delays)),
         "names": _names(controller),
         "fields": "\n".join(f"    {declaration(field, storage)};" for field, storage in storages.items()),
         "definitions": "\n".join(
@@ -151,7 +152,7 @@ def _windows(controller: Controller, layout: Layout) -> dict[str, Any]:
     """The rows of each table that the next sample needs."""
     ws, columns, rows, cursors = controller._ws, [], [], []
     for (name, table), cursor in zip(tables_of(controller.problem).items(), ws.cursor.tolist(), strict=True):
-        past = max(cursor - (int(ws.delay) if name == "u_ref" else 0), 0)
+        past = max(cursor - (int(ws.longest_delay) if name == "u_ref" else 0), 0)
         columns.append(table[np.minimum(past + np.arange(layout.capacity), len(table) - 1)])
         rows.append(min(max(len(table) - past, 1), layout.capacity))
         cursors.append(cursor - past)

@@ -17,7 +17,9 @@ _GROUPS = {
 
 
 def setter_parts(problem: Problem, layout: Layout, name: str) -> dict[str, Any]:
-    setters = [_group_setter(problem, name, group) for group in _GROUPS] + [_constraint_setter(problem, name)]
+    setters = [_group_setter(problem, name, group, layout.follows_lqr) for group in _GROUPS] + [
+        _constraint_setter(problem, name)
+    ]
     sizes = [table.shape[1] for table in tables_of(problem).values()]
     refusals = "".join(
         f"    if (index == {index}) return SRMPC_REFUSED; /* it follows its forecast */\n"
@@ -61,7 +63,7 @@ def _checked(writes: dict[str, str]) -> list[str]:
     return [*lines, "    return SRMPC_REFUSED;", "}", "ws->settings_changed = 1;"]
 
 
-def _group_setter(problem: Problem, name: str, group: str) -> tuple[str, list[str]]:
+def _group_setter(problem: Problem, name: str, group: str, follows_lqr: bool) -> tuple[str, list[str]]:
     arguments = _GROUPS[group]
     present = [argument for argument in arguments if argument in plain_settings(problem)]
     lines = [
@@ -71,6 +73,7 @@ def _group_setter(problem: Problem, name: str, group: str) -> tuple[str, list[st
     if "P_N" in present:
         lines += ["if (P_N) ws->P_N_follows_Q = 0;"]
         lines += ["if (ws->P_N_follows_Q) memcpy(ws->new_P_N, ws->new_Q, sizeof ws->new_Q);"]
+        lines += ["if (P_N) ws->new_lqr[0] = 0;"] * follows_lqr
         if problem.outputs:
             lines += ["if (P_N) memset(ws->new_terminal_centre, 0, sizeof ws->new_terminal_centre);"]
     return _head(name, group, "", arguments), [*lines, "return 0;"]

@@ -47,6 +47,9 @@ class Settings:
     output_weight: Array = setting("n_outputs", "n_outputs")
     # The terminal cost is centred this far from x_ref, times (x_ref, output_ref, 1).
     terminal_centre: Array = setting("nx", "n_centre")
+    follows_lqr: bool  # whether the kernels can find the terminal cost themselves
+    lqr: Array = setting(1, when="follows_lqr")  # 1 if they are to
+    lqr_point: Array = lasting("n_point", when="follows_lqr")  # where they last did
     barrier: Array = setting(1)
     W: Array = setting("nx", "nx")
     V: Array = setting("ny", "ny")
@@ -141,6 +144,7 @@ class Step:
     iterations: int = fixed(whole=True)
     budget_us: float = fixed()
     feedback_budget_us: float = fixed()
+    strict_budget: int = fixed(whole=True)  # whether the QP's solver stops for them too
     phase: int = lasting(whole=True)
     failures: int = lasting(whole=True)  # fallbacks in a row
 
@@ -151,6 +155,9 @@ class Step:
     overruns: float = lasting()  # counters are doubles, which do not overflow on a 32-bit chip
     steps: float = lasting()
     samples: float = lasting()  # those prepared, whether answered or lost
+
+    started: float = scratch()  # when this half of the step did
+    allowed_us: float = scratch()  # how long it may take
 
     # The arguments of a step.
     u_applied: Array = scratch("nu")

@@ -7,6 +7,9 @@ from .qp.margins import derive_quantiles
 from .qp.rows import derive_rows
 from .workspace import Workspace
 
+# The bits of ws.settings_changed. A light change leaves the rows' units near enough as they are.
+WEIGHTY, LIGHT = 1, 2
+
 
 @kernel
 def derive_settings(ws: Workspace) -> None:
@@ -21,8 +24,8 @@ def derive_settings(ws: Workspace) -> None:
 
 @kernel
 def adopt_settings(ws: Workspace) -> None:
+    ws.measured = 0 if ws.settings_changed & WEIGHTY else ws.measured
     ws.settings_changed = 0
-    ws.measured = 0
     for twins in ws.settings:
         copy(twins[0], twins[1])
     derive_settings(ws)

@@ -2,7 +2,7 @@
 
 import math
 
-from .language import Array, empty, inline, kernel, lanes, zeros
+from .language import Array, clock_us, empty, inline, kernel, lanes, zeros
 from .matrix import add, copy, loaded
 from .workspace import Workspace
 
@@ -34,6 +34,12 @@ def is_running(ws: Workspace, k: int) -> bool:
 def delay_of(ws: Workspace, i: int) -> int:
     """The first stage at which an input is still to be chosen."""
     return ws.delays[i] if ws.mixed_delays else ws.delay
+
+
+@inline
+def elapsed_us(ws: Workspace) -> float:
+    elapsed = clock_us(ws) - ws.started
+    return elapsed + 4294967296.0 if elapsed < 0.0 else elapsed
 
 
 @inline

@@ -1,5 +1,7 @@
 """The two halves of a real-time step."""
 
+import math
+
 from .damping import control_step, retreat
 from .dynamics.integrator import integrate
 from .filter.estimator import expect_readings, predict
@@ -28,7 +30,8 @@ from .qp.solve import solve_qp
 from .qp.verdict import judge_limits
 from .rival import challenge, commit
 from .settings import adopt_settings, derive_settings
-from .stages import add_up, delay_of, first_total, is_running, point
+from .stages import add_up, delay_of, elapsed_us, first_total, is_running, point
+from .terminal import follow_lqr
 from .workspace import (
     ANSWERED,
     FAULT,
@@ -44,14 +47,14 @@ from .workspace import (
 DONE, NOT_PREPARED, NOT_A_COVARIANCE = range(3)
 
 FAILURES_BEFORE_REST = 3  # then the plan's inputs are suspect too
+SLOWER = 1.5  # than the last that the next iteration may turn out
 FIRST_ITERATIONS = 40
 CONVERGED = 1e-13
 
 
 @inline
-def elapsed_us(ws: Workspace, started: float) -> float:
-    elapsed = clock_us(ws) - started
-    return elapsed + 4294967296.0 if elapsed < 0.0 else elapsed
+def start_feedback(ws: Workspace) -> None:
+    ws.started, ws.allowed_us = clock_us(ws), min(ws.budget_us - ws.prepare_us, ws.feedback_budget_us)
 
 
 @inline
@@ -149,6 +152,7 @@ def plan_again(ws: Workspace) -> None:
     load_plan(ws)
     integrate(ws, 0)
     await_measurement(ws)
+    ws.allowed_us = math.inf  # a first step may overrun, but must not start from a stale plan
     improve_plan(ws, FIRST_ITERATIONS)
     ws.status = status
 
@@ -156,12 +160,14 @@ def plan_again(ws: Workspace) -> None:
 @kernel
 def prepare(ws: Workspace, applied: int) -> None:
     """All that does not need the measurement. If `applied`, `ws.u_applied` replaces the last answer."""
-    started = clock_us(ws)
-    ws.status = 0
+    ws.started, ws.allowed_us, ws.status = clock_us(ws), 0.5 * ws.budget_us, 0  # the rest is for `feedback`
     advance_previews(ws)
     outdated = ws.phase == FRESH and ws.settings_changed != 0 and not ws.replanned
-    if ws.settings_changed:
+    changed = ws.settings_changed
+    if changed:
         adopt_settings(ws)
+    if ws.follows_lqr and ws.lqr[0] > 0.0:
+        follow_lqr(ws, changed)
     for i in range(ws.nu):
         if ws.phase == FRESH:
             ws.answer[i] = clip(ws.u_ref[0, i], ws.u_min[i], ws.u_max[i])
@@ -200,7 +206,7 @@ def prepare(ws: Workspace, applied: int) -> None:
     if ws.phase == FRESH:
         copy(ws.trusted_y, ws.y_expected)
     ws.phase = PREPARED
-    ws.prepare_us = elapsed_us(ws, started)
+    ws.prepare_us = elapsed_us(ws)
 
 
 @kernel
@@ -236,6 +242,7 @@ def rebuild(ws: Workspace, gradient: int) -> None:
 @kernel
 def improve_plan(ws: Workspace, iterations: int) -> None:
     """The real-time iterations at the corrected estimate."""
+    before = -ws.prepare_us  # the first iteration began there
     for iteration in range(iterations):
         if iteration > 0:
             if ws.controls_steps and not ws.hold_gradient and ws.step_share < 1.0:
@@ -252,6 +259,9 @@ def improve_plan(ws: Workspace, iterations: int) -> None:
         take_step(ws)
         if ws.dual:
             adapt_weights(ws)
+        if again and ws.allowed_us < math.inf:
+            now = elapsed_us(ws)
+            again, before = now + SLOWER * (now - before) < ws.allowed_us, now
         if not again:
             break
     if ws.n_rows > ws.nu + ws.nv:
@@ -281,8 +291,8 @@ def answer(ws: Workspace) -> None:
 
 
 @inline
-def account(ws: Workspace, started: float) -> None:
-    ws.feedback_us = elapsed_us(ws, started)
+def account(ws: Workspace) -> None:
+    ws.feedback_us = elapsed_us(ws)
     ws.worst_us = max(ws.worst_us, ws.prepare_us + ws.feedback_us)
     ws.steps += 1.0
     if ws.prepare_us + ws.feedback_us > ws.budget_us or ws.feedback_us > ws.feedback_budget_us:
@@ -295,7 +305,7 @@ def feedback(ws: Workspace) -> int:
     """From the measurement in `ws.y` to the input in `ws.answer`."""
     if ws.phase != PREPARED:
         return NOT_PREPARED
-    started = clock_us(ws)
+    start_feedback(ws)
     outcome = correct(ws)
     if outcome != CORRECTED:
         # The QP was built too far from here to be of use.
@@ -303,7 +313,7 @@ def feedback(ws: Workspace) -> int:
         copy(ws.theta, ws.estimate[ws.nx :])
         rebuild(ws, NEW_GRADIENT)
     answer(ws)
-    account(ws, started)
+    account(ws)
     return DONE
 
 
@@ -312,10 +322,10 @@ def feedback_state(ws: Workspace, with_cov: int) -> int:
     """The same from an outside estimate in `ws.given_x` and, if `with_cov`, `ws.given_cov`."""
     if ws.phase != PREPARED:
         return NOT_PREPARED
-    started = clock_us(ws)
+    start_feedback(ws)
     if with_cov and given_cov_is_wrong(ws):
         return NOT_A_COVARIANCE
     take_state(ws, with_cov)
     answer(ws)
-    account(ws, started)
+    account(ws)
     return DONE

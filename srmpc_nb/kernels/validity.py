@@ -2,7 +2,7 @@
 
 import math
 
-from .language import Array, empty, inline, kernel, rolled
+from .language import Array, buffer, empty, inline, kernel, rolled
 from .matrix import add, entry_sum, factorise, is_finite, loaded
 from .workspace import Workspace
 
@@ -13,6 +13,8 @@ DEFINITE, SINGULAR, INDEFINITE, ASYMMETRIC = range(4)
 ASYMMETRY = 1e-6
 ROUNDED_EIGENVALUE = 1e-7
 LEAST_EIGENVALUE = 1e-12
+
+ROW_SPAN = 4096
 
 
 @inline
@@ -70,6 +72,41 @@ def softens(penalty: float, low: float, high: float) -> bool:
 
 
 @kernel
+def are_finite(ws: Workspace, address: int) -> bool:
+    """The doubles at this address, of which the first counts the rest."""
+    values, faults = buffer(address, 1 + int(buffer(address, 1)[0])), 0.0
+    for i in range(len(values)):
+        faults += 0.0 if is_finite(values[i]) else 1.0
+    return faults == 0.0
+
+
+@kernel
+def limits_are_valid(ws: Workspace, soft_rows: int) -> bool:
+    """The pending bounds, constraints and parameters. `soft_rows` is first · ROW_SPAN + count."""
+    valid = True
+    for i in rolled(ws.n_params):
+        valid = valid and is_finite(ws.new.params[i])
+    for j in range(ws.nt):
+        value = ws.new.params[ws.learnt[j]]
+        valid = valid and value >= ws.theta_min[j] and value <= ws.theta_max[j]
+    for i in rolled(ws.nu):
+        valid = valid and leaves_room(ws.new.u_min[i], ws.new.u_max[i])
+    for i in rolled(ws.nv):
+        valid = valid and is_rate_limit(ws.new.du_max[i])
+    for j in rolled(ws.n_bounded):
+        valid = valid and leaves_room(ws.new.x_min[j], ws.new.x_max[j])
+        valid = valid and (
+            not ws.soft_bounds or softens(ws.new.x_penalty[j], ws.new.x_min[j], ws.new.x_max[j])
+        )
+    for j in rolled(ws.limits.n_rows):
+        penalty, price, place = ws.new.c_penalty[j], ws.new.c_linear_penalty[j], j - soft_rows // ROW_SPAN
+        valid = valid and leaves_room(ws.new.c_lower[j], ws.new.c_upper[j]) and is_risk(ws.new.c_risk[j])
+        valid = valid and is_weight(penalty) and is_weight(price)
+        valid = valid and (penalty + price > 0.0 or place < 0 or place >= soft_rows % ROW_SPAN)
+    return valid
+
+
+@kernel
 def settings_are_valid(ws: Workspace) -> bool:
     """The check of the setters in C."""
     input_weight = loaded(ws.new.R)
@@ -77,18 +114,4 @@ def settings_are_valid(ws: Workspace) -> bool:
     valid = ws.traced_costs or is_at_least(input_weight, DEFINITE)
     for matrix in (ws.new.Q, ws.new.P_N, ws.new.R, ws.new.R_du, ws.new.output_weight, ws.new.W, ws.new.V):
         valid = valid and is_at_least(matrix, SINGULAR)
-    valid = valid and is_finite(entry_sum(ws.new.params)) and is_weight(ws.new.barrier[0])
-    for i in range(ws.nu):
-        valid = valid and leaves_room(ws.new.u_min[i], ws.new.u_max[i])
-    for i in range(ws.nv):
-        valid = valid and is_rate_limit(ws.new.du_max[i])
-    for j in range(ws.n_bounded):
-        valid = valid and leaves_room(ws.new.x_min[j], ws.new.x_max[j])
-        valid = valid and (
-            not ws.soft_bounds or softens(ws.new.x_penalty[j], ws.new.x_min[j], ws.new.x_max[j])
-        )
-    for j in range(ws.limits.n_rows):
-        valid = valid and leaves_room(ws.new.c_lower[j], ws.new.c_upper[j])
-        valid = valid and is_weight(ws.new.c_penalty[j]) and is_weight(ws.new.c_linear_penalty[j])
-        valid = valid and is_risk(ws.new.c_risk[j])
-    return valid
+    return valid and is_weight(ws.new.barrier[0]) and limits_are_valid(ws, 0)

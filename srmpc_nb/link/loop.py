@@ -12,10 +12,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..runtime.controller import Controller
 from ..runtime.status import Status
+from ..sim.recorder import Recorder
 from .interface import Link, LinkError, Reading, StepController, Vector, check_safe_input, check_seconds
 from .reconnection import ReconnectingLink
 from .signals import SignalGuard
+
+_USUAL_LEAD = 5e-4  # seconds. A sleep ends some tenths of a millisecond late
 
 
 class Outcome(Enum):
@@ -54,6 +58,8 @@ class RealTimeLoop:
     `safe_timeout` to confirm `safe_input`, both at the start, when it may be booting, and at the end.
     Any other period than 0 or the model's `dt` is warned of, unless `check_period=False` says it is meant.
     With a `reconnect_timeout`, a device that is unplugged or silent has that long to come back.
+    The loop wakes `wake_early` before each sample, warms the processor's caches, and spins until it is due.
+    A `recorder` gets every sample.
     """
 
     def __init__(
@@ -68,6 +74,8 @@ class RealTimeLoop:
         safe_timeout: float = 5.0,
         check_period: bool = True,
         reconnect_timeout: float | None = None,
+        wake_early: float | None = None,
+        recorder: Recorder | None = None,
     ) -> None:
         self._period = check_seconds("period", period, zero_allowed=True)
         if deadline is None and period == 0:
@@ -88,6 +96,14 @@ class RealTimeLoop:
             None if reconnect_timeout is None else ReconnectingLink(link, self._safe_input, reconnect_timeout)
         )
         self._controller, self._link = controller, self._reconnecting or link
+        lead = min(self._period / 10, _USUAL_LEAD) if wake_early is None else wake_early
+        self._lead = check_seconds("wake_early", lead, zero_allowed=True)
+        if self._lead >= (self._period or math.ulp(0)):
+            raise ValueError(f"wake_early must be less than the period of {period} s, got {wake_early}")
+        self._warm = controller._warmer() if self._lead and isinstance(controller, Controller) else None
+        if recorder is not None and getattr(recorder, "_controller", None) is not controller:
+            raise ValueError(f"recorder must be a Recorder of this loop's controller, got {recorder!r}")
+        self._recorder = recorder
         self._u = np.empty(link.nu)
         self._reported_u = self._safe_input
         self.outcomes: Counter[Outcome] = Counter()
@@ -136,11 +152,13 @@ class RealTimeLoop:
                 first_due = time.perf_counter()
             due = first_due + number * self._period
             self._next_due = due + self._period
-            time.sleep(max(0.0, due - time.perf_counter()))
+            self._wait_until(due)
 
             sample = self._run_sample(number, due, is_prepared=input_is_known)
             input_is_known = sample.reading is not None and sample.outcome is not Outcome.UNCONFIRMED
             self.outcomes[sample.outcome] += 1
+            if self._recorder is not None:
+                self._recorder.record()
             if on_sample is not None:
                 on_sample(sample)
             if sample.outcome is Outcome.APPLIED:
@@ -152,6 +170,19 @@ class RealTimeLoop:
                         raise LinkError(_explain(failures))
                     self._reconnecting.lose(LinkError(_explain(failures)))
                     failures.clear()
+
+    def _wait_until(self, due: float) -> None:
+        """A core that has slept has lost its caches, and its first feedback takes many times as long."""
+        if self._warm is None:
+            time.sleep(max(0.0, due - time.perf_counter()))
+            return
+        time.sleep(max(0.0, due - self._lead - time.perf_counter()))
+        longest = 0.0
+        while (now := time.perf_counter()) + 2 * longest < due:
+            self._warm()
+            longest = time.perf_counter() - now
+        while time.perf_counter() < due:
+            pass
 
     def _run_sample(self, number: int, due: float, is_prepared: bool) -> Sample:
         cutoff = due + self._deadline

@@ -141,7 +141,7 @@ class Misfit:
                     # Half of a variance's logarithm counts as a residual whose value is 1.
                     precision, counts = ws.past_precision[rows], np.ones(present.shape)
                     if spent.min() < nx:
-                        # The first state can match each sensor's first readings, and no noise may gain by that.
+                        # The first state can match the first readings, and no noise may gain by that.
                         counts *= spent + present.cumsum(axis=0) > nx
                     terms.append(("past_precision", (-0.5 * counts / precision)[..., None], counts))
                     value -= np.vdot(counts, np.log(precision)) / 2

@@ -20,7 +20,8 @@ if TYPE_CHECKING:
 
 # What the setters can change, besides the previews, the parameters and the constraints.
 WEIGHTS = ("Q", "P_N", "R", "R_du", "x_penalty", "barrier", "output_weight")
-SETTINGS = (*WEIGHTS, "W", "V", "u_min", "u_max", "du_max", "x_min", "x_max")
+BOUNDS = ("u_min", "u_max", "du_max", "x_min", "x_max")
+SETTINGS = (*WEIGHTS, "W", "V", *BOUNDS)
 REFERENCES = ("x_ref", "u_ref", "output_ref")
 
 
@@ -61,6 +62,7 @@ def layout_of(
         sensor_noise=sensor_noise,
         second_order=second_order and bool(model.sensor.hessian_at or sensor_noise.hessian_at),
         delayed=objective == DUAL and any(problem._delays),
+        follows_lqr=purpose == "controller" and problem._is_lqr,
         mixed_delays=len(set(problem._delays)) > 1,
         **options,
     )

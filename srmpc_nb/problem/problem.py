@@ -1,5 +1,6 @@
 """What to control, at what cost, within which limits and under which noise."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from types import MappingProxyType
@@ -285,7 +286,7 @@ class Problem:
         raise AttributeError(f"a Problem cannot be changed: use problem.replace({name}=...)")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _rebuilt, (self._given,)
+        return _rebuilt, (self._given, (self.P_N, self._terminal_centre))
 
     def __repr__(self) -> str:
         return f"Problem({self.model!r}, horizon={self.horizon})"
@@ -293,6 +294,17 @@ class Problem:
     def replace(self, **changes: Any) -> "Problem":
         """The same problem with other values for some of the constructor's arguments."""
         return _rebuilt(self._given | changes)
+
+    @property
+    def _is_lqr(self) -> bool:
+        return isinstance(self._given["P_N"], str)
+
+    def _in_mid_run(self, changes: dict[str, Any], last: tuple[Floats, Floats], solving: bool) -> "Problem":
+        """As `replace`, but the `last` terminal cost stands unless "lqr" is `solving` and succeeds."""
+        if solving:
+            with contextlib.suppress(ValueError):  # any other fault is raised again below
+                return self.replace(**changes)
+        return _rebuilt(self._given | changes, last)
 
     def stage_cost(self, x: ArrayLike, u: ArrayLike) -> float:
         """The terms in Q and R, `cost` and `outputs`, with a preview's row 0. No barrier, rate or penalty."""
@@ -303,8 +315,15 @@ class Problem:
         return lowering.stage_pricer(self)
 
 
-def _rebuilt(arguments: dict[str, Any]) -> Problem:
-    return Problem(**arguments)
+def _rebuilt(arguments: dict[str, Any], terminal: tuple[Floats, Floats] | None = None) -> Problem:
+    """A `terminal` cost, as P_N and its centre, stands for that of "lqr"."""
+    if terminal is None or not isinstance(arguments["P_N"], str) or arguments["P_N"] != "lqr":
+        return Problem(**arguments)
+    problem, (P_N, centre) = _rebuilt(arguments | {"P_N": 0}), map(np.array, terminal)
+    P_N.flags.writeable = False
+    vars(problem).update(P_N=P_N, _terminal_centre=centre)
+    problem._given["P_N"] = "lqr"
+    return problem
 
 
 def forecast_rows(name: str, rows: Any, value: Any) -> Floats:

@@ -1,5 +1,6 @@
 """The real-time controller: Python checks the arguments and copies them in, and kernels do the rest."""
 
+import copy
 import os
 from collections.abc import Callable
 from typing import Any
@@ -9,6 +10,7 @@ from numpy import ndarray
 from numpy.typing import ArrayLike
 
 from ..kernels.step import NOT_PREPARED
+from ..kernels.workspace import PREPARED
 from ..model import checks
 from ..model.checks import Floats
 from ..problem import lowering
@@ -20,11 +22,11 @@ from . import loading, saving
 from .buffers import DOUBLE, Inlet, Outlet
 from .dense import DenseSolver
 from .readout import Readout
-from .setters import Setters
+from .staging import Staging
 from .start.optimum import start_controller
 
 
-class Controller(Readout, Setters):
+class Controller(Readout):
     """Call `prepare()` before each measurement and `feedback(y)` after it. docs/reference.md has the options.
 
     `x0` and `cov0` describe the state when the first measurement is taken. The constructor takes all the
@@ -47,6 +49,7 @@ class Controller(Readout, Setters):
         outlier_gate: float | None = None,
         guess: ArrayLike | None = None,
         filter: str | None = None,
+        strict_budget: bool = False,
     ) -> None:
         belief, inputs = initial_belief(problem, x0, cov0), checked_guess(problem, guess)
         fields: dict[str, float] = {"iterations": checks.whole_number("iterations", iterations, 1, 10**6)}
@@ -61,6 +64,12 @@ class Controller(Readout, Setters):
         for name, budget in (("budget_us", budget_us), ("feedback_budget_us", feedback_budget_us)):
             if budget is not None:
                 fields[name] = checks.real_number(name, budget, positive=True, infinite=True)
+        if strict_budget:
+            if qp_solver != "riccati" or (budget_us is None and feedback_budget_us is None):
+                raise ValueError(
+                    'strict_budget needs a budget, and qp_solver="riccati", which can be stopped'
+                )
+            fields["strict_budget"] = 1
         if outlier_gate is not None:
             fields["outlier_gate"] = checks.real_number(
                 "outlier_gate", outlier_gate, positive=True, infinite=True
@@ -80,7 +89,7 @@ class Controller(Readout, Setters):
         hold_gradient: bool,
         fields: dict[str, float],
     ) -> None:
-        self._problem = self._first_problem = problem
+        self._first_problem = problem
         self._built = (problem, objective, filter, qp_solver, hold_gradient, fields)
         self._by_default, objective = objective is None, chosen_objective(problem, objective)
         self._objective, self._filter, self._qp_solver = (
@@ -94,6 +103,8 @@ class Controller(Readout, Setters):
         self._dense = DenseSolver(qp_solver, layout, lowering.stages_of(problem)) if layout.dense else None
         ws = self._ws = loading.new_workspace(problem, objective, layout)
         ws.set(**fields)
+        self._staging = Staging(ws, problem)
+        self._adopt(problem)
         if self._dense:
             self._dense.attach(ws)
 
@@ -104,7 +115,6 @@ class Controller(Readout, Setters):
         self._prepare, self._prepare_applied = ws.bound("prepare"), ws.bound("prepare", 1)
         self._feedback = bound("feedback")
         self._feedback_state, self._feedback_state_cov = bound("feedback_state"), bound("feedback_state", 1)
-        nx = problem.model.nx
         self._y, self._u_applied, self._x = (
             Inlet("y", ws.y),
             Inlet("u_applied", ws.u_applied),
@@ -112,8 +122,6 @@ class Controller(Readout, Setters):
         )
         self._outlet = Outlet(ws.answer, ws.new_u_min, ws.new_u_max)
         self._status = memoryview(ws.status.reshape(1))
-        if isinstance(problem._given["P_N"], str):
-            problem.model.step(np.zeros(nx), np.zeros(problem.model.nu))  # setters then need it, and compiled
 
     def _start(self, estimate: Floats, cov: Floats, guess: Floats | None = None) -> None:
         ws = self._ws
@@ -176,7 +184,7 @@ class Controller(Readout, Setters):
         return self._outlet.fill(out)
 
     def _take_cov(self, cov: Any) -> None:
-        given, nx = self._ws.given_cov, self._problem.model.nx
+        given, nx = self._ws.given_cov, self._first_problem.model.nx
         if type(cov) is ndarray and cov.dtype is DOUBLE and cov.shape == given.shape:
             given[...] = cov
             return
@@ -185,6 +193,18 @@ class Controller(Readout, Setters):
         given[...] = 0
         given[nx:, nx:] = self._ws.cov[nx:, nx:]
         given[:size, :size] = checks.square("cov", matrix, size)
+
+    def _warmer(self) -> Callable[[], None]:
+        """A call that runs the prepared step's feedback on a copy, which brings it back into the caches."""
+        twin, u = copy.copy(self), np.zeros(len(self._ws.answer))
+        ours, theirs, y = self._ws.memory, twin._ws.memory, twin._ws.y_expected
+
+        def warm() -> None:
+            theirs[...] = ours
+            if twin._ws.phase == PREPARED:
+                twin.feedback(y, out=u)
+
+        return warm
 
     def reset(self, x0: ArrayLike, cov0: ArrayLike) -> None:
         """Become a new controller with today's settings. A preview starts again from its row 0."""
@@ -196,14 +216,14 @@ class Controller(Readout, Setters):
 
     def restore(self, path: str | os.PathLike[str]) -> None:
         """Continue from a saved controller of the same problem. A file that is refused changes nothing."""
-        self._problem = saving.restore(path, self._ws, self._first_problem, self._objective, self._by_default)
+        self._adopt(saving.restore(path, self._ws, self._first_problem, self._objective, self._by_default))
 
     def __getstate__(self) -> dict[str, Any]:
         return {"built": self._built, "problem": self._problem, "state": loading.lasting_state(self._ws)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._build(*state["built"])
-        self._problem = state["problem"]
+        self._adopt(state["problem"])
         loading.post_tables(self._ws, self._problem)
         loading.load_lasting_state(self._ws, state["state"])
 

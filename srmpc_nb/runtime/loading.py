@@ -77,6 +77,8 @@ def post_settings(ws: Record, problem: Problem) -> None:
     ws.set(
         **{f"new_{name}": value for name, value in lowering.settings_of(problem).items()}, settings_changed=1
     )
+    if ws.layout.follows_lqr:
+        ws.set(new_lqr=problem._is_lqr)
 
 
 def post_tables(ws: Record, problem: Problem, names: Any = None) -> None:

@@ -12,6 +12,7 @@ from ..model.checks import Floats
 from ..problem.objective import Objective
 from ..problem.problem import Problem
 from .loading import planned_inputs, planned_stages
+from .setters import Setters
 from .status import Status
 
 _STATUSES = tuple(Status(bits) for bits in range(2 * max(Status)))  # so that reading one makes no object
@@ -47,11 +48,9 @@ def planned_std(ws: Record) -> Floats | None:
     return np.sqrt(ws.state_variance[planned_stages(ws)].clip(0), order="C")
 
 
-class Readout:
+class Readout(Setters):
     """A part of `Controller`."""
 
-    _ws: Record
-    _problem: Problem
     _objective: Objective
     _filter: str
     _status: memoryview
@@ -79,7 +78,7 @@ class Readout:
     @property
     def x_hat(self) -> Floats:
         """The estimated state: predicted after `prepare`, and corrected after `feedback`."""
-        return np.array(self._ws.estimate[: self._problem.model.nx])
+        return np.array(self._ws.estimate[: self._first_problem.model.nx])
 
     @property
     def cov(self) -> Floats:
@@ -89,10 +88,10 @@ class Readout:
     @property
     def params(self) -> dict[str, Any]:
         """The model's parameters: learnt ones at their estimates, and forecasts at this sample's row."""
-        problem, ws = self._problem, self._ws
+        problem, ws = self._first_problem, self._ws
         split = problem.model._signature.split
         learnt = split(problem.estimate, ws.estimate[problem.model.nx :])
-        return problem.model.params | learnt | split(problem.forecast, ws.forecast[0])
+        return split(problem.model.params, ws.new_params) | learnt | split(problem.forecast, ws.forecast[0])
 
     @property
     def plan_x(self) -> Floats:
@@ -104,7 +103,8 @@ class Readout:
         """(N, nu). After `feedback`, row 0 is the input that it returned."""
         ws = self._ws
         return np.array(
-            ws.new_plan[: self._problem.horizon] if ws.replanned else ws.u[planned_inputs(ws)], order="C"
+            ws.new_plan[: self._first_problem.horizon] if ws.replanned else ws.u[planned_inputs(ws)],
+            order="C",
         )
 
     @property

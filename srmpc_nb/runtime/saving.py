@@ -66,6 +66,8 @@ _STATE = {
 _OPTIONAL = {
     "pending.has_plan": ("replanned", 0),
     "pending.plan": ("new_plan", 0),
+    "active.lqr": ("lqr", 0),
+    "hints.lqr_point": ("lqr_point", 0),
     "report.samples": ("samples", 0),
     "input.applied": ("applied", 0),
     "hints.sides": ("side", 0),
@@ -172,6 +174,8 @@ def save(
     point = np.concatenate([ws.trusted_estimate[: problem.model.nx], ws.answer])
     rule = problem._given["P_N"]
     fields = _STATE | {entry: name for entry, (name, _) in _OPTIONAL.items()}
+    if ws.layout.follows_lqr:
+        fields |= {f"pending.{name}": f"new_{name}" for name in ("P_N", "terminal_centre")}
     state = {entry: _part_in_use(ws, name) for entry, name in fields.items()}
     arrays = {
         **_prefixed("problem", _identity(problem, objective)),
@@ -254,6 +258,13 @@ def restore(
     loading.post_tables(ws, problem)
     for name, value in state.items():
         _part_in_use(ws, name)[...] = value
+    if ws.layout.follows_lqr:
+        if "active.lqr" not in arrays:
+            ws.set(lqr=problem._is_lqr)
+        elif problem._is_lqr:
+            ws.set(
+                new_P_N=arrays["pending.P_N"], new_terminal_centre=arrays.get("pending.terminal_centre", 0)
+            )
     loading.load_lasting_state(ws, {})
     return problem
 
@@ -281,7 +292,10 @@ def _saved_problem(arrays: Arrays, first: Problem) -> Problem:
             changed |= {"penalty": None, "linear_penalty": None}
         changes["constraints"].append(dataclasses.replace(constraint, **changed))
     params = first.model._signature.split(first.model.params, now.get("params", np.zeros(0)))
-    return first.replace(model=first.model.with_params(params), **changes)
+    centre = arrays.get("active.terminal_centre", first._terminal_centre)
+    return first._in_mid_run(
+        changes | {"model": first.model.with_params(params)}, (now["P_N"], centre), solving=True
+    )
 
 
 def _checked_state(arrays: Arrays, ws: Record) -> Arrays:

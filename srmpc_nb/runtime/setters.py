@@ -4,13 +4,14 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from ..compiler.record import Record
 from ..model import checks
+from ..model.checks import Floats
 from ..problem.problem import Problem
 from . import loading
+from .staging import Staging
 
 _NEEDS = {
     **dict.fromkeys(("R_du", "du_max"), "R_du or du_max"),
@@ -24,7 +25,26 @@ class Setters:
     """A part of `Controller`. `None` keeps a value."""
 
     _ws: Record
-    _problem: Problem
+    _first_problem: Problem
+    _staging: Staging
+    _checked: Problem  # without what `_staging` holds
+    _terminal_is_due = False  # whether that has the last terminal cost in place of its own
+    _quick = True  # not while "lqr" was turned on by a setter, which the kernels then cannot follow
+
+    @property
+    def _problem(self) -> Problem:
+        if self._staging.changed or self._terminal_is_due:
+            changes = self._staging.collect(self._checked)
+            self._adopt(self._checked._in_mid_run(changes, self._last_terminal(), solving=True))
+        return self._checked
+
+    def _adopt(self, problem: Problem) -> None:
+        self._staging.collect(problem)
+        self._checked, self._terminal_is_due = problem, False
+        self._quick = self._ws.layout.follows_lqr or not problem._is_lqr
+
+    def _last_terminal(self) -> tuple[Floats, Floats]:
+        return self._ws.new_P_N, self._ws.new_terminal_centre
 
     def set_reference(
         self,
@@ -34,20 +54,44 @@ class Setters:
         output_ref: ArrayLike | None = None,
     ) -> None:
         """Any number of rows. Row 0 belongs to the next sample prepared, and the last is held."""
-        self._change(x_ref=x_ref, u_ref=u_ref, output_ref=output_ref)
+        tracks = self._staging.tracks
+        if (
+            self._quick
+            and (x_ref is None or tracks["x_ref"].stage(x_ref))
+            and (u_ref is None or tracks["u_ref"].stage(u_ref))
+            and (output_ref is None or ("output_ref" in tracks and tracks["output_ref"].stage(output_ref)))
+        ):
+            if x_ref is not None:
+                tracks["x_ref"].commit()
+            if u_ref is not None:
+                tracks["u_ref"].commit()
+            if output_ref is not None:
+                tracks["output_ref"].commit()
+            self._staging.changed = True
+        else:
+            self._change(x_ref=x_ref, u_ref=u_ref, output_ref=output_ref)
 
     def set_forecast(self, forecast: Mapping[str, ArrayLike] | None = None, /, **rows: ArrayLike) -> None:
         """By name, with rows as in `set_reference`. The other forecasts go on."""
-        if not isinstance(forecast, Mapping | None):
-            raise TypeError(f"forecast must map names of parameters to their rows, got {forecast!r}")
-        changes = {**(forecast or {}), **rows}
-        for name in changes.keys() - self._problem.forecast.keys():
+        if forecast is not None:
+            rows = _joined("forecast", forecast, rows)
+        staging = self._staging
+        count = staging.take(rows, staging.forecasts) if self._quick else 0
+        if not rows:
+            while count:
+                count -= 2
+                staging.forecasts[staging.taken[count]].commit()
+            staging.changed = True
+            return
+        staging.give_back(rows, count)
+        for name in rows.keys() - staging.forecasts.keys():
             raise ValueError(
-                f"{name!r} is not in the Problem's forecast, which has {list(self._problem.forecast)}, and a "
+                f"{name!r} is not in the Problem's forecast, which has {list(staging.forecasts)}, and a "
                 "setter cannot turn one on"
             )
-        self._problem = self._problem.replace(forecast={**self._problem.forecast, **changes})
-        self._post([f"forecast.{name}" for name in changes])
+        self._replace(
+            {"forecast": {**self._gathered().forecast, **rows}}, [f"forecast.{name}" for name in rows]
+        )
 
     def set_constraint(
         self,
@@ -60,11 +104,18 @@ class Setters:
         linear_penalty: ArrayLike | None = None,
     ) -> None:
         """±inf lifts a limit, and a penalty makes a hard constraint soft."""
-        constraints = {constraint.name: constraint for constraint in self._problem.constraints}
-        if not isinstance(name, str) or name not in constraints:
+        staging = self._staging
+        if not isinstance(name, str) or name not in staging.constraints:
             raise ValueError(
-                f"the Problem has no constraint {name!r}; its constraints are {list(constraints)}"
+                f"the Problem has no constraint {name!r}; its constraints are {list(staging.constraints)}"
             )
+        slots, valid_and_soft = staging.constraints[name]
+        staged = slots[0].stage(lower) and slots[1].stage(upper) and slots[4].stage(risk)
+        staged = staged and slots[2].stage(penalty) and slots[3].stage(linear_penalty)
+        valid = staging.valid if penalty is None and linear_penalty is None else valid_and_soft
+        if staging.finish(slots, staged and valid() != 0):
+            return
+        constraints = {constraint.name: constraint for constraint in self._gathered().constraints}
         given = {
             "lower": lower,
             "upper": upper,
@@ -78,8 +129,8 @@ class Setters:
 
     def set_plan(self, u: ArrayLike) -> None:
         """Inputs of shape (N, nu) for the next step to start from. Row 0 is for the input that it returns."""
-        horizon = self._problem.horizon
-        self._ws.new_plan[:horizon] = checks.rows("u", u, horizon, self._problem.model.nu)
+        horizon = self._first_problem.horizon
+        self._ws.new_plan[:horizon] = checks.rows("u", u, horizon, self._first_problem.model.nu)
         self._ws.run("post_plan")
 
     def set_bounds(
@@ -92,7 +143,11 @@ class Setters:
         x_max: ArrayLike | None = None,
     ) -> None:
         """±inf lifts a bound. New input bounds hold for the very next input, even a prepared one."""
-        self._change(u_min=u_min, u_max=u_max, du_max=du_max, x_min=x_min, x_max=x_max)
+        staging, slots = self._staging, self._staging.bounds
+        staged = slots[0].stage(u_min) and slots[1].stage(u_max) and slots[2].stage(du_max)
+        staged = staged and slots[3].stage(x_min) and slots[4].stage(x_max)
+        if not staging.finish(slots, staged and staging.valid() != 0):
+            self._change(u_min=u_min, u_max=u_max, du_max=du_max, x_min=x_min, x_max=x_max)
 
     def set_weights(
         self,
@@ -113,7 +168,7 @@ class Setters:
     def set_noise(self, *, W: ArrayLike | None = None, V: ArrayLike | None = None) -> None:
         """Each only where the problem has it as numbers. A function can change through `params`."""
         for name, value in {"W": W, "V": V}.items():
-            if value is not None and (callable(value) or callable(getattr(self._problem, name))):
+            if value is not None and (callable(value) or callable(getattr(self._first_problem, name))):
                 raise ValueError(
                     f"a setter cannot change {name} to or from a function: use set_params for one"
                 )
@@ -121,23 +176,55 @@ class Setters:
 
     def set_params(self, params: Mapping[str, ArrayLike] | None = None, **values: ArrayLike) -> None:
         """By name. Setting a learnt parameter moves its estimate, and keeps its variance."""
-        problem = self._problem
-        model, names = problem.model.with_params(params, **values), {*values, *(params or ())}
-        for name in names & problem.forecast.keys():
+        if params is not None:
+            values = _joined("params", params, values)
+        staging = self._staging
+        count = staging.take(values, staging.params) if self._quick else 0
+        kept, left = not values and staging.valid() != 0, count
+        while left:
+            left -= 2
+            name = staging.taken[left]
+            staging.params[name].finish(kept)
+            if kept and name in staging.learnt:
+                staging.learnt[name][...] = staging.ones[name]
+        if kept:
+            staging.note()
+            return
+        staging.give_back(values, count)
+        model = self._gathered().model.with_params(values)
+        for name in values.keys() & staging.forecasts.keys():
             raise ValueError(f"{name!r} follows its forecast: use set_forecast, where one row is a constant")
         self._change(model=model)
-        self._ws.new_theta[:] |= np.array(
-            [name in names for name in problem.estimate for _ in model._signature.indices([name])], bool
-        )
+        for name in values.keys() & staging.learnt.keys():
+            staging.learnt[name][...] = 1
+
+    def _gathered(self) -> Problem:
+        """With every change, but perhaps the last terminal cost."""
+        if self._staging.changed:
+            changes = self._staging.collect(self._checked)
+            self._checked = self._checked._in_mid_run(changes, self._last_terminal(), solving=False)
+            self._terminal_is_due = self._checked._is_lqr
+        return self._checked
 
     def _change(self, **changes: Any) -> None:
         changes = {name: value for name, value in changes.items() if value is not None}
         for name in changes:
-            if getattr(self._problem, name) is None:
+            if getattr(self._first_problem, name) is None:
                 raise ValueError(f"{name} cannot be turned on by a setter: give the Problem {_NEEDS[name]}")
-        self._problem = self._problem.replace(**changes)
-        self._post(changes)
+        self._replace(changes, list(changes))
 
-    def _post(self, changed: Any) -> None:
-        loading.post_settings(self._ws, self._problem)
-        loading.post_tables(self._ws, self._problem, changed)
+    def _replace(self, changes: dict[str, Any], tracks: list[str]) -> None:
+        before, in_kernels = self._gathered(), self._ws.layout.follows_lqr
+        if "P_N" in changes:
+            self._adopt(before.replace(**changes))
+        else:
+            self._adopt(before._in_mid_run(changes, self._last_terminal(), solving=not in_kernels))
+            self._terminal_is_due = in_kernels and before._is_lqr
+        loading.post_settings(self._ws, self._checked)
+        loading.post_tables(self._ws, self._checked, tracks)
+
+
+def _joined(name: str, mapping: Any, keywords: dict[str, Any]) -> dict[str, Any]:
+    if type(mapping) is not dict and not isinstance(mapping, Mapping):
+        raise TypeError(f"{name} must map the names of parameters to their values, got {mapping!r}")
+    return {**mapping, **keywords}

@@ -26,7 +26,8 @@ int main(void) {
     assert(reactor_set_bounds(&reactor, nan3, NULL, NULL, NULL, NULL) == SRMPC_REFUSED);
     assert(reactor_set_bounds(&reactor, NULL, NULL, low, NULL, NULL) == SRMPC_REFUSED);
     assert(reactor_set_weights(&reactor, indefinite, NULL, NULL, NULL, NULL, NULL) == SRMPC_REFUSED);
-    assert(reactor_set_noise(&reactor, NULL, &zero) == SRMPC_REFUSED);
+    const double negative = -1;
+    assert(reactor_set_noise(&reactor, NULL, &negative) == SRMPC_REFUSED);
     assert(reactor_set_param(&reactor, reactor_NP, 1.0) == SRMPC_REFUSED);
     assert(memcmp(&before, &reactor, sizeof before) == 0);
     assert(reactor_feedback(&reactor, &one, u) == SRMPC_REFUSED);

@@ -11,8 +11,10 @@ from ..language import any_lane, inline, kernel, lanes, rolled
 from ..learning.dual import feedback_lost
 from ..matrix import add, clip, difference, fill, is_finite
 from ..normal import FAR, normal, quantile
+from ..stages import first_total
 from ..workspace import Workspace
 from .aprons import apron_force, beyond, engage_apron
+from .forces import TOLERANCE
 from .rows import holds, is_hard, is_limited, penalty_of
 
 # The force at which a margin gives way: so many times what the cost can pull, and what a move by s can take.
@@ -22,6 +24,7 @@ HEAVIEST = 1e9  # w, over the cost's stiffness
 
 # In units of s.
 KINK = 1.25  # the tangent at a linear penalty's limit reaches 0 so far inside it
+KEPT = 1e-5  # a hard limit that is crossed by no more than this
 REACH = 2.0  # how far past its point a tangent is trusted
 DEEP = 5.0  # from here on, the penalty is as good as its smoothed form
 
@@ -108,7 +111,7 @@ def guard_limits(ws: Workspace, j: int) -> None:
     for stage in range(int(ws.first_stage[row]), int(ws.last_stage[row]) + 1):
         least, widest = min(least, ws.firmness[stage, row]), max(widest, ws.row_spread[stage, row])
     ws.cap[row] = least * (GIVES_WAY * ws.pull + STIFFEST_MOVE * least * widest)
-    ws.beyond_cap[row] = min(ws.cap[row] / widest, LIMIT_STIFFNESS * least * least)
+    ws.beyond_cap[row] = min(ws.cap[row] / widest, STIFFEST_MOVE * least * least)
     for k in lanes(0, ws.T + 1):
         s, firmness = spread_of(ws, k, row), ws.firmness[k, row]
         margin = margin_of(ws, k, row)
@@ -155,6 +158,26 @@ def place_margins(ws: Workspace) -> None:
             ws.under[k, row] += ws.margin[k, 1, j]
             for side in (0, 1):
                 engage_apron(ws, k, side, j, 0.0)
+
+
+@kernel
+def hold_limits(ws: Workspace) -> bool:
+    """At a solution, move each hard limit's apron in by what it gave. Whether any gave enough to matter.
+
+    That is the method of multipliers. A margin's force is capped, so the limit wins wherever it can be kept.
+    """
+    for k in lanes(0, ws.T + 1):
+        given = 0.0
+        for j in rolled(ws.n_guarded):
+            row = ws.n_fed + j
+            for face in (0, 1):
+                pushes = ws.apron_weight[k, face, j] > 0.0 and is_hard(ws, row)
+                violation = beyond(ws, k, face, j) - ws.margin[k, face, j] if pushes else 0.0
+                ws.apron_start[k, face, j] += violation
+                tolerance = KEPT * ws.row_spread[k, row] + TOLERANCE * ws.extent / ws.firmness[k, row]
+                given += 1.0 if violation > tolerance else 0.0
+        ws.tally[k, 0] = given
+    return first_total(ws) > 0.0
 
 
 @kernel

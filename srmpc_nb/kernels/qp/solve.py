@@ -14,6 +14,7 @@ import math
 
 from ..language import inline, kernel, lanes, rolled
 from ..matrix import copy, fill, is_finite
+from ..stages import elapsed_us
 from ..workspace import CALLBACK, INPUT_ROW, QP_FAILED, QP_ITERATION_LIMIT, RATE_ROW, RICCATI, Workspace
 from .dense import consult
 from .firmness import measure_rows
@@ -31,7 +32,7 @@ from .forces import (
     recentre,
     search_line,
 )
-from .margins import place_margins
+from .margins import hold_limits, place_margins
 from .newton import NO_CHANGE, find_direction
 from .riccati import sweep_forward
 from .rows import is_hard, load_rows
@@ -42,6 +43,7 @@ STIFFENING = 1e2
 STIFFEST_RATE = 1e13
 
 PATIENCE = 3  # bold rounds that may pass with no fewer changes than the best so far
+HOLDS = 4  # times that limits may push their margins back
 QUICK = 30  # factorisations
 REFINEMENTS = 3  # rounds on the same sides, each of which gains what stiff rows cost the factorisation
 
@@ -114,6 +116,13 @@ def last_change(ws: Workspace) -> int:
     return last
 
 
+@inline
+def is_late(ws: Workspace, rounds: int) -> bool:
+    """Whether to stop for the deadline. Until some rounds have shown their time, `prepare` bounds it."""
+    elapsed = elapsed_us(ws)
+    return elapsed + (2.0 * elapsed / rounds if rounds > 2 else ws.prepare_us) > ws.allowed_us
+
+
 @kernel
 def solve_qp(ws: Workspace, quick: int) -> int:
     """Leave the solution for the current estimate in `ws.dw`. Returns status bits.
@@ -122,13 +131,13 @@ def solve_qp(ws: Workspace, quick: int) -> int:
     """
     allowed = min(ws.qp_iterations, QUICK if quick else 100000000)
     careful, searching, elastic = 0, False, False
-    stale, factorisations, consulted, waited, refined = NO_CHANGE, 1, 0, 0, 0
+    stale, factorisations, consulted, waited, refined, holds = NO_CHANGE, 1, 0, 0, 0, 0
     fewest, error = math.inf, math.inf
     outcome = QP_ITERATION_LIMIT
     for rounds in range(4 * allowed + 16):
         if rounds > 0:
             factorisations += 0 if stale == NO_CHANGE else 1
-            if factorisations > allowed:
+            if factorisations > allowed or (ws.strict_budget and is_late(ws, rounds)):
                 break
             if not find_direction(ws, stale):
                 if careful:
@@ -179,8 +188,10 @@ def solve_qp(ws: Workspace, quick: int) -> int:
         if ws.totals[ACTIVE] > 0.0:
             recentre(ws)
         if settled and not rough:
-            outcome = 0
-            break
+            if not (ws.guards and ws.has_caps and holds < HOLDS and hold_limits(ws)):
+                outcome = 0
+                break
+            holds, refined, waited, fewest, error = holds + 1, 0, 0, math.inf, 0.0
         searching = False
         if error == 0.0:
             error = math.inf

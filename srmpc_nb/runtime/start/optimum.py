@@ -21,11 +21,13 @@ def optimise(ws: Record, guess: Floats | None = None) -> bool:
 
     If Y is not definite at the nominal optimum, E has no Hessian there: that plan stays, with no blocks.
     """
-    kept = {name: int(getattr(ws, name)) for name in ("back_end", "qp_iterations", "probing")}
+    kept = {
+        name: int(getattr(ws, name)) for name in ("back_end", "qp_iterations", "probing", "strict_budget")
+    }
     descent, learns = Descent(ws), ws.layout.constants["learns"]
     try:
         with np.errstate(all="ignore"):
-            ws.set(back_end=RICCATI, qp_iterations=default_qp_iterations(ws), measured=0)
+            ws.set(back_end=RICCATI, qp_iterations=default_qp_iterations(ws), measured=0, strict_budget=0)
             if guess is not None:
                 put_inputs(ws, guess)
             descent.clip_inputs()
