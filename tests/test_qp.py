@@ -9,6 +9,7 @@ import qpsolvers
 from cases import REACTOR_START, linear_problem, random_weight
 
 import srmpc_nb as sr
+from srmpc_nb.compiler.placement import unpacked
 from srmpc_nb.runtime import quadprog_bridge
 
 N = 12
@@ -109,8 +110,8 @@ def test_the_learning_terms_enter_the_qp_as_the_method_says(reactor, solver):
     gradient += sigma * (1 + rho * ws.g[:21, :3].ravel() @ offset)
     for k in range(20):
         stage = np.r_[slope[3 * k : 3 * k + 3], np.eye(3, 60, 3 * k)]
-        H += stage.T @ ws.blocks[k] @ stage
-        gradient += stage.T @ ws.blocks[k][:, :3] @ offset[3 * k : 3 * k + 3]
+        H += stage.T @ unpacked(ws.blocks[k]) @ stage
+        gradient += stage.T @ unpacked(ws.blocks[k])[:, :3] @ offset[3 * k : 3 * k + 3]
     low, high = (problem.u_min - u).ravel(), (problem.u_max - u).ravel()
     step = qpsolvers.solve_qp(H, gradient, lb=low, ub=high, solver="daqp", primal_tol=1e-12)
     assert 10 < np.sum((step < low + 1e-9) | (step > high - 1e-9)) < 55

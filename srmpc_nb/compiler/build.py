@@ -21,7 +21,7 @@ from numba.core.compiler import CompileResult
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
 
-from . import cache, intrinsics, pipeline
+from . import cache, intrinsics, pipeline, tiles
 from .intrinsics import POINTER
 from .python_source import PythonPrinter
 from .tree import REAL, Kernel
@@ -106,6 +106,7 @@ def _function(source: str, scope: dict[str, Any]) -> Any:
 def _compile(key: str, kernel: Kernel, printed: PythonPrinter) -> None:
     scope = _module(key)
     scope |= {f"c_{name}": intrinsics.libm(name, arity) for name, arity in printed.libm.items()}
+    scope |= {name: tiles.intrinsic_for(*form) for name, form in printed.tiled.items()}
     scope |= {**printed.tables, "INF": math.inf, "NAN": math.nan, "int64": numba.int64}
     returns = types.float64 if kernel.returns == REAL else types.int64
     result = pipeline.njit(_function(printed.source, scope), returns(POINTER, POINTER, types.int64))

@@ -24,6 +24,7 @@ from .tree import (
     Statement,
     Storage,
     Variable,
+    is_constant,
     kind_of,
     mentioned,
     operate,
@@ -87,7 +88,7 @@ def initialiser(values: Any, indent: str = "") -> str:
 
 
 def declaration(name: str, storage: Storage) -> str:
-    return f"{TYPES[storage.kind]} {name}" + "".join(f"[{max(length, 1)}]" for length in storage.shape)
+    return f"{TYPES[storage.kind]} {name}" + "".join(f"[{max(length, 1)}]" for length in storage.stored_shape)
 
 
 class CPrinter:
@@ -201,10 +202,18 @@ class CPrinter:
                     self.tables[storage.name] = storage
                 start = {"field": f"ws->{storage.name}", "table": f"{storage.name}_table"}
                 name = start.get(storage.home) or self._name(storage)
-                return name + "".join(f"[{self._text(index)}]" for index in indices)
+                texts = [self._text(index) for index in indices]
+                if storage.triangular:
+                    texts[-2:] = [self._in_triangle(*indices[-2:])]
+                return name + "".join(f"[{text}]" for text in texts)
             case Named() if self._can_name(value):
                 return value.name
         return number(value)
+
+    def _in_triangle(self, i: Any, j: Any) -> str:
+        if is_constant(i):
+            return self._text(operate("+", i * (i + 1) // 2, j))
+        return f"{self._text(operate('*', i, operate('+', i, 1)), _PRODUCT)} / 2 + {self._text(j, _PRODUCT)}"
 
     def _can_name(self, value: Named) -> bool:
         """Two modules may give one name to two values, and a local may have it too."""

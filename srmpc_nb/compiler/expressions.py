@@ -10,6 +10,7 @@ from typing import Any
 
 from ..kernels import language
 from .scopes import Frame
+from .tiling import tiled
 from .tree import (
     BOOL,
     INT,
@@ -17,7 +18,6 @@ from .tree import (
     LANES,
     MASK,
     REAL,
-    WIDTH,
     Assign,
     Call,
     Cell,
@@ -27,13 +27,13 @@ from .tree import (
     Statement,
     Storage,
     Variable,
-    in_whole_blocks,
     is_constant,
     is_scalar,
     kind_of,
     operate,
     parts,
     walk,
+    written_by,
 )
 from .views import View
 
@@ -66,7 +66,7 @@ class Span:
     start: Any
     stop: Any
     step: int = 1
-    style: str = "range"  # or "rolled", or "lanes"
+    style: str = "range"  # or "rolled", "panels" or "lanes"
 
     def __post_init__(self) -> None:
         if {kind_of(self.start), kind_of(self.stop)} != {INT}:
@@ -277,9 +277,14 @@ class Expressions:
                 return View.of(storage)
             case language.lanes:
                 return Span(arguments[0], arguments[1], style="lanes")
-            case language.row_lanes:
-                pays = self.simd and not self.lanes_depth and not self.unroll and arguments[0] > WIDTH // 2
-                return in_whole_blocks(arguments[0]) if pays else 0
+            case language.tiled:
+                statements = tiled(*arguments) if self.simd and not self.unroll else []
+                self.block += statements
+                return bool(statements)
+            case language.is_lane:
+                return kind_of(arguments[0]) == LANE
+            case language.panels:
+                return Span(0, arguments[0], style="panels")
             case language.rolled:
                 return Span(0, arguments[0], style="rolled")
             case language.any_lane:
@@ -339,8 +344,5 @@ def may_change(statements: list[Statement], value: Any) -> bool:
 def has_effects(statements: list[Statement]) -> bool:
     """Whether a helper's statements change anything but its own variables and arrays."""
     own = {s.storage for s in walk(statements) if isinstance(s, Declare)}
-    return any(
-        isinstance(s, Call)
-        or (isinstance(s, Assign) and isinstance(s.target, Cell) and s.target.storage not in own)
-        for s in walk(statements)
-    )
+    targets = ((s, written_by(s)) for s in walk(statements))
+    return any(target.storage not in own if target else isinstance(s, Call) for s, target in targets)

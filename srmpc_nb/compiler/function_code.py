@@ -31,7 +31,14 @@ class FunctionCode:
 
     def constants(self) -> dict[str, Any]:
         bent = sorted({(row, a) for row, pair in self.hessian_at for a in self.pair_at[pair]})
-        pairs = {"jacobian": self.jacobian_at, "pair": self.pair_at, "hessian": self.hessian_at, "bent": bent}
+        number = {entry: n for n, entry in enumerate(bent)}
+        pairs: dict[str, Any] = {
+            "jacobian": self.jacobian_at,
+            "pair": self.pair_at,
+            "hessian": self.hessian_at,
+        }
+        pairs["bent"] = bent
+        pairs["bends"] = [[number[row, a] for a in self.pair_at[pair]] for row, pair in self.hessian_at]
         return {
             **{f"{name}_at": np.array(table, np.int32).reshape(-1, 2) for name, table in pairs.items()},
             "curved": np.array(self.curved, np.int32),

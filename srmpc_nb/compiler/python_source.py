@@ -12,6 +12,7 @@ from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
+from .tiles import Operand
 from .tree import (
     BOOL,
     COMPARISONS,
@@ -32,6 +33,7 @@ from .tree import (
     Operation,
     Statement,
     Storage,
+    Tiled,
     Variable,
     in_whole_blocks,
     is_constant,
@@ -44,7 +46,7 @@ from .tree import (
 _INFIX = {
     "and": "&",
     "or": "|",
-    **{name: name for name in ("+", "-", "*", "/", "//", "%", "&", "|", *COMPARISONS)},
+    **{name: name for name in ("+", "-", "*", "/", "//", "%", "&", "|", ">>", *COMPARISONS)},
 }
 _RENAMED = {
     "min": "smaller",
@@ -61,6 +63,25 @@ def _plus(a: Any, b: Any) -> Any:
     return b if a == 0 else a if b == 0 else Operation("+", (a, b), INT)
 
 
+def _strides(storage: Storage) -> list[Any]:
+    """In doubles. The stage axis is stored last."""
+    shape, stride = storage.stored_shape, WIDTH if storage.kind == LANES else 1
+    order, strides = list(range(len(shape))), [0] * len(shape)
+    for axis in reversed([*order[1:], 0] if storage.staged else order):
+        strides[axis], stride = stride, operate("*", stride, shape[axis])
+    return strides
+
+
+def _terms(cell: Cell) -> list[tuple[Any, Any]]:
+    """Each index with its stride."""
+    strides = _strides(cell.storage)
+    if not cell.storage.triangular:
+        return list(zip(cell.indices, strides, strict=True))
+    *outer, i, j = cell.indices
+    before = i * (i + 1) // 2 if is_constant(i) else Operation(">>", (operate("*", i, _plus(i, 1)), 1), INT)
+    return list(zip((*outer, before, j), (*strides, strides[-1]), strict=True))
+
+
 class PythonPrinter:
     """`fields` has the offsets of the fields, and `slots` those of the kernels' addresses."""
 
@@ -73,6 +94,7 @@ class PythonPrinter:
     ) -> None:
         self.tables: dict[str, Any] = {}
         self.libm: dict[str, int] = {}  # the C functions in use, and how many arguments each takes
+        self.tiled: dict[str, tuple[Tiled, tuple[Operand, ...]]] = {}
         self.words = 0  # of its local arrays
         self.calls: list[tuple[str, int]] = []  # each callee, and the words in use when it is called
         self._fields, self._slots, self._returns = fields, slots, kernel.returns
@@ -165,6 +187,8 @@ class PythonPrinter:
     def _call(self, function: Any, arguments: tuple[Any, ...], result: Variable | None) -> str:
         if function == "clock_us":
             return "clock_us()"
+        if isinstance(function, Tiled):
+            return self._tiled(function, arguments[:-1], arguments[-1])
         if isinstance(function, str):
             self.calls.append((function, self._top))
             argument = self._expression(arguments[0]) if arguments else 0
@@ -181,13 +205,21 @@ class PythonPrinter:
         ]
         return f"call_address({self._expression(function)}, ({', '.join(passed)},))"
 
-    def _address(self, cell: Cell) -> tuple[str, str]:
+    def _tiled(self, shape: Tiled, cells: tuple[Cell, ...], scale: Any) -> str:
+        operands = []
+        for cell, axes in zip(cells, shape.axes, strict=True):
+            strides = _strides(cell.storage)
+            down, across, *_ = (*(strides[min(axis, len(strides) - 1)] for axis in axes), 0)
+            top = cell.indices[-2] if cell.storage.triangular else None
+            operands.append(Operand(down, across, cell.kind == LANES, top))
+        name = f"tiled_{len(self.tiled)}"
+        self.tiled[name] = shape._replace(axes=()), tuple(operands)
+        pointers = ", ".join("pointer_to({}, {})".format(*self._address(cell, typed=False)) for cell in cells)
+        return f"{name}({pointers}, {self._as(scale, REAL)})  # {self.tiled[name]}"
+
+    def _address(self, cell: Cell, typed: bool = True) -> tuple[str, str]:
         """A pointer to entries of the cell's kind, and an index, which for lanes still counts doubles."""
         storage, pointer = cell.storage, "w"
-        axes = list(zip(cell.indices, storage.shape, strict=True))
-        if storage.staged:
-            axes = [*axes[1:], axes[0]]
-        stride: Any = WIDTH if storage.kind == LANES else 1
         if storage.home == "buffer":
             pointer, start = f"reals_at({self._expression(storage.content)})", 0
         elif storage.home == "field":
@@ -195,12 +227,11 @@ class PythonPrinter:
         else:
             pointer, start = "t", self._locals[storage]
         varying: Any = 0
-        for index, length in reversed(axes):
+        for index, stride in _terms(cell):
             if is_constant(index) and is_constant(stride):
                 start += index * stride
             else:
                 varying = _plus(varying, index if stride == 1 else Operation("*", (index, stride), INT))
-            stride = operate("*", stride, length)
         if storage.home == "buffer":
             return f"as_lanes({pointer})" if cell.kind == LANES else pointer, self._expression(
                 _plus(varying, start)
@@ -208,7 +239,7 @@ class PythonPrinter:
         steady = all(part in self._indices for part in parts(varying) if isinstance(part, Variable | Cell))
         if steady and varying != 0:
             pointer, varying = self._named(f"pointer_to({pointer}, {self._expression(varying)})"), 0
-        if cell.kind != REAL:
+        if cell.kind != REAL and typed:
             pointer = self._named(f"as_{'lanes' if cell.kind == LANES else 'integers'}({pointer})")
         return pointer, self._expression(_plus(varying, start))
 

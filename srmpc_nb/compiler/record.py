@@ -13,6 +13,7 @@ from ..kernels.filter import estimator
 from ..kernels.learning import covariance
 from ..kernels.qp import solve
 from . import build, sources, tangent
+from .constants import MOST_UNROLLED
 from .layout import SLOTS, Layout
 from .specialise import Specialiser
 from .tree import WIDTH
@@ -48,8 +49,8 @@ def aligned_zeros(words: int) -> NDArray[np.float64]:
 
 
 def specialised(layout: Layout, roots: tuple[Callable[..., Any], ...] = ()) -> Specialiser:
-    # Unrolled code is faster, but each statement takes Numba a while, so big models keep their loops.
-    unroll = 320 if (layout.simd or layout.constants["logged"]) and layout.constants["nw"] <= 8 else 0
+    small = layout.constants["nw"] <= MOST_UNROLLED
+    unroll = 320 if small and (layout.simd or layout.constants["logged"]) else 0
     specialiser = Specialiser(layout.workspace(), simd=layout.simd, unroll=unroll)
     for root in roots or _ROOTS[layout.purpose]:
         specialiser.kernel(root)
@@ -72,7 +73,10 @@ def _program(layout: Layout, roots: tuple[Callable[..., Any], ...] = ()) -> buil
 
 
 class Record:
-    """Each field of `Workspace` is an attribute: a view with the stage axis first, or a 0-d array."""
+    """Each field of `Workspace` is an attribute: a view with the stage axis first, or a 0-d array.
+
+    A field that is stored as a triangle shows so: see `placement.unpacked`.
+    """
 
     def __init__(self, layout: Layout) -> None:
         self.layout = layout

@@ -37,6 +37,7 @@ from .views import View
 
 _RETURN_KINDS = {"None": None, "bool": BOOL, "int": INT, "float": REAL}
 _IN_LANES = {REAL: LANES}
+_PANEL_UNROLL = 600
 
 
 class KernelError(Exception):
@@ -277,9 +278,10 @@ class Specialiser(Expressions):
         elif span.style == "lanes" or not self._unrolled(name, span, body):
             wide, outside = span.style == "lanes" and self.simd, self.lanes_depth
             index = Variable(name, LANE if wide else INT)
-            self.lanes_depth = self.depth + 1 if wide else outside
+            self.lanes_depth, unroll = self.depth + 1 if wide else outside, self.unroll
+            self.unroll = max(unroll, _PANEL_UNROLL) if span.style == "panels" else unroll
             block, _ = self._nested(body, index)
-            self.lanes_depth = outside
+            self.lanes_depth, self.unroll = outside, unroll
             loop = Loop(index, span.start, span.stop, span.step, block)
             self.block.append(loop)
             loop.stop = self.value_before(len(self.block) - 1, span.stop)  # C reads it in every round
@@ -290,7 +292,7 @@ class Specialiser(Expressions):
         if not (is_constant(span.start) and is_constant(span.stop)):
             return False
         rounds = range(span.start, span.stop, span.step)
-        if len(rounds) > 1 and (span.style == "rolled" or len(rounds) > self.unroll):
+        if len(rounds) > 1 and (span.style != "range" or len(rounds) > self.unroll):
             return False
         if rounds and _has_jumps(body):
             return False

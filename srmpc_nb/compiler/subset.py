@@ -29,6 +29,7 @@ from .tree import (
     kind_of,
     read_by,
     walk,
+    written_by,
 )
 
 HOLDS = {
@@ -90,14 +91,14 @@ def _lane_breaches(loop: Loop) -> Iterator[Breach]:
         yield statement, "a loop over lanes cannot be left early"
     for statement in statements:
         match statement:
-            case Call() | Jump("return"):
+            case Call() | Jump("return") if not written_by(statement):
                 yield statement, "a loop over lanes cannot call a kernel or return"
             case Loop(index) if index.kind == LANE:
                 yield statement, "loops over lanes cannot be nested"
-            case Assign(Cell(storage) as target) if storage not in own:
+            case _ if (target := written_by(statement)) and target.storage not in own:
                 if _lane_of(target) is not loop.index:
-                    yield statement, f"lanes may write {storage.name} only at their own index"
-                written[storage] = target
+                    yield statement, f"lanes may write {target.storage.name} only at their own index"
+                written[target.storage] = target
     for statement in statements:
         for part in read_by(statement):
             foreign = isinstance(part, Cell) and part.storage in written and _lane_of(part) is not loop.index

@@ -4,7 +4,7 @@ import math
 import operator
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 # The kinds of value. LANES and MASK are a real and a truth value in every lane; LANE is the lanes' index.
 INT, REAL, BOOL, LANES, MASK, LANE = "int", "real", "bool", "lanes", "mask", "lane"
@@ -41,6 +41,13 @@ class Storage:
     staged: bool = False  # the first axis counts stages
     content: Any = None  # a table's values, or a buffer's address
     name_is_final: bool = False  # a kernel's own name for a local beats those that its helpers used
+    triangular: bool = False  # of the last two axes only the lower triangle is stored, row after row
+
+    @property
+    def stored_shape(self) -> tuple[Any, ...]:
+        if not self.triangular:
+            return self.shape
+        return (*self.shape[:-2], self.shape[-1] * (self.shape[-1] + 1) // 2)
 
 
 @dataclass(frozen=True)
@@ -91,12 +98,23 @@ class Jump:
     value: Expression | None = None
 
 
+class Tiled(NamedTuple):
+    """Called with the first cells of out, A and perhaps B, and a scale. See `language.tiled`."""
+
+    rows: int
+    columns: int
+    depth: int
+    adds: bool
+    part: int
+    axes: tuple[tuple[int, ...], ...]  # each matrix's, in its storage
+
+
 @dataclass
 class Call:
-    """A call to a kernel by name, or to a C function by address, where a Cell argument is its own address."""
+    """Of a kernel by name, a C function by address, or of tiles. A Cell argument is its own address."""
 
     result: Variable | None
-    function: str | Expression
+    function: str | Expression | Tiled
     arguments: tuple[Expression, ...]
 
 
@@ -293,5 +311,13 @@ def mentioned(block: list[Statement]) -> Iterator[Any]:
             yield statement.result
 
 
+def written_by(statement: Statement) -> Cell | None:
+    """The cell that an assignment stores, or the first that tiles do."""
+    match statement:
+        case Assign(Cell() as target) | Call(_, Tiled(), (Cell() as target, *_)):
+            return target
+    return None
+
+
 def size_of(storage: Storage) -> int:
-    return int(math.prod(storage.shape))
+    return int(math.prod(storage.stored_shape))

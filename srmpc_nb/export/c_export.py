@@ -130,7 +130,7 @@ def _ram_bytes(storages: dict[str, Storage], real: _Real) -> int:
     size = 8 + 4  # clock_us and P_N_follows_Q
     for storage in storages.values():
         width = real.dtype.itemsize if storage.kind == REAL else 4
-        size += -size % width + width * math.prod(max(length, 1) for length in storage.shape)
+        size += -size % width + width * math.prod(max(length, 1) for length in storage.stored_shape)
     return size + -size % 8
 
 

@@ -78,6 +78,8 @@ def terminal_cost(ws: Workspace, gradient: Array) -> float:
 def derive_hessians(ws: Workspace) -> None:
     """Those of the quadratic terms, and where the barrier turns quadratic."""
     H = ws.common_hessian
+    if ws.steady:
+        ws.factorised, ws.floored = 0, 0
     fill(H, 0.0)
     copy(H[ws.nv : ws.nv + ws.nx, ws.nv : ws.nv + ws.nx], ws.Q)
     copy(H[ws.nc :, ws.nc :], ws.R)

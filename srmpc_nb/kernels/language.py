@@ -14,7 +14,8 @@ with its file and line.
 What no compiler can check is the kernel's to keep:
 
 - An index that is known only at run time lies inside its axis, and such an end of a slice is not negative.
-  An entry of `empty` is written before it is read. An integer fits in 32 bits, and is not divided by 0.
+  Only `fill` goes above the diagonal of a field that is stored as a triangle. An entry of `empty` is
+  written before it is read. An integer fits in 32 bits, and is not divided by 0.
 - `a if c else b`, `and` and `or` skip calls as Python does, but may read both sides.
 - A factor that is the constant 0 gives 0, even beside NaN, and reals may be rounded otherwise: they may be
   added in another order, and a division may become a product.
@@ -28,6 +29,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 Array = Any
+WHOLE, TRIANGLE, MIRRORED = range(3)  # all of a matrix, its lower triangle, or that on both sides
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
@@ -62,12 +64,22 @@ def lanes(start: int, stop: int) -> range:
     return range(start, stop)
 
 
-def row_lanes(columns: int) -> int:
-    """So many columns rounded up to whole blocks of lanes, where a row of them should run as lanes. Else 0.
+def is_lane(index: int) -> bool:
+    """Whether this is the index of a loop whose rounds run at once."""
+    return False
 
-    That pays for a large matrix outside a `lanes` loop. The last axis of a local can then take a lane index.
+
+def tiled(out: Array, scale: float, A: Array, B: Array | None, adds: bool, part: int) -> bool:
+    """Where they are large, set a part of `out` to scale · A B, or add that, in tiles. Whether it did.
+
+    Without B it is scale · A. A product does not overlap its factors, and may spoil the upper triangle.
     """
-    return 0
+    return False
+
+
+def panels(count: int) -> range:
+    """A `rolled` loop over pieces of a large matrix that fit in registers. The loops inside it unroll."""
+    return range(count)
 
 
 def rolled(count: int) -> range:

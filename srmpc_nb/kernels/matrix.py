@@ -1,8 +1,8 @@
-"""Small dense matrices. Every shape is a constant, so the loops unroll and the locals become registers."""
+"""Dense matrices. Every shape is a constant, so small ones unroll, and large ones are tiled."""
 
 import math
 
-from .language import Array, empty, inline, lanes, row_lanes, zeros
+from .language import MIRRORED, TRIANGLE, WHOLE, Array, empty, inline, tiled, zeros
 
 
 @inline
@@ -26,28 +26,32 @@ def fill(out: Array, value: float) -> None:
 
 @inline
 def copy(out: Array, A: Array) -> None:
-    for i in range(len(out)):
-        if out.ndim == 1:
-            out[i] = A[i]
-        else:
-            copy(out[i], A[i])
+    if not tiled(out, 1.0, A, None, False, WHOLE):
+        for i in range(len(out)):
+            if out.ndim == 1:
+                out[i] = A[i]
+            else:
+                copy(out[i], A[i])
 
 
 @inline
 def add(out: Array, scale: float, A: Array) -> None:
     """out += scale · A."""
-    for i in range(len(out)):
-        if out.ndim == 1:
-            out[i] += scale * A[i]
-        else:
-            add(out[i], scale, A[i])
+    if not tiled(out, scale, A, None, True, WHOLE):
+        for i in range(len(out)):
+            if out.ndim == 1:
+                out[i] += scale * A[i]
+            else:
+                add(out[i], scale, A[i])
 
 
 @inline
 def scaled(scale: float, A: Array) -> Array:
     """A local copy of scale · A."""
-    out = zeros(len(A)) if A.ndim == 1 else zeros(len(A), A.shape[1])
-    add(out, scale, A)
+    out = empty(len(A)) if A.ndim == 1 else empty(len(A), A.shape[1])
+    if not tiled(out, scale, A, None, False, WHOLE):
+        fill(out, 0.0)
+        add(out, scale, A)
     return out
 
 
@@ -91,41 +95,29 @@ def dot(a: Array, b: Array) -> float:
 
 
 @inline
-def product_by_rows(A: Array, B: Array) -> Array:
-    """A B for large matrices, with the columns as lanes."""
-    columns = B.shape[1]
-    padded, out = empty(len(B), row_lanes(columns)), empty(len(A), row_lanes(columns))
-    copy(padded[:, :columns], B)
-    for j in lanes(0, columns):
-        for i in range(len(A)):
-            out[i, j] = dot(A[i], padded[:, j])
-    return out[:, :columns]
-
-
-@inline
 def product(A: Array, B: Array) -> Array:
     """A B, for a matrix or a vector B."""
-    if B.ndim == 2 and row_lanes(B.shape[1]):
-        return product_by_rows(A, B)
     out = empty(len(A)) if B.ndim == 1 else empty(len(A), B.shape[1])
-    for i in range(len(A)):
-        if B.ndim == 1:
-            out[i] = dot(A[i], B)
-        else:
-            for j in range(B.shape[1]):
-                out[i, j] = dot(A[i], B[:, j])
+    if not tiled(out, 1.0, A, B, False, WHOLE):
+        for i in range(len(A)):
+            if B.ndim == 1:
+                out[i] = dot(A[i], B)
+            else:
+                for j in range(B.shape[1]):
+                    out[i, j] = dot(A[i], B[:, j])
     return out
 
 
 @inline
 def add_product(out: Array, scale: float, A: Array, B: Array) -> None:
     """out += scale · A B, for a matrix or a vector B."""
-    for i in range(len(A)):
-        if B.ndim == 1:
-            out[i] += scale * dot(A[i], B)
-        else:
-            for j in range(B.shape[1]):
-                out[i, j] += scale * dot(A[i], B[:, j])
+    if not tiled(out, scale, A, B, True, WHOLE):
+        for i in range(len(A)):
+            if B.ndim == 1:
+                out[i] += scale * dot(A[i], B)
+            else:
+                for j in range(B.shape[1]):
+                    out[i, j] += scale * dot(A[i], B[:, j])
 
 
 @inline
@@ -136,35 +128,37 @@ def quadratic(A: Array, v: Array) -> float:
 
 @inline
 def add_lower_product(out: Array, scale: float, A: Array, B: Array) -> None:
-    """The lower triangle of out += scale · A B."""
-    if row_lanes(len(out)):
-        whole = product_by_rows(A, B)
-    for i in range(len(out)):
-        for j in range(i + 1):
-            out[i, j] += scale * (whole[i, j] if row_lanes(len(out)) else dot(A[i], B[:, j]))
+    """The lower triangle of out += scale · A B. The rest of a local `out` may change."""
+    if not tiled(out, scale, A, B, True, TRIANGLE):
+        for i in range(len(out)):
+            for j in range(i + 1):
+                out[i, j] += scale * dot(A[i], B[:, j])
 
 
 @inline
 def add_lower(out: Array, A: Array) -> None:
-    for i in range(len(out)):
-        for j in range(i + 1):
-            out[i, j] += A[i, j]
+    if not tiled(out, 1.0, A, None, True, TRIANGLE):
+        for i in range(len(out)):
+            for j in range(i + 1):
+                out[i, j] += A[i, j]
 
 
 @inline
 def copy_lower(out: Array, A: Array) -> None:
-    for i in range(len(out)):
-        for j in range(i + 1):
-            out[i, j] = A[i, j]
+    if not tiled(out, 1.0, A, None, False, TRIANGLE):
+        for i in range(len(out)):
+            for j in range(i + 1):
+                out[i, j] = A[i, j]
 
 
 @inline
 def copy_symmetric(out: Array, A: Array) -> None:
     """Fill both triangles from the lower one of A. Rounding then cannot make a recursion lose symmetry."""
-    for i in range(len(out)):
-        for j in range(i + 1):
-            out[i, j] = A[i, j]
-            out[j, i] = out[i, j]
+    if not tiled(out, 1.0, A, None, False, MIRRORED):
+        for i in range(len(out)):
+            for j in range(i + 1):
+                out[i, j] = A[i, j]
+                out[j, i] = out[i, j]
 
 
 @inline
@@ -217,12 +211,12 @@ def solve_upper(factor: Array, b: Array) -> None:
 @inline
 def solved(factor: Array, B: Array) -> Array:
     """Y⁻¹ B for a matrix B, from `factorise`."""
-    columns = B.shape[1]
-    out = empty(len(B), max(row_lanes(columns), columns))
-    copy(out[:, :columns], B)
-    for j in lanes(0, columns) if row_lanes(columns) else range(columns):
-        solve_lower(factor, out[:, j])
-        for i in range(len(B)):
-            out[i, j] *= factor[i, i]
-        solve_upper(factor, out[:, j])
-    return out[:, :columns]
+    out = loaded(B)
+    for i in range(len(B)):
+        for j in range(i):
+            add(out[i], -factor[i, j], out[j])
+    for i in reversed(range(len(B))):
+        copy(out[i], scaled(factor[i, i], out[i]))
+        for j in range(i + 1, len(B)):
+            add(out[i], -factor[j, i], out[j])
+    return out

@@ -120,7 +120,8 @@ def evaluate_stages(ws: Workspace) -> bool:
 @kernel
 def learn(ws: Workspace, gradient: int) -> None:
     """Put E into the QP, or leave it out for this sample and say so."""
-    wanted = ws.probing != 0 and gradient == NEW_GRADIENT
+    needed = not ws.idle_sweeps or ws.barrier[0] > 0.0 or ws.probing == 2
+    wanted = ws.probing != 0 and gradient == NEW_GRADIENT and needed
     ws.status &= ~LEARNING_SKIPPED
     ws.learning = 1 if wanted and run_sweeps(ws) else 0
     if not ws.learning:

@@ -3,6 +3,19 @@
 from dataclasses import dataclass
 from typing import Any
 
+# The phases in which a QP is made and then solved, as bits.
+MEASURE, COVARIANCE, HESSIAN, GAINS, FORWARD, TRACE, BACKWARD, REVERSE, SPREADS, SOLVE = (
+    1 << n for n in range(10)
+)
+ALWAYS = 2 * SOLVE - 1
+
+LOWER = "lower"  # as the last axis: as long as the one before, and only the lower triangle is stored
+
+
+def during(first: int, last: int) -> int:
+    """These two phases, and all between."""
+    return 2 * last - first
+
 
 @dataclass(frozen=True)
 class Field:
@@ -16,6 +29,8 @@ class Field:
     axes: tuple[str | int, ...]
     whole: bool
     when: str
+    phases: int = ALWAYS
+    derived_when: str = ""
 
 
 def fixed(*axes: str | int, whole: bool = False, when: str = "") -> Any:
@@ -38,6 +53,11 @@ def lasting(*axes: str | int, whole: bool = False, when: str = "") -> Any:
     return Field("lasting", axes, whole, when)
 
 
-def scratch(*axes: str | int, whole: bool = False, when: str = "") -> Any:
-    """Written in every step that reads it."""
-    return Field("scratch", axes, whole, when)
+def factor(*axes: str | int) -> Any:
+    """Of the QP. It is scratch, unless the QP's matrices follow from the settings alone."""
+    return Field("scratch", axes, False, "", MEASURE | SOLVE, derived_when="steady")
+
+
+def scratch(*axes: str | int, whole: bool = False, when: str = "", used: int = ALWAYS) -> Any:
+    """Written in every step that reads it. Outside the phases when it is `used`, others have its bytes."""
+    return Field("scratch", axes, whole, when, used)

@@ -27,6 +27,7 @@ from .plan import (
 from .previews import advance_previews
 from .qp.margins import adapt_weights
 from .qp.solve import solve_qp
+from .qp.stage import is_preconditioned
 from .qp.verdict import judge_limits
 from .rival import challenge, commit
 from .settings import adopt_settings, derive_settings
@@ -220,7 +221,7 @@ def record_step(ws: Workspace) -> bool:
         for i in range(ws.nz):
             moved += 1.0 if abs(dw[ws.nv + i]) > CONVERGED * abs(ws.z[k, i]) else 0.0
         ws.tally[k, 0] = moved if is_running(ws, k) else 0.0
-        if ws.hold_gradient and ws.learning:
+        if ws.hold_gradient and is_preconditioned(ws):
             add_product(ws.drag[k], 1.0 if is_running(ws, k) else 0.0, ws.blocks[k], dw)
             if ws.curved_noise:
                 pull = product(symmetric(ws.noise_curvature[k]), dw[ws.nv :])

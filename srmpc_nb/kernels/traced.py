@@ -23,6 +23,7 @@ class Function:
     hessian_at: Array  # (row, pair) of each non-zero of the Hessians
     n_bent: int
     bent_at: Array  # (row, curved variable) of each entry of the Jacobian that depends on z
+    bends_at: Array  # for each non-zero of the Hessians, those two entries: in a, and in b
 
     # Each takes (ws, point), and then the arguments listed.
     value: Callable[..., None]  # the rows

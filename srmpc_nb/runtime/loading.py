@@ -52,6 +52,11 @@ def new_workspace(problem: Problem, objective: Objective, layout: Layout) -> Rec
     return ws
 
 
+def sweeps_rest(ws: Record) -> bool:
+    """Whether a step leaves them out, since the input would be the same."""
+    return bool(ws.layout.constants["idle_sweeps"] and ws.barrier[0] == 0)
+
+
 def input_delays(ws: Record) -> Any:
     return ws.delays if ws.layout.mixed_delays else np.full(ws.layout.model.nu, ws.delay)
 

@@ -5,14 +5,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..compiler.placement import packed, unpacked
 from ..compiler.record import Record
 from ..kernels.learning.covariance import covariance_sweep
 from ..kernels.workspace import ANSWERED
 from ..model.checks import Floats
 from ..problem.objective import Objective
 from ..problem.problem import Problem
-from .loading import planned_inputs, planned_stages
+from .loading import planned_inputs, planned_stages, sweeps_rest
 from .setters import Setters
+from .start.descent import Descent
+from .start.weights import Weights
 from .status import Status
 
 _STATUSES = tuple(Status(bits) for bits in range(2 * max(Status)))  # so that reading one makes no object
@@ -30,16 +33,14 @@ class Timing(NamedTuple):
 
 def planned_covariances(ws: Record) -> Floats:
     """Of a plan that is integrated. Ordinary MPC has not compiled the sweep, so there it runs as Python."""
-    swept: Any = ws
     if ws.layout.constants["forecasts_cov"]:
         ws.run("covariance_sweep")
-    else:
-        layout = dataclasses.replace(ws.layout, purpose="offline")
-        swept = layout.plain_workspace(**{name: getattr(ws, name) for name in ws.layout.fields})
-        with np.errstate(all="ignore"):
-            covariance_sweep(swept)
-    lower = np.tril(swept.Sigma[planned_stages(ws)])
-    return np.ascontiguousarray(lower + np.tril(lower, -1).transpose(0, 2, 1))
+        return unpacked(ws.Sigma[planned_stages(ws)])
+    layout = dataclasses.replace(ws.layout, purpose="offline")
+    swept = layout.plain_workspace(**{name: getattr(ws, name) for name in ws.layout.fields})
+    with np.errstate(all="ignore"):
+        covariance_sweep(swept)
+    return unpacked(packed(swept.Sigma[planned_stages(ws)]))
 
 
 def planned_std(ws: Record) -> Floats | None:
@@ -117,7 +118,7 @@ class Readout(Setters):
     @property
     def expected_loss(self) -> float:
         """E or D at the same plan. It is 0 for ordinary MPC, and when learning was skipped."""
-        return float(self._ws.E)
+        return float(self._swept().E)
 
     @property
     def objective(self) -> Objective:
@@ -135,6 +136,10 @@ class Readout(Setters):
     @property
     def plan_cov(self) -> Floats:
         """(N + 1, n, n): the filter's covariance along the plan, before each measurement."""
+        return planned_covariances(self._integrated())
+
+    def _integrated(self) -> Record:
+        """A copy of the record, ready for the sweeps."""
         ws = self._ws.spare()
         for kernel in ("load_plan", "integrate"):
             ws.run(kernel)
@@ -143,9 +148,20 @@ class Readout(Setters):
             ws.run("expect_readings")
             if self._ws.phase == ANSWERED:
                 ws.set(cov_corrected=self._ws.cov)
-        return planned_covariances(ws)
+        return ws
+
+    def _swept(self) -> Record:
+        if not sweeps_rest(self._ws):
+            return self._ws
+        ws = self._integrated()
+        ws.set(probing=2, status=0)
+        ws.run("relinearise")
+        if self._objective == "dual":
+            with np.errstate(all="ignore"):
+                Weights(Descent(ws)).settle()
+        return ws
 
     @property
     def plan_std(self) -> Floats | None:
         """(N + 1, nx): the closed loop's standard deviation of each planned state. Only "dual" has one."""
-        return planned_std(self._ws)
+        return planned_std(self._swept())

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..compiler.placement import packed, unpacked
 from ..compiler.record import Record
 from ..kernels.workspace import ANSWERED, FRESH, PREPARED
 from ..model.signature import flat
@@ -100,7 +101,9 @@ def _part_in_use(ws: Record, name: str) -> Any:
     field = getattr(ws, name)
     if ws.layout.fields[name].axes[:1] != ("stage",):
         return field
-    return field[: ws.T + (0 if name in ("u", "sigma", "blocks", "saturation") else 1)]
+    if name == "blocks":
+        return unpacked(field[: ws.T])
+    return field[: ws.T + (0 if name in ("u", "sigma", "saturation") else 1)]
 
 
 def _identity(problem: Problem, objective: Objective) -> Arrays:
@@ -257,7 +260,10 @@ def restore(
     loading.post_settings(ws, problem)
     loading.post_tables(ws, problem)
     for name, value in state.items():
-        _part_in_use(ws, name)[...] = value
+        if name == "blocks":
+            ws.blocks[: ws.T] = packed(value)
+        else:
+            _part_in_use(ws, name)[...] = value
     if ws.layout.follows_lqr:
         if "active.lqr" not in arrays:
             ws.set(lqr=problem._is_lqr)
@@ -273,7 +279,7 @@ def _under_todays_default(arrays: Arrays, ws: Record) -> Arrays:
     """The first release's default was the paper's objective, whose preconditioner is of no use to D."""
     if str(arrays["problem.objective"]) != "self-reflective":
         return arrays
-    return arrays | {"problem.objective": np.array("dual"), "plan.damping": _part_in_use(ws, "blocks").copy()}
+    return arrays | {"problem.objective": np.array("dual"), "plan.damping": _part_in_use(ws, "blocks")}
 
 
 def _saved_problem(arrays: Arrays, first: Problem) -> Problem:

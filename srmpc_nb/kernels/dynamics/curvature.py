@@ -1,13 +1,33 @@
 """The integrator's other three passes: Hessian, trace and reverse. They reuse the points of the first.
 
-Only the curved variables have rows in `ws.S` and `ws.SM`. An implicit stage depends on its own slope, which
-costs each pass one product with (I − a_ss φ_x)⁻¹.
+S_s counts only in the rows of the curved variables and the columns in their reach. An implicit stage depends
+on its own slope, which costs each pass one product with (I − a_ss φ_x)⁻¹.
 """
 
-from ..language import Array, empty, inline, kernel, lanes, rolled, zeros
-from ..matrix import add, add_lower_product, copy, copy_lower, dot, loaded, product, scaled, symmetric
+from ..language import Array, empty, inline, kernel, lanes, panels, rolled, zeros
+from ..matrix import add, add_lower_product, copy, dot, fill, loaded, product, scaled
 from ..traced import Function, add_jacobian_transposed
 from ..workspace import Workspace
+from .integrator import panel_width
+
+
+@inline
+def columns(A: Array, first: int, width: int) -> Array:
+    out = empty(len(A), width)
+    for m in range(width):
+        copy(out[:, m], A[:, first + m])
+    return out
+
+
+@inline
+def sensitivity(ws: Workspace, k: int, point: int, first: int, width: int) -> Array:
+    """So many columns of S_s."""
+    S = empty(ws.dynamics.n_curved, width)
+    for m in range(width):
+        copy(S[: ws.n_carried, m], ws.S[k, point, :, first + m])
+        for c in range(ws.n_carried, len(S)):
+            S[c, m] = 1.0 if ws.place_in_reach[ws.dynamics.curved[c]] == first + m else 0.0
+    return S
 
 
 @inline
@@ -37,7 +57,7 @@ def hessian_pass(ws: Workspace) -> None:
     phi = ws.dynamics
     for k in lanes(0, ws.T):
         lam = loaded(ws.lam[k + 1])
-        H = zeros(ws.nz, ws.nz)
+        H = zeros(ws.n_reach, ws.n_reach)
         pulled = empty(ws.rk_stages, ws.nx)
         for substep in reversed(rolled(ws.substeps)):
             for s in reversed(rolled(ws.rk_stages)):
@@ -53,7 +73,7 @@ def hessian_pass(ws: Workspace) -> None:
                 H_s = zeros(phi.n_pairs)
                 for e in range(phi.n_hessian):
                     H_s[phi.hessian_at[e, 1]] += mu[phi.hessian_at[e, 0]] * phi_zz[e]
-                S = loaded(ws.S[k, point])
+                S = sensitivity(ws, k, point, 0, ws.n_reach)
                 add_lower_product(H, 1.0, S.T, hessian_times(phi, H_s, S))
                 if ws.reflects:
                     copy(ws.mu[k, point], mu)
@@ -61,7 +81,11 @@ def hessian_pass(ws: Workspace) -> None:
                     copy(ws.H_s[k, point], H_s)
             for s in rolled(ws.rk_stages):
                 add(lam, 1.0, pulled[s])
-        copy_lower(ws.H[k], H)
+        if ws.n_reach < ws.nz:
+            fill(ws.H[k], 0.0)
+        for a in range(ws.n_reach):
+            for b in range(a + 1):
+                ws.H[k, ws.reach[a], ws.reach[b]] = H[a, b]
 
 
 @kernel
@@ -69,13 +93,17 @@ def trace_pass(ws: Workspace) -> None:
     """trace_i = tr(M ∇²f_i): the scheme run on d, with slope φ_x d_s + [tr(M_s ∇²φ_i)]_i."""
     phi = ws.dynamics
     for k in lanes(0, ws.T):
-        M = symmetric(ws.M[k])
+        M = empty(ws.n_reach, ws.n_reach)
+        for row in range(ws.n_reach):
+            for column in range(row + 1):
+                M[row, column] = ws.M[k, ws.reach[row], ws.reach[column]]
+                M[column, row] = M[row, column]
         d = zeros(ws.nx)
         slopes = empty(ws.rk_stages, ws.nx)
         for substep in rolled(ws.substeps):
             for s in rolled(ws.rk_stages):
                 point = substep * ws.rk_stages + s
-                S = loaded(ws.S[k, point])
+                S = sensitivity(ws, k, point, 0, ws.n_reach)
                 SM = product(S, M)
                 M_s = empty(phi.n_pairs)
                 for q in range(phi.n_pairs):
@@ -97,34 +125,55 @@ def trace_pass(ws: Workspace) -> None:
                 copy(slopes[s], slope)
                 copy(ws.SM[k, point], SM)
                 copy(ws.M_s[k, point], M_s)
-                for c in range(phi.n_curved):
-                    if phi.curved[c] < ws.nx:
-                        ws.d[k, point, c] = d_s[phi.curved[c]]
+                for c in range(ws.n_bending):
+                    ws.d[k, point, c] = d_s[phi.curved[c]]
             for s in rolled(ws.rk_stages):
                 add(d, ws.rk_b[s], slopes[s])
         copy(ws.trace[k], d)
 
 
 @inline
-def point_adjoint(ws: Workspace, k: int, point: int, K_bar: Array) -> Array:
+def carry_back(ws: Workspace, k: int, substep: int, J_bar: Array, first: int, KS: Array) -> None:
+    """The columns of J̄ from `first` on, through one substep. Adds K̄_s S_sᵀ to `KS`, at the bent entries."""
+    phi, width = ws.dynamics, J_bar.shape[1]
+    S_bars = empty(ws.rk_stages, ws.nx, width)
+    for s in reversed(rolled(ws.rk_stages)):
+        point = substep * ws.rk_stages + s
+        K_bar, S_bar = from_later_stages(ws, s, J_bar, S_bars), zeros(ws.nx, width)
+        if ws.reflects:
+            HSM = hessian_times(phi, ws.H_s[k, point], columns(ws.SM[k, point], first, width))
+            for c in range(ws.n_carried):
+                add(S_bar[phi.curved[c]], 2.0, HSM[c])
+        if ws.implicit:
+            add(K_bar, ws.rk_a[s, s], S_bar)
+            K_bar = product(ws.newton_inverse[k, point].T, K_bar)
+        add_jacobian_transposed(phi, S_bar, ws.phi_z[k, point], K_bar)
+        copy(S_bars[s], S_bar)
+        S = sensitivity(ws, k, point, first, width)
+        for e in range(phi.n_bent):
+            KS[s, e] += dot(K_bar[phi.bent_at[e, 0]], S[phi.bent_at[e, 1]])
+    if substep > 0:
+        for s in rolled(ws.rk_stages):
+            add(J_bar, 1.0, S_bars[s])
+
+
+@inline
+def point_adjoint(ws: Workspace, k: int, point: int, KS: Array) -> Array:
     """Σ_i ∇²φ_i S_s K̄_s[i]ᵀ + H_s (d_s, 0) + ∇_ζ tr(M_s H_s): all of ζ̄_s but φ_ζᵀ k̄_s."""
     phi = ws.dynamics
     phi_zz = ws.phi_zz[k, point] if ws.reflects else empty(phi.n_hessian)
-    if not ws.reflects:
+    if ws.reflects:
+        for e in range(phi.n_bent):
+            if phi.bent_at[e, 1] < ws.n_bending:
+                KS[e] += ws.mu[k, point, phi.bent_at[e, 0]] * ws.d[k, point, phi.bent_at[e, 1]]
+    else:
         phi.hessian(ws, ws.zeta[k, point], phi_zz)
-    KS = empty(ws.nx, phi.n_curved)
-    for e in range(phi.n_bent):
-        i, a = phi.bent_at[e, 0], phi.bent_at[e, 1]
-        KS[i, a] = dot(K_bar[i], ws.S[k, point, a])
-        if ws.reflects and phi.curved[a] < ws.nx:
-            KS[i, a] += ws.mu[k, point, i] * ws.d[k, point, a]
     zeta_bar = zeros(ws.nz)
     for e in range(phi.n_hessian):
-        row, q = phi.hessian_at[e, 0], phi.hessian_at[e, 1]
-        first, second = phi.pair_at[q, 0], phi.pair_at[q, 1]
-        zeta_bar[phi.curved[first]] += phi_zz[e] * KS[row, second]
-        if first != second:
-            zeta_bar[phi.curved[second]] += phi_zz[e] * KS[row, first]
+        a, b = phi.pair_at[phi.hessian_at[e, 1], 0], phi.pair_at[phi.hessian_at[e, 1], 1]
+        zeta_bar[phi.curved[a]] += phi_zz[e] * KS[phi.bends_at[e, 1]]
+        if a != b:
+            zeta_bar[phi.curved[b]] += phi_zz[e] * KS[phi.bends_at[e, 0]]
     if ws.reflects:
         phi.third(ws, ws.zeta[k, point], ws.mu[k, point], ws.M_s[k, point], zeta_bar)
     return zeta_bar
@@ -136,37 +185,23 @@ def reverse_pass(ws: Workspace) -> None:
 
     Jᵀ x̄_{k+1} is left out, so that stages are independent.
     """
-    phi = ws.dynamics
+    phi, width = ws.dynamics, panel_width(ws, ws.n_reach)
     for k in lanes(0, ws.T):
-        J_bar = loaded(ws.J_bar[k])
-        z_bar = zeros(ws.nz)
-        S_bars = empty(ws.rk_stages, ws.nx, ws.nz)
+        J_bar, z_bar = empty(ws.n_reach // width, ws.nx, width), zeros(ws.nz)
+        copy(J_bar[:, :, 0].T if ws.large else J_bar[0], ws.J_bar[k])
         zeta_bars = empty(ws.rk_stages, ws.nx)
         for substep in reversed(rolled(ws.substeps)):
-            x_bar = loaded(z_bar[: ws.nx])
+            KS, x_bar = zeros(ws.rk_stages, phi.n_bent), loaded(z_bar[: ws.nx])
+            for panel in panels(len(J_bar)):
+                carry_back(ws, k, substep, J_bar[panel], panel * width, KS)
             for s in reversed(rolled(ws.rk_stages)):
                 point = substep * ws.rk_stages + s
-                K_bar = from_later_stages(ws, s, J_bar, S_bars)
                 k_bar = from_later_stages(ws, s, x_bar, zeta_bars)
-                S_bar = zeros(ws.nx, ws.nz)
-                if ws.reflects:
-                    HSM = hessian_times(phi, scaled(2.0, ws.H_s[k, point]), ws.SM[k, point])
-                    for c in range(phi.n_curved):
-                        if phi.curved[c] < ws.nx:
-                            copy(S_bar[phi.curved[c]], HSM[c])
-                if ws.implicit:
-                    add(K_bar, ws.rk_a[s, s], S_bar)
-                    K_bar = product(ws.newton_inverse[k, point].T, K_bar)
-                add_jacobian_transposed(phi, S_bar, ws.phi_z[k, point], K_bar)
-                zeta_bar = point_adjoint(ws, k, point, K_bar)
+                zeta_bar = point_adjoint(ws, k, point, KS[s])
                 if ws.implicit:
                     add(k_bar, ws.rk_a[s, s], zeta_bar[: ws.nx])
                     k_bar = product(ws.newton_inverse[k, point].T, k_bar)
                 add_jacobian_transposed(phi, zeta_bar, ws.phi_z[k, point], k_bar)
-                copy(S_bars[s], S_bar)
                 copy(zeta_bars[s], zeta_bar[: ws.nx])
                 add(z_bar, 1.0, zeta_bar)
-            if substep > 0:
-                for s in rolled(ws.rk_stages):
-                    add(J_bar, 1.0, S_bars[s])
         add(ws.g[k], 1.0, z_bar)

@@ -1,7 +1,7 @@
 """The integrator's constants and fields."""
 
 from ..language import Array
-from ..roles import fixed, lasting, scratch
+from ..roles import GAINS, HESSIAN, LOWER, MEASURE, REVERSE, TRACE, during, fixed, lasting, scratch
 from ..traced import Function
 
 
@@ -15,7 +15,15 @@ class Dynamics:
     points: int  # substeps · rk_stages
     has_roots: bool
     keeps_points: bool  # whether a later pass follows the first
+    keeps_inverses: bool
     takes_hessian: bool  # whether that of the Hessian does
+    large: bool  # whether matrices are tiled, and sensitivities taken a column at a time
+
+    n_bending: int  # the states among the curved variables, where they come first
+    n_carried: int  # those whose sensitivities are not the identity's
+    n_reach: int
+    reach: Array  # the variables of z on which a curved one depends within a step. No others curve f
+    place_in_reach: Array  # of each variable, or −1
 
     rk_a: Array = fixed("rk_stages", "rk_stages")  # the scheme's coefficients times the step
     rk_b: Array = fixed("rk_stages")
@@ -26,18 +34,33 @@ class Dynamics:
     z: Array = scratch("stage", "n_point")
     f: Array = scratch("stage", "nx")
     J: Array = scratch("stage", "nx", "nz")
-    newton_inverse: Array = scratch("stage", "points", "nx", "nx", when="implicit")
-    zeta: Array = scratch("stage", "points", "n_point", when="keeps_points")
-    S: Array = scratch("stage", "points", "dynamics.n_curved", "nz", when="keeps_points")
-    phi_z: Array = scratch("stage", "points", "dynamics.n_jacobian", when="keeps_points")
+    J_rows: Array = scratch("serial", "nx", "nz", when="large")  # the same, for the recursions
+    newton_inverse: Array = scratch(
+        "stage", "points", "nx", "nx", when="keeps_inverses", used=during(MEASURE, REVERSE)
+    )
+    zeta: Array = scratch("stage", "points", "n_point", when="keeps_points", used=during(MEASURE, REVERSE))
+    S: Array = scratch(
+        "stage", "points", "n_carried", "n_reach", when="keeps_points", used=during(MEASURE, REVERSE)
+    )
+    phi_z: Array = scratch(
+        "stage", "points", "dynamics.n_jacobian", when="keeps_points", used=during(MEASURE, REVERSE)
+    )
 
     lam: Array = scratch("stage", "nx", when="takes_hessian")
-    H: Array = scratch("stage", "nz", "nz", when="keeps_hessian")  # ∇²(λᵀf), to which sweep 2 adds the cost's
+    H: Array = scratch(
+        "stage", "nz", LOWER, when="keeps_hessian", used=during(HESSIAN, GAINS)
+    )  # ∇²(λᵀf), to which sweep 2 adds the cost's
 
     # For the third derivatives of the paper's objective.
-    phi_zz: Array = scratch("stage", "points", "dynamics.n_hessian", when="reflects")
-    mu: Array = scratch("stage", "points", "nx", when="reflects")
-    H_s: Array = scratch("stage", "points", "dynamics.n_pairs", when="reflects")
-    SM: Array = scratch("stage", "points", "dynamics.n_curved", "nz", when="reflects")
-    M_s: Array = scratch("stage", "points", "dynamics.n_pairs", when="reflects")
-    d: Array = scratch("stage", "points", "dynamics.n_curved", when="reflects")
+    phi_zz: Array = scratch(
+        "stage", "points", "dynamics.n_hessian", when="reflects", used=during(HESSIAN, REVERSE)
+    )
+    mu: Array = scratch("stage", "points", "nx", when="reflects", used=during(HESSIAN, REVERSE))
+    H_s: Array = scratch(
+        "stage", "points", "dynamics.n_pairs", when="reflects", used=during(HESSIAN, REVERSE)
+    )
+    SM: Array = scratch(
+        "stage", "points", "dynamics.n_curved", "n_reach", when="reflects", used=during(TRACE, REVERSE)
+    )
+    M_s: Array = scratch("stage", "points", "dynamics.n_pairs", when="reflects", used=during(TRACE, REVERSE))
+    d: Array = scratch("stage", "points", "n_bending", when="reflects", used=during(TRACE, REVERSE))

@@ -1,28 +1,20 @@
 """The integrator's first pass: f and J = ∂f/∂z at every stage.
 
-One Runge-Kutta loop serves RK4, the diagonally implicit scheme and a discrete map, which is one stage that
-replaces the state in place of adding to it. S_s = ∂ζ_s/∂z and K_s = ∂k_s/∂z keep only their state rows: the
+One Runge-Kutta loop serves RK4 and the diagonally implicit scheme. To the later passes, a discrete map is a
+scheme of one stage. S_s = ∂ζ_s/∂z and K_s = ∂k_s/∂z keep only their state rows: the
 rows of θ and u are those of the identity.
 """
 
 import math
 
-from ..language import Array, any_lane, empty, inline, kernel, lanes, rolled, zeros
-from ..matrix import add, add_product, copy, entry_sum, fill, identity, is_finite, loaded, product, scaled
+from ..language import Array, any_lane, empty, inline, is_lane, kernel, lanes, panels, rolled, zeros
+from ..matrix import add, add_product, copy, entry_sum, identity, is_finite, loaded, product, scaled
+from ..traced import dense_jacobian
 from ..workspace import Workspace
 
 NEWTON_STEPS = 20
 NEWTON_TOLERANCE = 1e-12
 NEWTON_FAILURE = 1e-6
-
-
-@inline
-def add_sensitivity(ws: Workspace, out: Array, scale: float, S: Array, variable: int) -> None:
-    """out += scale · ∂ζ[variable]/∂z."""
-    if variable < ws.nx:
-        add(out, scale, S[variable])
-    else:
-        out[variable] += scale
 
 
 @inline
@@ -105,69 +97,144 @@ def solve_implicit_stage(
     copy(guess, zeta[: ws.nx])
 
 
+@inline
+def panel_width(ws: Workspace, columns: int) -> int:
+    """Each column of a sensitivity has its own recursion. So many of them go through it together."""
+    return 1 if ws.large else max(columns, 1)
+
+
+@inline
+def keep_sensitivity(ws: Workspace, kept: Array, S: Array, first: int) -> None:
+    """What the later passes need of the columns from `first` on."""
+    for m in range(S.shape[1]):
+        place = ws.place_in_reach[first + m]
+        if place >= 0:
+            for c in range(ws.n_carried):
+                kept[c, place] = S[ws.dynamics.curved[c], m]
+
+
+@inline
+def slope_sensitivity(ws: Workspace, phi_z: Array, S: Array, first: int) -> Array:
+    """K_s = φ_ζ S_s, in the columns from `first` on."""
+    K = zeros(ws.nx, S.shape[1])
+    for e in range(ws.dynamics.n_jacobian):
+        row, variable = ws.dynamics.jacobian_at[e, 0], ws.dynamics.jacobian_at[e, 1]
+        if variable < ws.nx:
+            add(K[row], phi_z[e], S[variable])
+        elif ws.large:
+            K[row, 0] += phi_z[e] if variable == first else 0.0
+        else:
+            K[row, variable] += phi_z[e]
+    return K
+
+
+@inline
+def carry(
+    ws: Workspace, J: Array, first: int, phi_z: Array, inverses: Array, kept: Array, keeps: bool
+) -> None:
+    """The columns of J from `first` on, through one substep."""
+    K, start = empty(ws.rk_stages, ws.nx, J.shape[1]), loaded(J)
+    for s in rolled(ws.rk_stages):
+        S = loaded(start)
+        for j in range(max(s - ws.rk_band, 0), s):
+            add(S, ws.rk_a[s, j], K[j])
+        K_s = slope_sensitivity(ws, phi_z[s], S, first)
+        if ws.implicit:
+            K_s = product(inverses[s], K_s)
+            add(S, ws.rk_a[s, s], K_s)
+        copy(K[s], K_s)
+        if keeps:
+            keep_sensitivity(ws, kept[s], S, first)
+    for s in rolled(ws.rk_stages):
+        add(start, ws.rk_b[s], K[s])
+    copy(J, start)
+
+
+@inline
+def take_substep(ws: Workspace, k: int, substep: int, z: Array, guess: Array, J: Array, keeps: bool) -> None:
+    slopes, phi_z = empty(ws.rk_stages, ws.nx), empty(ws.rk_stages, ws.dynamics.n_jacobian)
+    inverses = empty(ws.rk_stages if ws.implicit else 0, ws.nx, ws.nx)
+    for s in rolled(ws.rk_stages):
+        zeta = loaded(z)
+        for j in range(max(s - ws.rk_band, 0), s):
+            add(zeta[: ws.nx], ws.rk_a[s, j], slopes[j])
+        if ws.implicit:
+            solve_implicit_stage(ws, ws.rk_a[s, s], guess, zeta, slopes[s], phi_z[s], inverses[s])
+        else:
+            evaluate_slope(ws, zeta, slopes[s], phi_z[s])
+        if keeps:
+            point = substep * ws.rk_stages + s
+            copy(ws.zeta[k, point], zeta)
+            copy(ws.phi_z[k, point], phi_z[s])
+            if ws.implicit:
+                copy(ws.newton_inverse[k, point], inverses[s])
+    for s in rolled(ws.rk_stages):
+        add(z[: ws.nx], ws.rk_b[s], slopes[s])
+    kept = ws.S[k, substep * ws.rk_stages :] if ws.keeps_points else inverses
+    for panel in panels(len(J)):
+        carry(ws, J[panel], panel * J.shape[2], phi_z, inverses, kept, keeps)
+
+
+@inline
+def apply_scheme(ws: Workspace, k: int, keeps: bool) -> None:
+    z, width = loaded(ws.z[k]), panel_width(ws, ws.nz)
+    guess, J = loaded(z[: ws.nx]), zeros(ws.nz // width, ws.nx, width)
+    for i in range(ws.nx):
+        J[i // width, i, i % width] = 1.0
+    for substep in rolled(ws.substeps):
+        take_substep(ws, k, substep, z, guess, J, keeps)
+    copy(ws.f[k], z[: ws.nx])
+    copy(ws.J[k], J[:, :, 0].T if ws.large else J[0])
+
+
+@inline
+def apply_map(ws: Workspace, k: int, keeps: bool) -> None:
+    z, f, phi_z = loaded(ws.z[k]), empty(ws.nx), empty(ws.dynamics.n_jacobian)
+    evaluate_slope(ws, z, f, phi_z)
+    copy(ws.f[k], f)
+    copy(ws.J[k], dense_jacobian(ws.dynamics, phi_z, ws.nz))
+    if keeps:
+        copy(ws.zeta[k, 0], z)
+        copy(ws.phi_z[k, 0], phi_z)
+
+
 @kernel
 def integrate(ws: Workspace, first: int) -> None:
-    """f and J from z, for the stages `first` … T. Keeps ζ_s, S_s and φ_ζ for the later passes."""
+    """f and J from z, for the stages `first` … T. For the whole plan, keeps ζ_s, S_s and φ_ζ too."""
     for k in lanes(first, ws.T + 1):
-        z = loaded(ws.z[k])
-        J = identity(ws.nx, ws.nz)
-        guess = loaded(z[: ws.nx])
-        slopes = empty(ws.rk_stages, ws.nx)
-        K = empty(ws.rk_stages, ws.nx, ws.nz)
-        for substep in rolled(ws.substeps):
-            for s in rolled(ws.rk_stages):
-                point = substep * ws.rk_stages + s
-                zeta, S = loaded(z), loaded(J)
-                for j in range(max(s - ws.rk_band, 0), s):
-                    add(zeta[: ws.nx], ws.rk_a[s, j], slopes[j])
-                    add(S, ws.rk_a[s, j], K[j])
-                phi_z = empty(ws.dynamics.n_jacobian)
-                if ws.implicit:
-                    newton_inverse = ws.newton_inverse[k, point]
-                    solve_implicit_stage(ws, ws.rk_a[s, s], guess, zeta, slopes[s], phi_z, newton_inverse)
-                else:
-                    evaluate_slope(ws, zeta, slopes[s], phi_z)
-                K_s = zeros(ws.nx, ws.nz)
-                for e in range(ws.dynamics.n_jacobian):
-                    add_sensitivity(
-                        ws, K_s[ws.dynamics.jacobian_at[e, 0]], phi_z[e], S, ws.dynamics.jacobian_at[e, 1]
-                    )
-                if ws.implicit:
-                    K_s = product(newton_inverse, K_s)
-                    add(S, ws.rk_a[s, s], K_s)
-                copy(K[s], K_s)
-                if ws.keeps_points:
-                    copy(ws.zeta[k, point], zeta)
-                    copy(ws.phi_z[k, point], phi_z)
-                    for c in range(ws.dynamics.n_curved):
-                        row = zeros(ws.nz)
-                        add_sensitivity(ws, row, 1.0, S, ws.dynamics.curved[c])
-                        copy(ws.S[k, point, c], row)
-            if ws.discrete:
-                fill(z[: ws.nx], 0.0)
-                fill(J, 0.0)
-            for s in rolled(ws.rk_stages):
-                add(z[: ws.nx], ws.rk_b[s], slopes[s])
-                add(J, ws.rk_b[s], K[s])
-        copy(ws.f[k], z[: ws.nx])
-        copy(ws.J[k], J)
+        if ws.discrete:
+            apply_map(ws, k, ws.keeps_points and first == 0)
+        else:
+            apply_scheme(ws, k, ws.keeps_points and first == 0)
+    if ws.large:
+        for stage in range(first, ws.T + 1):
+            copy(ws.J_rows[stage], ws.J[stage])
+
+
+@inline
+def jacobian(ws: Workspace, k: int) -> Array:
+    return ws.J_rows[k] if ws.large and not is_lane(k) else ws.J[k]
 
 
 @inline
 def estimated_transition(ws: Workspace, k: int) -> Array:
-    """A for the estimated state (x, θ)."""
+    """A for the estimated state (x, θ). It is not to be written to."""
+    if ws.large and ws.nt == 0:
+        return jacobian(ws, k)[:, : ws.ne]
     A = identity(ws.ne, ws.ne)
-    copy(A[: ws.nx], ws.J[k, :, : ws.ne])
+    copy(A[: ws.nx], jacobian(ws, k)[:, : ws.ne])
     return A
 
 
 @inline
 def controlled_jacobian(ws: Workspace, k: int) -> Array:
-    """[A B] for the controlled state (previous input, x, θ)."""
+    """[A B] for the controlled state (previous input, x, θ). It is not to be written to."""
+    if ws.large and ws.nc == ws.nx:
+        return jacobian(ws, k)
     J = zeros(ws.nc, ws.nw)
     for i in range(ws.nv):
         J[i, ws.nc + i] = 1.0
-    copy(J[ws.nv : ws.nv + ws.nx, ws.nv :], ws.J[k])
+    copy(J[ws.nv : ws.nv + ws.nx, ws.nv :], jacobian(ws, k))
     for i in range(ws.nv + ws.nx, ws.nc):
         J[i, i] = 1.0
     return J
@@ -178,7 +245,7 @@ def advance(ws: Workspace, k: int, dw: Array) -> Array:
     """A Δξ + B Δu, the same product without the matrix."""
     following = empty(ws.nc)
     copy(following[: ws.nv], dw[ws.nc : ws.nc + ws.nv])
-    copy(following[ws.nv : ws.nv + ws.nx], product(ws.J[k], dw[ws.nv :]))
+    copy(following[ws.nv : ws.nv + ws.nx], product(jacobian(ws, k), dw[ws.nv :]))
     copy(following[ws.nv + ws.nx :], dw[ws.nv + ws.nx : ws.nc])
     return following
 
@@ -187,5 +254,5 @@ def advance(ws: Workspace, k: int, dw: Array) -> Array:
 def pull_back(ws: Workspace, k: int, q: Array, p: Array) -> None:
     """q += [A B]ᵀ p."""
     add(q[ws.nc : ws.nc + ws.nv], 1.0, p[: ws.nv])
-    add_product(q[ws.nv :], 1.0, ws.J[k].T, p[ws.nv : ws.nv + ws.nx])
+    add_product(q[ws.nv :], 1.0, jacobian(ws, k).T, p[ws.nv : ws.nv + ws.nx])
     add(q[ws.nv + ws.nx : ws.nc], 1.0, p[ws.nv + ws.nx :])

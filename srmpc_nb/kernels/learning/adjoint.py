@@ -3,7 +3,7 @@
 Each sweep keeps in its recursion only what depends on the neighbouring stage; the rest runs in lanes.
 """
 
-from ..dynamics.integrator import controlled_jacobian, estimated_transition
+from ..dynamics.integrator import controlled_jacobian, estimated_transition, jacobian
 from ..filter.noise import copy_as_rows, process_cov
 from ..language import Array, empty, inline, kernel, lanes, zeros
 from ..matrix import (
@@ -78,9 +78,13 @@ def adjoint_forward_sweep(ws: Workspace) -> None:
     for stage in lanes(0, ws.T):
         M = stage_adjoint(ws, stage, symmetric(ws.P_bar[stage]))
         copy_lower(ws.M[stage], M[ws.nv :, ws.nv :])
-        JM = product(controlled_jacobian(ws, stage), M[:, ws.nv :])
-        P = symmetric(ws.P[stage + 1])
-        copy(ws.J_bar[stage], product(scaled(2.0, P[ws.nv : ws.nv + ws.nx]), JM))
+        reached = empty(ws.nw, ws.n_reach)
+        for a in range(ws.n_reach):
+            copy(reached[:, a], M[:, ws.nv + ws.reach[a]])
+        JM = product(controlled_jacobian(ws, stage), reached)
+        J_bar = zeros(ws.nx, ws.n_reach)
+        add_product(J_bar, 2.0, symmetric(ws.P[stage + 1])[ws.nv : ws.nv + ws.nx], JM)
+        copy(ws.J_bar[stage], J_bar)
     if ws.general:
         fill(ws.M[ws.T], 0.0)
         copy_lower(ws.M[ws.T, : ws.ne, : ws.ne], ws.P_bar[ws.T, ws.nv :, ws.nv :])
@@ -93,7 +97,7 @@ def costate_adjoint_sweep(ws: Workspace) -> None:
     copy(ws.lam_bar[0], lam_bar)
     for k in range(ws.T):
         following = loaded(ws.trace[k])
-        add_product(following, 1.0, ws.J[k, :, : ws.nx], lam_bar)
+        add_product(following, 1.0, jacobian(ws, k)[:, : ws.nx], lam_bar)
         copy(lam_bar, following)
         copy(ws.lam_bar[k + 1], lam_bar)
 
@@ -119,8 +123,34 @@ def add_sensor_adjoints(ws: Workspace, k: int, g: Array, A_bar: Array, Sigma_bar
 
 
 @kernel
+def start_gradient(ws: Workspace) -> None:
+    """The terms of g in the quadratic weights and the barrier."""
+    for k in lanes(0, ws.T):
+        g = zeros(ws.nz)
+        if ws.has_gains:
+            for i in range(ws.nu):
+                g[ws.ne + i] = ws.M[k, ws.ne + i, ws.ne + i] * ws.barrier_uuu[k, i]
+        if ws.reflects:
+            add_product(g[: ws.nx], 1.0, ws.Q, ws.lam_bar[k])
+        copy(ws.g[k], g)
+
+
+@inline
+def complete_jacobian_adjoint(ws: Workspace, k: int, A_bar: Array) -> None:
+    for a in range(ws.n_reach):
+        variable = ws.reach[a]
+        for i in range(ws.nx):
+            entry = ws.J_bar[k, i, a] if ws.has_gains else 0.0
+            if variable < ws.ne:
+                entry += A_bar[i, variable]
+            if ws.reflects and variable < ws.nx:
+                entry += ws.lam[k + 1, i] * ws.lam_bar[k, variable]
+            ws.J_bar[k, i, a] = entry
+
+
+@kernel
 def adjoint_backward_sweep(ws: Workspace) -> None:
-    """Σ̄_k = (I − GC)ᵀ Aᵀ Σ̄_{k+1} A (I − GC) + seed_k, the rest of J̄, and the terms of g that are not in f."""
+    """Σ̄_k = (I − GC)ᵀ Aᵀ Σ̄_{k+1} A (I − GC) + seed_k, the rest of J̄, and the sensor's terms of g."""
     Sigma_bar = symmetric(seeds(ws)[ws.T])
     for k in reversed(range(ws.T)):
         copy_lower(ws.Sigma_bar[k + 1], Sigma_bar)
@@ -128,27 +158,16 @@ def adjoint_backward_sweep(ws: Workspace) -> None:
         add_lower(earlier, seeds(ws)[k])
         copy_symmetric(Sigma_bar, earlier)
     for stage in lanes(0, ws.T):
-        later = symmetric(ws.Sigma_bar[stage + 1])
-        A_bar = product(scaled(2.0, later), ws.A_Sigma[stage])
-        J_bar, g = zeros(ws.nx, ws.nz), zeros(ws.nz)
-        copy(J_bar[:, : ws.ne], A_bar[: ws.nx])
-        if ws.has_gains:
-            add(J_bar, 1.0, ws.J_bar[stage])
-            for i in range(ws.nu):
-                g[ws.ne + i] = ws.M[stage, ws.ne + i, ws.ne + i] * ws.barrier_uuu[stage, i]
-        if ws.reflects:
-            for i in range(ws.nx):
-                add(J_bar[i, : ws.nx], ws.lam[stage + 1, i], ws.lam_bar[stage])
-            add_product(g[: ws.nx], 1.0, ws.Q, ws.lam_bar[stage])
+        later, A_bar = symmetric(ws.Sigma_bar[stage + 1]), zeros(ws.ne, ws.ne)
+        add_product(A_bar, 2.0, later, ws.A_Sigma[stage])
+        complete_jacobian_adjoint(ws, stage, A_bar)
         if ws.sensor_varies:
-            add_sensor_adjoints(ws, stage, g, A_bar, later)
+            add_sensor_adjoints(ws, stage, ws.g[stage], A_bar, later)
         if ws.process_noise.n_rows > 0:
             W_bar = loaded(later[: ws.nx, : ws.nx])
             if ws.dual:
                 add(W_bar, 0.5, symmetric(ws.P[stage + 1, ws.nv : ws.nv + ws.nx, ws.nv : ws.nv + ws.nx]))
             copy_as_rows(ws.W_bar[stage], W_bar)
-        copy(ws.J_bar[stage], J_bar)
-        copy(ws.g[stage], g)
     if ws.sensor.n_hessian > 0:
         for k in range(1, ws.T):
             add(ws.g[k - 1, ws.ne :], 1.0, ws.sensor_bar[k])
@@ -169,7 +188,7 @@ def gradient_sweep(ws: Workspace) -> float:
     total = 0.0
     for k in reversed(range(ws.T)):
         z_bar = loaded(ws.g[k])
-        add_product(z_bar, 1.0, ws.J[k].T, x_bar)
+        add_product(z_bar, 1.0, jacobian(ws, k).T, x_bar)
         copy(x_bar, z_bar[: ws.nx])
         copy(ws.sigma[k], z_bar[ws.ne :])
         total += entry_sum(z_bar)

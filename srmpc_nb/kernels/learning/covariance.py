@@ -8,8 +8,8 @@ from ..filter.noise import noise_rows, process_cov, sensor_cov
 from ..filter.sensor import drop_reading, kalman_gain, linearise_sensor, rounding_of
 from ..language import Array, empty, inline, kernel, lanes
 from ..matrix import (
-    add,
     add_lower_product,
+    add_product,
     copy,
     copy_lower,
     copy_symmetric,
@@ -66,9 +66,9 @@ def covariance_sweep(ws: Workspace) -> None:
         add_lower_product(following, 1.0, A_Sigma, A.T)
         copy_symmetric(Sigma, following)
         copy_lower(ws.Sigma[k + 1], following)
-        if ws.learns:
-            add(A, -1.0, product(product(A, G), C))
+        if ws.steers_filter:
             copy(ws.A_filter[k], A)
+            add_product(ws.A_filter[k], -1.0, product(A, G), C)
             copy(ws.A_Sigma[k], A_Sigma)
             if ws.dual or ws.sensor_varies:
                 copy(ws.G[k], G)

@@ -112,10 +112,11 @@ def expected_cost(ws: Workspace) -> float:
         regret = trace_of_product(product(K, symmetric(ws.Sigma_plus[k])), X)
         noise = trace_of_product(symmetric(ws.P[k + 1, ws.nv :, ws.nv :]), process_cov(ws, ws.W_rows[k]))
         ws.tally[k, 0] = regret + noise
-        for factor in (K, X):
-            add_product(factor, -1.0, product(factor, ws.G[k]), sensor_slope(ws, k))
-        add_lower_product(seed, 0.5 * ws.curiosity, X.T, K)
-        copy_lower(ws.seed[k], seed)
+        if ws.steers_filter:
+            for factor in (K, X):
+                add_product(factor, -1.0, product(factor, ws.G[k]), sensor_slope(ws, k))
+            add_lower_product(seed, 0.5 * ws.curiosity, X.T, K)
+            copy_lower(ws.seed[k], seed)
     fill(ws.seed[ws.T], 0.0)
     ws.tally[ws.T, 0] = trace_of_product(symmetric(ws.P[0, ws.nv :, ws.nv :]), symmetric(ws.Sigma_plus[0]))
     return 0.5 * first_total(ws)

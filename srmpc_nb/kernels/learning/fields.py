@@ -1,7 +1,22 @@
-"""The sweeps' constants and fields. Symmetric matrices are stored as their lower triangles."""
+"""The sweeps' constants and fields."""
 
 from ..language import Array
-from ..roles import derived, fixed, lasting, scratch
+from ..roles import (
+    BACKWARD,
+    COVARIANCE,
+    FORWARD,
+    GAINS,
+    LOWER,
+    REVERSE,
+    SOLVE,
+    SPREADS,
+    TRACE,
+    derived,
+    during,
+    fixed,
+    lasting,
+    scratch,
+)
 
 
 class Learning:
@@ -10,42 +25,51 @@ class Learning:
     dual: bool  # or the whole expected cost D
     has_gains: bool  # either of those
     hold_gradient: bool
+    steers_filter: bool  # whether the plan can change Σ, which it cannot with all linear and constant
+    flat_loss: bool  # whether, but for a barrier, E is the same for every plan
+    idle_sweeps: bool  # and no margin needs them either
     sensor_varies: bool  # whether C or V depends on the point
     varying_noise: bool
     curved_noise: bool
     forecasts_cov: bool  # whether sweep 1 is compiled
 
-    probing: int = fixed(whole=True)  # 0 while the constructor solves the ordinary problem
+    probing: int = fixed(whole=True)  # 0 for the ordinary problem, 1, or 2 to sweep even if that is idle
     design_weight: float = fixed()
     stage_weights: Array = fixed("stage", "ne", "ne", when="a_criterion")
     E: float = lasting()
     sigma: Array = lasting("stage", "nu", when="learns")
-    blocks: Array = lasting("stage", "nw", "nw", when="learns")  # the preconditioner
+    blocks: Array = lasting("stage", "nw", LOWER, when="learns")  # the preconditioner
 
-    Sigma: Array = scratch("stage", "ne", "ne", when="forecasts_cov")
-    C: Array = scratch("stage", "sensor_rows", "ne", when="forecasts_cov")
-    W_rows: Array = scratch("stage", "process_noise.n_rows", when="forecasts_cov")
-    V_rows: Array = scratch("stage", "sensor_noise.n_rows", when="forecasts_cov")
-    G: Array = scratch("stage", "ne", "gain_columns", when="learns")
-    Sigma_plus: Array = scratch("stage", "ne", "ne", when="dual")
-    A_Sigma: Array = scratch("stage", "ne", "ne", when="learns")  # A Σ⁺
-    A_filter: Array = scratch("stage", "ne", "ne", when="learns")  # A (I − GC)
-    seed: Array = scratch("stage", "ne", "ne", when="learns")  # ∂E/∂Σ_k
-    Sigma_bar: Array = scratch("stage", "ne", "ne", when="learns")
-    J_bar: Array = scratch("stage", "nx", "nz", when="learns")
-    W_bar: Array = scratch("stage", "process_noise.n_rows", when="learns")
-    V_bar: Array = scratch("stage", "sensor_noise.n_rows", when="learns")
-    noise_curvature: Array = scratch("stage", "nz", "nz", when="curved_noise")
-    sensor_bar: Array = scratch("stage", "sensor_columns", when="learns")
+    Sigma: Array = scratch("stage", "ne", LOWER, when="forecasts_cov", used=during(COVARIANCE, TRACE))
+    C: Array = scratch("stage", "sensor_rows", "ne", when="forecasts_cov", used=during(COVARIANCE, BACKWARD))
+    W_rows: Array = scratch(
+        "stage", "process_noise.n_rows", when="forecasts_cov", used=during(COVARIANCE, SPREADS)
+    )
+    V_rows: Array = scratch("stage", "sensor_noise.n_rows", when="forecasts_cov", used=COVARIANCE)
+    G: Array = scratch("stage", "ne", "gain_columns", when="learns", used=during(COVARIANCE, BACKWARD))
+    Sigma_plus: Array = scratch("stage", "ne", LOWER, when="dual", used=during(COVARIANCE, SPREADS))
+    A_Sigma: Array = scratch(
+        "stage", "ne", "ne", when="steers_filter", used=during(COVARIANCE, BACKWARD)
+    )  # A Σ⁺
+    A_filter: Array = scratch(
+        "serial", "ne", "ne", when="steers_filter", used=during(COVARIANCE, BACKWARD)
+    )  # A (I − GC)
+    seed: Array = scratch("stage", "ne", LOWER, when="learns", used=during(GAINS, BACKWARD))  # ∂E/∂Σ_k
+    Sigma_bar: Array = scratch("stage", "ne", LOWER, when="steers_filter", used=BACKWARD)
+    J_bar: Array = scratch("stage", "nx", "n_reach", when="learns", used=during(FORWARD, REVERSE))
+    W_bar: Array = scratch("stage", "process_noise.n_rows", when="learns", used=BACKWARD)
+    V_bar: Array = scratch("stage", "sensor_noise.n_rows", when="learns", used=BACKWARD)
+    noise_curvature: Array = scratch("stage", "nz", LOWER, when="curved_noise")
+    sensor_bar: Array = scratch("stage", "sensor_columns", when="learns", used=BACKWARD)
     g: Array = scratch("stage", "nz", when="learns")  # ∂E/∂z_k with the other stages held
 
-    P: Array = scratch("stage", "nc", "nc", when="has_gains")
-    K: Array = scratch("stage", "nu", "nc", when="has_gains")
-    X: Array = scratch("stage", "nu", "ne", when="dual")
-    P_bar: Array = scratch("stage", "nc", "nc", when="has_gains")
-    M: Array = scratch("stage", "nz", "nz", when="has_gains")
-    trace: Array = scratch("stage", "nx", when="reflects")
-    lam_bar: Array = scratch("stage", "nx", when="reflects")
+    P: Array = scratch("stage", "nc", LOWER, when="has_gains", used=during(GAINS, BACKWARD))
+    K: Array = scratch("stage", "nu", "nc", when="has_gains", used=during(GAINS, SPREADS))
+    X: Array = scratch("stage", "nu", "ne", when="dual", used=during(GAINS, BACKWARD))
+    P_bar: Array = scratch("stage", "nc", LOWER, when="has_gains", used=during(FORWARD, SPREADS))
+    M: Array = scratch("stage", "nz", LOWER, when="has_gains", used=during(FORWARD, REVERSE))
+    trace: Array = scratch("stage", "nx", when="reflects", used=TRACE)
+    lam_bar: Array = scratch("stage", "nx", when="reflects", used=during(TRACE, REVERSE))
 
 
 class Caution:
@@ -70,9 +94,17 @@ class Caution:
     force: Array = lasting("stage", 2, "n_guarded")  # on each limit, in the last QP
 
     Y_diagonal: Array = scratch("stage", "nu", when="dual")  # without r
-    wanted: Array = scratch("stage", "n_rows", when="dual")  # the saturation or w that this plan asks for
+    wanted: Array = scratch(
+        "stage", "n_rows", when="dual", used=SOLVE
+    )  # the saturation or w that this plan asks for
     pull: float = scratch()  # a bound on the cost's gradient, in the norm of H⁻¹
-    margin: Array = scratch("stage", 2, "n_guarded")  # how far inside its limit a row starts to push
-    apron: Array = scratch("stage", 2, "n_guarded")  # the stiffness of a spring beside the row
-    apron_start: Array = scratch("stage", 2, "n_guarded")  # how far before the row that starts to push
-    apron_weight: Array = scratch("stage", 2, "n_guarded")  # its stiffness where it pushes, and otherwise 0
+    margin: Array = scratch(
+        "stage", 2, "n_guarded", used=SOLVE
+    )  # how far inside its limit a row starts to push
+    apron: Array = scratch("stage", 2, "n_guarded", used=SOLVE)  # the stiffness of a spring beside the row
+    apron_start: Array = scratch(
+        "stage", 2, "n_guarded", used=SOLVE
+    )  # how far before the row that starts to push
+    apron_weight: Array = scratch(
+        "stage", 2, "n_guarded", used=SOLVE
+    )  # its stiffness where it pushes, and otherwise 0

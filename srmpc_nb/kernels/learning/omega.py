@@ -7,7 +7,7 @@
 Only the integrated states need a λ: the other rows of f are linear.
 """
 
-from ..dynamics.integrator import controlled_jacobian
+from ..dynamics.integrator import controlled_jacobian, jacobian
 from ..language import kernel, zeros
 from ..matrix import (
     add,
@@ -37,7 +37,7 @@ def costate_sweep(ws: Workspace) -> None:
     copy(ws.lam[ws.T], lam)
     for k in reversed(range(1, ws.T)):
         earlier = loaded(ws.gradient[k, ws.nv : ws.nv + ws.nx])
-        add_product(earlier, 1.0, ws.J[k, :, : ws.nx].T, lam)
+        add_product(earlier, 1.0, jacobian(ws, k)[:, : ws.nx].T, lam)
         copy(lam, earlier)
         copy(ws.lam[k], lam)
 

@@ -10,6 +10,7 @@ from .adjoint import (
     costate_adjoint_sweep,
     end_gradient,
     gradient_sweep,
+    start_gradient,
 )
 from .covariance import covariance_sweep
 from .design import linear_criterion, nonlinear_criterion
@@ -42,10 +43,13 @@ def run_sweeps(ws: Workspace) -> bool:
         ws.E = nonlinear_criterion(ws)
     else:
         ws.E = linear_criterion(ws)
-    adjoint_backward_sweep(ws)
+    start_gradient(ws)
+    if ws.steers_filter:
+        adjoint_backward_sweep(ws)
     if ws.varying_noise:
         add_noise_terms(ws)
-    reverse_pass(ws)
+    if ws.n_reach > 0:
+        reverse_pass(ws)
     end_gradient(ws)
     if ws.has_gains and ws.varying_cost:
         add_cost_adjoints(ws)

@@ -8,6 +8,7 @@ import math
 
 from ..cost import add_gauss_newton
 from ..dynamics.curvature import hessian_pass
+from ..dynamics.integrator import jacobian
 from ..language import Array, empty, inline, kernel, lanes, zeros
 from ..matrix import (
     add_product,
@@ -49,7 +50,7 @@ def measure_scales(ws: Workspace) -> None:
     measure_inputs(ws)
     inputs, states, response = ws.scale[ws.ne :], zeros(ws.nx), zeros(ws.nx, ws.nu)
     for k in range(ws.T):
-        copy(response, product(ws.J[k, :, : ws.nx], response))
+        copy(response, product(jacobian(ws, k)[:, : ws.nx], response))
         for j in range(ws.nx):
             for i in range(ws.nu):
                 response[j, i] += ws.J[k, j, ws.ne + i] * inputs[i]
@@ -150,6 +151,6 @@ def update_costates(ws: Workspace) -> None:
     copy(ws.costate[ws.T], lam)
     for k in reversed(range(ws.T)):
         earlier = loaded(ws.residual[k, ws.nv : ws.nv + ws.nx])
-        add_product(earlier, 1.0, ws.J[k, :, : ws.nx].T, lam)
+        add_product(earlier, 1.0, jacobian(ws, k)[:, : ws.nx].T, lam)
         copy(lam, earlier)
         copy(ws.costate[k], lam)

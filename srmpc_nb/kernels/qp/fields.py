@@ -1,7 +1,7 @@
 """The stage QP as data, and the fields of its solver. `solve.py` states the problem."""
 
 from ..language import Array
-from ..roles import derived, fixed, lasting, scratch
+from ..roles import LOWER, MEASURE, SOLVE, derived, factor, fixed, lasting, scratch
 from ..traced import Function
 
 
@@ -15,7 +15,7 @@ class StageQP:
     common_hessian: Array = derived("nw", "nw")
     terminal_hessian: Array = derived("nc", "nc")  # at stage T, in place of the first two terms
     input_curvature: Array = scratch("stage", "nu")
-    stage_hessian: Array = scratch("stage", "nz", "nz", when="varying_hessian")
+    stage_hessian: Array = scratch("stage", "nz", LOWER, when="varying_hessian")
     gradient: Array = scratch("stage", "nw")
     defect: Array = scratch("stage", "nx")
 
@@ -67,13 +67,13 @@ class Solver:
     has_caps: bool
     cap: Array = scratch("n_rows", when="has_caps")  # of the force on a limit, or else 0
     beyond_cap: Array = scratch("n_rows", when="has_caps")  # how that force rises with the violation
-    weight: Array = scratch("stage", "n_rows")
-    moves: Array = scratch("stage", "n_rows")  # of each row, along the direction
+    weight: Array = scratch("stage", "n_rows", used=MEASURE | SOLVE)
+    moves: Array = scratch("stage", "n_rows", used=SOLVE)  # of each row, along the direction
 
     closing: int = scratch(whole=True)  # whether the direction must still close the gaps
     dw: Array = scratch("stage", "nw")  # the iterate, as a step from the plan
-    direction: Array = scratch("stage", "nw")
-    residual: Array = scratch("stage", "nw")  # the gradient at the iterate, with the rows' forces
+    direction: Array = scratch("stage", "nw", used=SOLVE)
+    residual: Array = scratch("stage", "nw", used=SOLVE)  # the gradient at the iterate, with the rows' forces
     gamma: float = scratch()  # the weight of g at the iterate
     gamma_change: float = scratch()  # along the direction
     decrement: float = scratch()  # the direction's curvature
@@ -81,10 +81,14 @@ class Solver:
     stride: float = scratch()  # the direction's size, and the iterate's, in the units of `firmness`
     extent: float = scratch()
 
-    cost_to_go: Array = scratch("serial", "nc", "nc")
-    gain: Array = scratch("serial", "nu", "nc")
-    Y_factor: Array = scratch("serial", "nu", "nu")
-    feedforward: Array = scratch("serial", "nu", "n_sides")  # for the residual, and for g
+    steady: bool  # whether the QP's matrices are the same in every step, so that its factors can be
+    factorised: int = derived(whole=True, when="steady")  # whether they are
+    floored: int = derived(whole=True, when="steady")  # a floor follows the gradient, and then they are not
+    factorised_weight: Array = derived("stage", "n_rows", when="steady")
+    cost_to_go: Array = factor("serial", "nc", "nc")
+    gain: Array = factor("serial", "nu", "nc")
+    Y_factor: Array = factor("serial", "nu", "nu")
+    feedforward: Array = scratch("serial", "nu", "n_sides", used=SOLVE)  # for the residual, and for g
     change_in_E: Array = scratch("nc", when="learns")  # gᵀΔz over the stages, for a unit of each Δξ
     change_in_E_fed: Array = scratch(2, when="learns")  # and for each feedforward
 

@@ -10,7 +10,7 @@ forward starts by solving for the change in γ. Inputs that are already sent do 
 """
 
 from ..dynamics.integrator import advance, controlled_jacobian, pull_back
-from ..language import Array, empty, inline, kernel, zeros
+from ..language import Array, empty, inline, kernel, lanes, zeros
 from ..matrix import (
     add,
     add_lower_product,
@@ -20,6 +20,7 @@ from ..matrix import (
     copy_symmetric,
     difference,
     dot,
+    entry_sum,
     factorise,
     fill,
     is_finite,
@@ -53,10 +54,26 @@ def raise_to_floor(ws: Workspace, Y: Array, added: Array) -> None:
                 rest[i, m] -= rest[i, j] * inverse * rest[m, j]
 
 
+@inline
+def last_outdated(ws: Workspace) -> int:
+    """The last stage whose factors are for other weights."""
+    last = -1 if ws.factorised else ws.T
+    for k in range(ws.delay, ws.T + 1):
+        changes = 0.0
+        for j in range(ws.n_rows):
+            changes += abs(ws.weight[k, j] - ws.factorised_weight[k, j])
+        last = last if changes == 0.0 else max(last, k)
+    return last
+
+
 @kernel
 def factorise_qp(ws: Workspace, last: int) -> bool:
     """From the last stage whose weights have changed. Whether the QP was convex."""
-    top = ws.T if last == MEASURING else last
+    top, lasts = ws.T if last == MEASURING else last, ws.barrier[0] == 0.0
+    if ws.steady:
+        top = min(top, last_outdated(ws))
+        lasts = lasts and (top == ws.T or ws.factorised != 0) and not (ws.traced_costs and ws.floored)
+        ws.factorised = 0
     if top == ws.T:
         end = zeros(ws.nw, ws.nw)
         copy(end[: ws.nc, : ws.nc], ws.terminal_hessian)
@@ -71,7 +88,10 @@ def factorise_qp(ws: Workspace, last: int) -> bool:
         add_row_curvature(ws, k, H, ws.weight[k])
         Z, X, Y = H[: ws.nc, : ws.nc], H[ws.nc :, : ws.nc], H[ws.nc :, ws.nc :]
         if ws.traced_costs and last == MEASURING:
+            before = entry_sum(ws.input_curvature[k])
             raise_to_floor(ws, Y, ws.input_curvature[k])
+            if ws.steady and entry_sum(ws.input_curvature[k]) != before:
+                lasts, ws.floored = False, 1
         if not factorise(Y):
             return False
         gain = solved(Y, scaled(-1.0, X))
@@ -80,6 +100,10 @@ def factorise_qp(ws: Workspace, last: int) -> bool:
         copy(ws.gain[k], gain)
         copy_lower(ws.Y_factor[k], Y)
         copy(ws.cost_to_go[k], P)
+    if ws.steady and lasts:
+        ws.factorised = 1
+        for stage in lanes(0, ws.T + 1):
+            copy(ws.factorised_weight[stage], ws.weight[stage])
     return True
 
 

@@ -14,10 +14,15 @@ def add_common_hessian(ws: Workspace, k: int, H: Array) -> None:
 
 
 @inline
+def is_preconditioned(ws: Workspace) -> bool:
+    return ws.learns and ws.learning != 0 and (not ws.flat_loss or ws.barrier[0] > 0.0)
+
+
+@inline
 def add_running_hessian(ws: Workspace, k: int, H: Array) -> None:
     """All that stage T does not have."""
     add_common_hessian(ws, k, H)
-    if ws.learns and ws.learning:
+    if is_preconditioned(ws):
         add_lower(H, ws.blocks[k])
         if ws.curved_noise:
             add_lower(H[ws.nv :, ws.nv :], ws.noise_curvature[k])

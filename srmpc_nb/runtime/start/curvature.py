@@ -9,6 +9,7 @@ import math
 
 import numpy as np
 
+from ...compiler.placement import packed, unpacked
 from ...model.checks import Floats
 from ..loading import input_delays
 from .descent import Descent
@@ -57,8 +58,8 @@ class Curvature:
 
     def _noise_curvature(self) -> Floats:
         """The part of E's Hessian that each step computes for itself."""
-        lower, moves = np.tril(self.ws.noise_curvature[: self.ws.T]), self.response[:, :-1, self.nv :]
-        pulls = np.einsum("kab,ikb->ika", lower + np.tril(lower, -1).swapaxes(1, 2), moves)
+        moves = self.response[:, :-1, self.nv :]
+        pulls = np.einsum("kab,ikb->ika", unpacked(self.ws.noise_curvature[: self.ws.T]), moves)
         return np.asarray(np.tensordot(pulls, moves, ((1, 2), (1, 2))))
 
     def _violated(self) -> Floats:
@@ -138,7 +139,7 @@ class Curvature:
         root = self.Y_roots @ (axes * np.sqrt(ratios.clip(0, _MOST_DAMPING))[:, None])
         gains = self.gains[ws.delay :]
         v_of_w = np.concatenate([-gains, np.tile(np.eye(self.nu), (len(gains), 1, 1))], axis=2)
-        ws.blocks[ws.delay : ws.T] = v_of_w.swapaxes(1, 2) @ (root @ root.swapaxes(1, 2)) @ v_of_w
+        ws.blocks[ws.delay : ws.T] = packed(v_of_w.swapaxes(1, 2) @ (root @ root.swapaxes(1, 2)) @ v_of_w)
 
     def _cost_after(self, step: Floats) -> float:
         """With the gaps and violations that the step opens priced by the multipliers."""

@@ -7,7 +7,7 @@ import numpy as np
 from ...compiler.record import Record
 from ...kernels.workspace import RICCATI
 from ...model.checks import Floats
-from ..loading import default_qp_iterations, lasting_state, put_inputs
+from ..loading import default_qp_iterations, lasting_state, put_inputs, sweeps_rest
 from .curvature import Curvature
 from .descent import Descent
 from .weights import Weights
@@ -24,7 +24,7 @@ def optimise(ws: Record, guess: Floats | None = None) -> bool:
     kept = {
         name: int(getattr(ws, name)) for name in ("back_end", "qp_iterations", "probing", "strict_budget")
     }
-    descent, learns = Descent(ws), ws.layout.constants["learns"]
+    descent, learns = Descent(ws), ws.layout.constants["learns"] and not sweeps_rest(ws)
     try:
         with np.errstate(all="ignore"):
             ws.set(back_end=RICCATI, qp_iterations=default_qp_iterations(ws), measured=0, strict_budget=0)
@@ -50,6 +50,10 @@ def optimise(ws: Record, guess: Floats | None = None) -> bool:
         ws.set(**kept, adapting=1, measured=0, step_share=1)
 
 
+def _is_flat(ws: Record) -> bool:
+    return bool(ws.layout.constants["flat_loss"] and ws.barrier[0] == 0)
+
+
 def _optimise_dual(descent: Descent) -> bool:
     weights = Weights(descent)
     weights.approach()
@@ -67,7 +71,7 @@ def start_controller(ws: Record, guess: Floats | None) -> None:
     optimise(ws, guess)
     if guess is not None and ws.layout.constants["has_obstacles"]:
         ws.set(rival_age=-ws.T)  # as after `set_plan`
-    if ws.layout.constants["learns"]:
+    if ws.layout.constants["learns"] and not _is_flat(ws):
         first = lasting_state(ws)
         del first["blocks"]
         last_x, last_u = first["x"][ws.T], first["u"][ws.T - 1]
@@ -86,6 +90,8 @@ def _set_stages(ws: Record, stages: int) -> None:
 def _learn_on_window(descent: Descent) -> None:
     """On a long horizon, work on its start, and repeat the middle stage of the result to fill the rest."""
     ws = descent.ws
+    if _is_flat(ws):
+        return
     stages, delay = int(ws.T), int(ws.longest_delay)
     window = delay + _MOST_INPUTS // descent.u.shape[1]
     if window >= stages:
