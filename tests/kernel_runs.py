@@ -15,7 +15,7 @@ import compilers
 import numpy as np
 
 from srmpc_nb.compiler import build, pipeline
-from srmpc_nb.compiler.c_source import HELPERS, CPrinter, declaration, initialiser
+from srmpc_nb.compiler.c_source import DOUBLE, CPrinter
 from srmpc_nb.compiler.specialise import Specialiser
 from srmpc_nb.compiler.tree import INT, REAL, Cell, Storage
 from srmpc_nb.compiler.views import View
@@ -118,19 +118,13 @@ def c_text(kernels):
     """A program that reads records, runs the kernels on each, and writes them back."""
     printer = CPrinter("record", set(kernels))
     functions = [printer.function(kernel) for kernel in kernels.values()]
-    fields = [f"{declaration(name, storage)};" for name, storage in _STORAGES.items()]
-    tables = [
-        f"static const {declaration(f'{name}_table', table)} = {initialiser(table.content)};"
-        for name, table in printer.tables.items()
-    ]
+    fields = [f"{DOUBLE.declaration(name, storage)};" for name, storage in _STORAGES.items()]
     call = "run(&ws, ws.returned)" if kernels["run"].argument else "run(&ws)"
     return "\n".join(
         [
             "#include <math.h>\n#include <stdio.h>",
             f"typedef struct {{ int returned; {' '.join(fields)} }} record;",
-            *(f"enum {{ {name} = {value} }};" for name, value in printer.constants.items()),
-            *tables,
-            *(HELPERS[name] for name in sorted(printer.helpers)),
+            printer.definitions(),
             *functions,
             "int main(void) {\n    record ws;",
             *(f"    (void){name};" for name in kernels),

@@ -35,14 +35,19 @@ def compile_for(board, sources, firmware, script=HERE / "board.ld"):
     subprocess.run(["arm-none-eabi-gcc", *options, *sources, *linking], check=True)
 
 
+def sizes_of(firmware):
+    """Its bytes of flash and of RAM, the stack's included."""
+    sizes = subprocess.check_output(["arm-none-eabi-size", firmware], text=True)
+    code, data, zeroed = map(int, sizes.splitlines()[1].split()[:3])
+    return code + data, data + zeroed
+
+
 def build(controller, folder, board="mps2-an500"):
-    """The firmware, and its bytes of flash and of RAM, the stack's included."""
+    """The firmware, and its sizes."""
     sr.export_c(controller, folder, "reactor")
     firmware, sources = folder / "reactor.elf", [HERE / "main.c", HERE / "board.c", folder / "reactor.c"]
     compile_for(board, sources, firmware)
-    sizes = subprocess.check_output(["arm-none-eabi-size", firmware], text=True)
-    code, data, zeroed = map(int, sizes.splitlines()[1].split()[:3])
-    return firmware, code + data, data + zeroed
+    return firmware, *sizes_of(firmware)
 
 
 @contextmanager

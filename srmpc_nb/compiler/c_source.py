@@ -2,18 +2,18 @@
 
 import math
 from collections import Counter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .tree import (
-    BOOL,
     INT,
     REAL,
     Assign,
     Call,
     Cell,
     Comment,
+    Count,
     Declare,
     If,
     Jump,
@@ -31,8 +31,6 @@ from .tree import (
     walk,
 )
 
-TYPES = {REAL: "double", INT: "int", BOOL: "int", None: "void"}
-
 # How tightly each binds. Logic and bits share a level, so that they get the brackets that compilers want.
 _SELECT, _LOGIC, _COMPARE, _SUM, _PRODUCT, _UNARY, _ATOM = range(7)
 _INFIX = {
@@ -43,7 +41,7 @@ _INFIX = {
     "and": ("&&", _LOGIC),
     "or": ("||", _LOGIC),
 }
-_PREFIX = {"neg": "-", "not": "!", "~": "~", "int": "(int)", "float": "(double)"}
+_PREFIX = {"neg": "-", "not": "!", "~": "~", "int": "(int)"}
 _CALLED = {"min": "smaller", "max": "larger", "%": "floor_mod", "//": "floor_div"}
 
 HELPERS = {
@@ -61,7 +59,18 @@ HELPERS = {
 _KEYWORDS = """auto break case char const continue default do double else enum extern float for goto if inline
 int long register restrict return short signed sizeof static struct switch typedef union unsigned void
 volatile while"""
-_RESERVED = {"ws", "clock_us", "NAN", "INFINITY", *HELPERS, *vars(math), *_KEYWORDS.split()}
+_RESERVED = {
+    "ws",
+    "SRMPC_RARE",
+    "STAGES",
+    "clock_us",
+    "NAN",
+    "INFINITY",
+    *HELPERS,
+    *vars(math),
+    *(f"{name}f" for name in vars(math)),
+    *_KEYWORDS.split(),
+}
 
 
 def comment(text: str) -> str:
@@ -72,31 +81,68 @@ def comment(text: str) -> str:
     )
 
 
-def number(value: Any) -> str:
-    if isinstance(value, float | np.floating):
-        return repr(float(value)).replace("inf", "INFINITY").replace("nan", "NAN")
-    return str(int(value))
+class Dialect(NamedTuple):
+    """How real numbers are written."""
+
+    real: str
+    suffix: str  # of its constants, and of its functions in math.h
+    limits: str  # how its macros in float.h start
+    dtype: np.dtype[Any]
+
+    def type_of(self, kind: str | None) -> str:
+        return "void" if kind is None else self.real if kind == REAL else "int"
+
+    def number(self, value: Any) -> str:
+        """One that is out of range becomes the nearest that is not."""
+        if not isinstance(value, float | np.floating):
+            return str(int(value))
+        if not math.isfinite(value):
+            return repr(float(value)).replace("inf", "INFINITY").replace("nan", "NAN")
+        most = float(np.finfo(self.dtype).max)
+        return str(self.dtype.type(min(max(float(value), -most), most))) + self.suffix
+
+    def initialiser(self, values: Any, indent: str = "") -> str:
+        if np.ndim(values) == 0:
+            return self.number(values[()])
+        if np.ndim(values) == 1:
+            return "{" + (", ".join(map(self.number, values)) or "0") + "}"
+        inner = indent + "    "
+        rows = values if len(values) else np.zeros((1, *values.shape[1:]), values.dtype)
+        return "{\n" + "".join(f"{inner}{self.initialiser(row, inner)},\n" for row in rows) + indent + "}"
+
+    def declaration(self, name: str, storage: Storage) -> str:
+        lengths = "".join(f"[{max(length, 1)}]" for length in storage.stored_shape)
+        return f"{self.type_of(storage.kind)} {name}{lengths}"
+
+    def constant(self, name: str, storage: Storage, values: Any, indent: str = "") -> str:
+        return f"static const {self.declaration(name, storage)} = {self.initialiser(values, indent)};"
 
 
-def initialiser(values: Any, indent: str = "") -> str:
-    if np.ndim(values) == 0:
-        return number(values[()])
-    if np.ndim(values) == 1:
-        return "{" + ", ".join(map(number, values)) + "}"
-    inner = indent + "    "
-    return "{\n" + "".join(f"{inner}{initialiser(row, inner)},\n" for row in values) + indent + "}"
+DOUBLE = Dialect("double", "", "DBL", np.dtype(np.float64))
+SINGLE = Dialect("float", "f", "FLT", np.dtype(np.float32))
 
 
-def declaration(name: str, storage: Storage) -> str:
-    return f"{TYPES[storage.kind]} {name}" + "".join(f"[{max(length, 1)}]" for length in storage.stored_shape)
+def _clearing(storage: Storage) -> list[Statement]:
+    """In loops, since a small library's memset goes a byte at a time."""
+    indices = tuple(Variable("entry", INT) for _ in storage.shape)
+    block: list[Statement] = [Assign(Cell(storage, indices), 0.0)]
+    for index, length in zip(indices[::-1], storage.shape[::-1], strict=True):
+        block = [Loop(index, 0, length, 1, block)]
+    return block
 
 
 class CPrinter:
-    """Remembers the fields, tables, constants and helpers that its functions need."""
+    """Remembers the tables, constants and helpers that it needs. `paths` lead to fields inside a union."""
 
-    def __init__(self, struct: str, kernel_names: set[str]) -> None:
+    def __init__(
+        self,
+        struct: str,
+        kernel_names: set[str],
+        dialect: Dialect = DOUBLE,
+        paths: dict[str, str] | None = None,
+    ) -> None:
         self.struct, self._reserved = struct, _RESERVED | kernel_names
-        self.fields: set[str] = set()
+        self._dialect, self._paths = dialect, paths or {}
         self.tables: dict[str, Storage] = {}
         self.constants: dict[str, int] = {}
         self.helpers: set[str] = set()
@@ -109,9 +155,20 @@ class CPrinter:
         homes = {part.storage.home for part in mentioned(kernel.body) if isinstance(part, Cell)}
         unused = [] if "field" in homes or any(isinstance(s, Call) for s in walk(kernel.body)) else ["ws"]
         unused += [self._name(kernel.argument)] if kernel.argument and not self._uses[kernel.argument] else []
-        head = f"static {TYPES[kernel.returns]} {kernel.name}({self.struct} *ws{argument})"
+        kind = "SRMPC_RARE " * kernel.rare + f"static {self._dialect.type_of(kernel.returns)}"
+        head = f"{kind} {kernel.name}({self.struct} *ws{argument})"
         summary = [comment(kernel.summary)] if kernel.summary else []
         return "\n".join([*summary, head, "{", *(f"    (void){name};" for name in unused), *body, "}", ""])
+
+    def definitions(self) -> str:
+        """All that the functions so far need before them."""
+        dialect = self._dialect
+        constants = ",\n".join(f"    {name} = {value}" for name, value in self.constants.items())
+        tables = (
+            dialect.constant(f"{name}_table", table, table.content) for name, table in self.tables.items()
+        )
+        helpers = (HELPERS[name].replace("double", dialect.real) for name in sorted(self.helpers))
+        return "\n".join([*[f"enum {{\n{constants}\n}};"] * bool(constants), *tables, "", *helpers])
 
     def _declare(self, item: Variable | Storage) -> str:
         """A name that hides no other."""
@@ -131,7 +188,10 @@ class CPrinter:
         self._scopes.append({})
         for position, statement in enumerate(block):
             if isinstance(statement, If | Loop):
-                lines += [f"{pad}{TYPES[v.kind]} {self._declare(v)} = 0;" for v in self._escaping(statement)]
+                lines += [
+                    f"{pad}{self._dialect.type_of(v.kind)} {self._declare(v)} = 0;"
+                    for v in self._escaping(statement)
+                ]
             match statement:
                 case Assign(target, value):
                     lines.append(pad + self._assignment(target, value))
@@ -145,13 +205,13 @@ class CPrinter:
                     lines.append(f"{pad}{keyword}{'' if returned is None else ' ' + self._text(returned)};")
                 case Call(result, function, arguments):
                     passed = ", ".join(["ws", *map(self._text, arguments)])
-                    start = f"{TYPES[result.kind]} {self._declare(result)} = " if result else ""
-                    lines.append(f"{pad}{start}{function}({passed});")
-                case Declare(storage):
-                    rank = len(storage.shape)
-                    lines.append(
-                        f"{pad}{declaration(self._declare(storage), storage)} = {'{' * rank}0{'}' * rank};"
+                    start = (
+                        f"{self._dialect.type_of(result.kind)} {self._declare(result)} = " if result else ""
                     )
+                    lines.append(f"{pad}{start}{function}({passed});")
+                case Declare(storage, cleared):
+                    lines.append(f"{pad}{self._dialect.declaration(self._declare(storage), storage)};")
+                    lines += self._block(_clearing(storage), depth) if cleared else []
                 case Comment(text):
                     lines += [""] * (position > 0) + [pad + comment(text)]
         self._scopes.pop()
@@ -182,7 +242,7 @@ class CPrinter:
     def _assignment(self, target: Variable | Cell, value: Any) -> str:
         if isinstance(target, Variable) and not self._name(target):
             text = self._text(value)
-            return f"{TYPES[target.kind]} {self._declare(target)} = {text};"
+            return f"{self._dialect.type_of(target.kind)} {self._declare(target)} = {text};"
         if isinstance(value, Operation) and value.name in "+-*|&" and value.arguments[0] == target:
             return f"{self._text(target)} {value.name}= {self._text(value.arguments[1])};"
         return f"{self._text(target)} = {self._text(value)};"
@@ -193,14 +253,18 @@ class CPrinter:
 
     def _atom(self, value: Any) -> str:
         match value:
+            case Count():
+                self.constants[value.name] = value.value
+                return value.name
             case Variable():
                 return self._name(value)
             case Cell(storage, indices):
-                if storage.home == "field":
-                    self.fields.add(storage.name)
-                elif storage.home == "table":
+                if storage.home == "table":
                     self.tables[storage.name] = storage
-                start = {"field": f"ws->{storage.name}", "table": f"{storage.name}_table"}
+                start = {
+                    "field": f"ws->{self._paths.get(storage.name, storage.name)}",
+                    "table": f"{storage.name}_table",
+                }
                 name = start.get(storage.home) or self._name(storage)
                 texts = [self._text(index) for index in indices]
                 if storage.triangular:
@@ -208,7 +272,7 @@ class CPrinter:
                 return name + "".join(f"[{text}]" for text in texts)
             case Named() if self._can_name(value):
                 return value.name
-        return number(value)
+        return self._dialect.number(value)
 
     def _in_triangle(self, i: Any, j: Any) -> str:
         if is_constant(i):
@@ -234,16 +298,17 @@ class CPrinter:
                 needs = {_LOGIC: (_UNARY, _UNARY), _COMPARE: (_SUM, _SUM)}.get(
                     binding, (binding, binding + 1)
                 )
-            cast = "(double)" if name == "/" and kind_of(left) == kind_of(right) == INT else ""
+            cast = f"({self._dialect.real})" if name == "/" and kind_of(left) == kind_of(right) == INT else ""
             left_text = cast + self._text(left, _UNARY if cast else needs[0])
             return f"{left_text} {symbol} {self._text(right, needs[1])}", binding
-        if name in _PREFIX:
-            return _PREFIX[name] + self._text(arguments[0], _UNARY), _UNARY
+        if name in (*_PREFIX, "float"):
+            return _PREFIX.get(name, f"({self._dialect.real})") + self._text(arguments[0], _UNARY), _UNARY
         if name == "select":
             return "{} ? {} : {}".format(*(self._text(item, _LOGIC) for item in arguments)), _SELECT
         function = "fabs" if name == "abs" and operation.kind != INT else _CALLED.get(name, name)
         function += "_int" if operation.kind == INT else ""
         self.helpers |= {function} & set(HELPERS)
+        function += "" if function in (*HELPERS, "isnan") else self._dialect.suffix
         if name in ("fabs", "isnan"):  # compilers object to an integer here
             arguments = (operate("float", arguments[0]),)
         return f"{function}({', '.join(map(self._text, arguments))})", _ATOM

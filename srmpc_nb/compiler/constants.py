@@ -1,6 +1,5 @@
 """The sizes, features and tables that kernels are specialised to. The parts of `Workspace` explain them."""
 
-import sys
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -48,6 +47,7 @@ def _sizes(layout: "Layout") -> dict[str, int]:
         "n_tracks": 2 + bool(n_outputs) + len(layout.forecast_sizes),
         "n_ahead": nx + nu + n_outputs + n_forecast,
         "n_step": nx + nu,
+        "n_largest": max(ne, nu, layout.ny, n_outputs) if layout.purpose == "export" else ne,
         "rival_costates": nx if layout.economic else 0,
         "n_bounded": n_bounded,
         "n_simple": nu + nv + n_bounded,
@@ -100,8 +100,9 @@ def _features(layout: "Layout", sizes: dict[str, int]) -> dict[str, Any]:
         "mixed_delays": layout.mixed_delays,
         "logged": layout.purpose in ("replay", "fit"),
         "replaying": layout.purpose == "replay",
-        "rounding": 4 * sys.float_info.epsilon,
-        "tiny": 1e-100,
+        "rounding": 4 * float(np.finfo(np.float32 if layout.single else np.float64).eps),
+        "tiny": 1e-30 if layout.single else 1e-100,
+        "single": layout.single,
         "second_order": layout.second_order,
         "uncertain_noise": layout.second_order and bool(layout.sensor_noise.hessian_at),
         "sensor_varies": _sensor_varies(layout),

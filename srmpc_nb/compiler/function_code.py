@@ -1,5 +1,6 @@
 """A traced function as the compiler takes it: its sparsity, and the source of each derivative."""
 
+import ast
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -48,6 +49,12 @@ class FunctionCode:
             "n_pairs": len(self.pair_at),
             "n_hessian": len(self.hessian_at),
             "n_bent": len(bent),
+        }
+
+    def literals(self) -> set[float]:
+        nodes = (node for source in self.sources[:1] for node in ast.walk(ast.parse(source)))
+        return {
+            node.value for node in nodes if isinstance(node, ast.Constant) and isinstance(node.value, float)
         }
 
     def functions(self) -> dict[str, Any]:

@@ -82,6 +82,7 @@ class Layout:
     delayed: bool = False
     mixed_delays: bool = False
     follows_lqr: bool = False
+    single: bool = False
 
     @property
     def simd(self) -> bool:
@@ -90,6 +91,10 @@ class Layout:
     def _function(self, name: str) -> FunctionCode:
         code: FunctionCode = getattr(self if hasattr(self, name) else self.model, name)
         return code
+
+    def literals(self) -> dict[str, set[float]]:
+        """The numbers in the formulas of each traced function."""
+        return {name: self._function(name).literals() for name in _FUNCTIONS}
 
     @property
     def track_sizes(self) -> list[int]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..kernels import logged, plan, previews, settings, step, validity
+from ..kernels import logged, plan, previews, step, validity
 from ..kernels.dynamics import integrator
 from ..kernels.filter import estimator
 from ..kernels.learning import covariance
@@ -20,7 +20,7 @@ from .tree import WIDTH
 
 # The kernels that Python calls, besides those that these call.
 _PLANNING = (
-    *(previews.advance_previews, settings.adopt_settings, step.start_inputs),
+    *(previews.advance_previews, step.start_state),
     *(plan.relinearise, solve.solve_qp, plan.take_step, plan.follow_inputs, plan.price_plan),
 )
 _CHECKS = validity.are_finite, validity.limits_are_valid

@@ -1,6 +1,7 @@
 """Tidy a specialised kernel. This is where structural zeros vanish, and it spares Numba most of its work."""
 
 import math
+from collections.abc import Iterable
 from itertools import product
 from typing import Any
 
@@ -13,6 +14,7 @@ from .tree import (
     Declare,
     If,
     Jump,
+    Kernel,
     Loop,
     Operation,
     Statement,
@@ -37,6 +39,19 @@ def simplify(body: list[Statement]) -> list[Statement]:
         folded = _without_dead(folded, read)
         if sum(1 for _ in walk(folded)) == before:
             return folded
+
+
+def drop_unread_fields(kernels: Iterable[Kernel], wanted: set[str]) -> None:
+    """Remove the stores to each field that no kernel reads and that is not wanted outside them."""
+    before, size = -1, 0
+    while size != before:
+        read = {
+            owner for kernel in kernels for statement in walk(kernel.body) for owner in _needed_by(statement)
+        }
+        before, size = size, 0
+        for kernel in kernels:
+            kernel.body = _without_dead(kernel.body, read, wanted)
+            size += sum(1 for _ in walk(kernel.body))
 
 
 def _owner(part: Any) -> Any:
@@ -168,12 +183,14 @@ def _continues(last: Assign, value: Any) -> bool:
     return starts and kind_of(last.value) == last.target.kind and sum(1 for _ in parts(last.value)) < 200
 
 
-def _without_dead(block: list[Statement], read: set[Any]) -> list[Statement]:
+def _without_dead(block: list[Statement], read: set[Any], wanted: set[str] | None = None) -> list[Statement]:
     out: list[Statement] = []
     for statement in block:
         match statement:
             case Assign(target):
                 lasts = isinstance(target, Cell) and target.storage.home != "local"
+                if isinstance(target, Cell) and wanted is not None:
+                    lasts = lasts and target.storage.name in wanted
                 if not lasts and _owner(target) not in read:
                     continue
             case Declare(storage) if storage not in read:
@@ -181,11 +198,13 @@ def _without_dead(block: list[Statement], read: set[Any]) -> list[Statement]:
             case Call(result, function, arguments) if result not in read:
                 statement = Call(None, function, arguments)
             case If(condition, then, otherwise):
-                statement = If(condition, _without_dead(then, read), _without_dead(otherwise, read))
+                statement = If(
+                    condition, _without_dead(then, read, wanted), _without_dead(otherwise, read, wanted)
+                )
                 if _is_empty(statement.then) and _is_empty(statement.otherwise):
                     continue
             case Loop(index, start, stop, step, body):
-                statement = Loop(index, start, stop, step, _without_dead(body, read))
+                statement = Loop(index, start, stop, step, _without_dead(body, read, wanted))
                 if _is_empty(statement.body):
                     continue
         out.append(statement)

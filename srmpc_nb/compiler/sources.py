@@ -41,7 +41,9 @@ def digest(part: str) -> str:
 
 
 def kernel_names() -> list[str]:
-    found = re.findall(rb"^@kernel\s+def (\w+)", b"\n".join(_SOURCES["kernels"].values()), re.MULTILINE)
+    found = re.findall(
+        rb"^@(?:kernel|rare)\s+def (\w+)", b"\n".join(_SOURCES["kernels"].values()), re.MULTILINE
+    )
     return sorted(name.decode() for name in found)
 
 

@@ -77,6 +77,7 @@ class Specialiser(Expressions):
     def __init__(self, workspace: dict[str, Any], *, simd: bool, unroll: int) -> None:
         super().__init__(workspace, simd, unroll)
         self.kernels: dict[str, Kernel] = {}  # callees come before their callers
+        self._usual_unroll = unroll
         self._functions: dict[str, Any] = {}
         self._places: dict[int, tuple[Statement, str]] = {}
 
@@ -97,11 +98,13 @@ class Specialiser(Expressions):
             )
         self._functions[name] = function
         argument = Variable(parameters[1].arg, INT) if len(parameters) > 1 else None
-        outside, self.lanes_depth = self.lanes_depth, 0
+        rare = getattr(function, "is_rare", False)
+        outside = self.lanes_depth, self.unroll
+        self.lanes_depth, self.unroll = 0, 0 if rare and not self.simd else self._usual_unroll
         with self.collecting() as body:
             self._expand(function, [WORKSPACE, argument][: len(parameters)], top_level=True)
-        self.lanes_depth = outside
-        kernel = Kernel(name, inspect.getdoc(function) or "", argument, _RETURN_KINDS[returns], body)
+        self.lanes_depth, self.unroll = outside
+        kernel = Kernel(name, inspect.getdoc(function) or "", argument, _RETURN_KINDS[returns], body, rare)
         self._check(kernel, place)
         try:
             kernel.body = simplify(body)

@@ -31,6 +31,13 @@ class Variable:
 
 
 @dataclass(eq=False)
+class Count(Variable):
+    """An integer that is constant in the C, but that no loop is unrolled over."""
+
+    value: int = 0
+
+
+@dataclass(eq=False)
 class Storage:
     """An array, or with no axes a scalar field. `home` is "field", "local", "table" or "buffer"."""
 
@@ -141,6 +148,7 @@ class Kernel:
     argument: Variable | None
     returns: str | None
     body: list[Statement] = field(default_factory=list)
+    rare: bool = False
 
 
 def is_constant(value: object) -> bool:

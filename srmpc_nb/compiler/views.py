@@ -72,5 +72,5 @@ def _takes_lanes(storage: Storage, axis: int) -> bool:
 
 def cell(storage: Storage, indices: tuple[Any, ...]) -> Any:
     if storage.home == "table" and all(map(is_constant, indices)):
-        return int(storage.content[indices])
+        return storage.content[indices].item()
     return Cell(storage, indices)

@@ -1,44 +1,41 @@
 """Put a controller's kernels, state and interface together as C files."""
 
 import dataclasses
-import math
 import os
+import re
+import warnings
 from pathlib import Path
 from string import Template
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from ..compiler.c_source import HELPERS, CPrinter, declaration, initialiser, number
+from ..compiler.c_source import DOUBLE, SINGLE, CPrinter, Dialect
 from ..compiler.layout import Layout
+from ..compiler.simplify import drop_unread_fields
 from ..compiler.specialise import Specialiser
-from ..compiler.tree import REAL, Storage
-from ..kernels import previews, step, validity
-from ..problem.lowering import tables_of
+from ..compiler.tree import INT, Cell, Count, Kernel, mentioned
+from ..compiler.views import View
+from ..kernels import previews, settings, step, validity, workspace
 from ..runtime.controller import Controller
-from ..runtime.readout import Timing
 from .c_setters import setter_parts
+from .c_state import forgotten, state_parts
+from .c_struct import Struct, present_state
 from .folder import write_folder
 from .names import check_name
+from .narrow import misfits
 from .packaging import packaging_files
 
 _HERE = Path(__file__).parent
 _HEADERS = ("srmpc_controller.h", "srmpc_status.h", "srmpc_link.h")
 _ROOTS = (
-    *(step.prepare, step.feedback, step.feedback_state, step.resume, step.post_plan),
+    *(step.prepare, step.feedback, step.feedback_state, step.resume, step.post_plan, step.start_state),
     *(validity.settings_are_valid, previews.make_room),
 )
-
-
-class _Real(NamedTuple):
-    """The type behind `NAME_real`."""
-
-    c_type: str
-    limits: str  # how its macros in float.h start
-    dtype: np.dtype[Any]
-
-
-_DOUBLE = _Real("double", "DBL", np.dtype(np.float64))
+_PRECISIONS = {"double": DOUBLE, "single": SINGLE}
+_UNROLL = 320  # statements that a loop may unroll to: more take flash, and fewer take instructions
+_OWN_MEMBERS = {"steps", "overruns"}  # the interface counts in integers
+_CODES = {"FRESH": workspace.FRESH, "ANSWERED": workspace.ANSWERED, "WEIGHTY": settings.WEIGHTY}
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -51,13 +48,18 @@ class Export:
     """The size of `NAME_t` with 64-bit pointers. A 32-bit chip needs no more."""
 
 
-def export_c(controller: Controller, folder: str | os.PathLike[str], name: str) -> Export:
+def export_c(
+    controller: Controller, folder: str | os.PathLike[str], name: str, *, precision: str = "double"
+) -> Export:
     """Write `NAME.c`, `NAME.h`, their headers and the files for build systems. See docs/c-export.md.
 
-    The C starts from the controller's present state. No file of the user's own is replaced.
+    The C starts from the controller's present state. No file of the user's own is replaced. With a
+    `precision` of "single" it computes in `float`, and a warning names whatever will not fit.
     """
     if not isinstance(controller, Controller):
         raise TypeError(f"controller must be a Controller, got {controller!r}")
+    if not isinstance(precision, str) or precision not in _PRECISIONS:
+        raise ValueError(f'precision must be "double" or "single", got {precision!r}')
     check_name(name)
     if controller._qp_solver != "riccati":
         raise ValueError(
@@ -66,10 +68,16 @@ def export_c(controller: Controller, folder: str | os.PathLike[str], name: str) 
         )
     controller.problem.model._equations.require_traced("export_c")
 
-    parts = _parts(controller, name, _DOUBLE)
-    files = {
-        f"{name}.{end}": Template(_text(_HERE / f"controller.{end}.in")).substitute(parts) for end in "hc"
+    ws, single = controller._ws, precision == "single"
+    layout = dataclasses.replace(ws.layout, purpose="export", capacity=int(ws.T) + 1, single=single)
+    for misfit in misfits(controller, layout) if single else ():
+        warnings.warn(f"In single precision, {misfit}.", RuntimeWarning, stacklevel=2)
+    templates = {
+        f"{name}.h": _text(_HERE / "controller.h.in"),
+        f"{name}.c": _text(_HERE / "controller.c.in") + "\n" + _text(_HERE / "state.c.in"),
     }
+    parts = _parts(controller, layout, name, _PRECISIONS[precision], "".join(templates.values()))
+    files = {file: Template(text).substitute(parts) for file, text in templates.items()}
     # The headers are inside an installed package, and beside the package in a checkout.
     include = next(path for path in (_HERE.parent / "include", _HERE.parents[1] / "include") if path.is_dir())
     files |= {header: _text(include / header) for header in _HEADERS}
@@ -81,57 +89,69 @@ def _text(path: Path) -> str:
     return path.read_text(encoding="utf-8")
 
 
-def _parts(controller: Controller, name: str, real: _Real) -> dict[str, Any]:
-    """What the templates ask for."""
-    ws, problem = controller._ws, controller.problem
-    layout = dataclasses.replace(ws.layout, purpose="export", capacity=int(ws.T) + 1)
-    # Options become constants, so that the features which are off leave no code and no memory.
-    options = {
-        n: getattr(ws, n).item()
-        for n, field in layout.fields.items()
-        if field.role == "fixed" and not field.axes
-    }
-    specialiser = Specialiser(layout.workspace() | options, simd=False, unroll=0)
+def _kernels(controller: Controller, layout: Layout) -> dict[str, Kernel]:
+    """Fixed fields become constants, so that they take no RAM, and features that are off leave no code."""
+    known: dict[str, Any] = {}
+    for name, value in present_state(controller, layout).items():
+        if layout.fields[name].role == "fixed":
+            table = dataclasses.replace(layout.storages[name], home="table", staged=False, content=value)
+            known[name] = View.of(table) if value.ndim else value.item()
+    known["T"] = Count("STAGES", INT, value=layout.capacity - 1)
+    specialiser = Specialiser(
+        layout.workspace() | known, simd=False, unroll=int(os.environ.get("UNROLL", _UNROLL))
+    )
     for root in _ROOTS:
         specialiser.kernel(root)
-    printer = CPrinter(f"{name}_t", set(specialiser.kernels))
-    kernels = "\n".join(map(printer.function, specialiser.kernels.values()))
-    storages = {n: s for n, s in layout.storages.items() if n in {*printer.fields, "new_params"}}
+    return specialiser.kernels
 
-    definitions = ["enum {", ",\n".join(f"    {n} = {value}" for n, value in printer.constants.items()), "};"]
-    for table, storage in printer.tables.items():
-        definitions.append(
-            f"static const {declaration(f'{table}_table', storage)} = {initialiser(storage.content)};"
-        )
+
+def _parts(
+    controller: Controller, layout: Layout, name: str, dialect: Dialect, templates: str
+) -> dict[str, Any]:
+    """What the templates ask for."""
+    problem, kernels = controller.problem, _kernels(controller, layout)
+    parts = setter_parts(problem, layout, name, dialect) | state_parts(problem, layout, dialect)
+    parts |= _timing_parts(name, layout.single)
+    wanted = set(re.findall(r"ws->(\w+)", templates + "".join(map(str, parts.values())))) - _OWN_MEMBERS
+    drop_unread_fields(kernels.values(), wanted)
+    cells = (part for kernel in kernels.values() for part in mentioned(kernel.body) if isinstance(part, Cell))
+    struct = Struct(
+        layout, wanted | {cell.storage.name for cell in cells if cell.storage.home == "field"}, dialect
+    )
+    printer = CPrinter(f"{name}_t", set(kernels), dialect, struct.paths)
+    printer.constants |= _CODES
+    functions = "\n".join(map(printer.function, kernels.values()))
     return {
         **layout.constants,
-        **setter_parts(problem, layout, name),
+        **parts,
         "name": name,
-        "real": real.c_type,
-        "real_bits": 8 * real.dtype.itemsize,
-        "real_is_narrower": f"{real.limits}_MANT_DIG < {np.finfo(real.dtype).nmant + 1}",
-        "typecode": real.dtype.char,
-        "ram_bytes": _ram_bytes(storages, real),
+        "real": dialect.real,
+        "real_bits": 8 * dialect.dtype.itemsize,
+        "real_is_narrower": f"{dialect.limits}_MANT_DIG < {np.finfo(dialect.dtype).nmant + 1}",
+        "typecode": dialect.dtype.char,
+        "ram_bytes": struct.bytes(),
         "horizon": problem.horizon,
         "delay": min(problem._delays),
         "delays": ", ".join(map(str, problem._delays)),
         "names": _names(controller),
-        "fields": "\n".join(f"    {declaration(field, storage)};" for field, storage in storages.items()),
-        "definitions": "\n".join(
-            [*definitions, "", *(HELPERS[helper] for helper in sorted(printer.helpers))]
-        ),
-        "kernels": kernels,
-        "initial_values": _initial_values(controller, layout, storages),
+        "fields": struct.members(),
+        "definitions": printer.definitions(),
+        "kernels": functions,
+        "P_N_follows_Q": int(problem._given["P_N"] is None),
+        "initial_values": struct.initial_values(controller),
+        "forgotten": forgotten(layout, struct.storages),
     }
 
 
-def _ram_bytes(storages: dict[str, Storage], real: _Real) -> int:
-    """The size of the struct in controller.h.in, where each member is aligned to the size of its type."""
-    size = 8 + 4  # clock_us and P_N_follows_Q
-    for storage in storages.values():
-        width = real.dtype.itemsize if storage.kind == REAL else 4
-        size += -size % width + width * math.prod(max(length, 1) for length in storage.stored_shape)
-    return size + -size % 8
+def _timing_parts(name: str, single: bool) -> dict[str, str]:
+    """Its result holds doubles, so in single precision only a program that calls it gets their code."""
+    head = f"srmpc_timing {name}_get_timing(const {name}_t *ws)"
+    times = "".join(f"    timing.{n} = (double)ws->{n};\n" for n in ("prepare_us", "feedback_us", "worst_us"))
+    counts = "".join(f"    timing.{n} = ws->{n};\n" for n in ("overruns", "steps"))
+    function = f"{head}\n{{\n    srmpc_timing timing;\n{times}{counts}    return timing;\n}}\n"
+    if single:
+        return {"timing_in_header": f"static inline {function}", "timing_in_source": ""}
+    return {"timing_in_header": f"{head};\n", "timing_in_source": f"{function}\n"}
 
 
 def _names(controller: Controller) -> str:
@@ -146,38 +166,3 @@ def _names(controller: Controller) -> str:
     }
     lines = (f"{title}: {', '.join(map(ascii, names))}" for title, names in groups.items() if names)
     return "\n".join(" * " + line.replace("*", r"\x2a").replace("?", r"\x3f") for line in lines)
-
-
-def _windows(controller: Controller, layout: Layout) -> dict[str, Any]:
-    """The rows of each table that the next sample needs."""
-    ws, columns, rows, cursors = controller._ws, [], [], []
-    for (name, table), cursor in zip(tables_of(controller.problem).items(), ws.cursor.tolist(), strict=True):
-        past = max(cursor - (int(ws.longest_delay) if name == "u_ref" else 0), 0)
-        columns.append(table[np.minimum(past + np.arange(layout.capacity), len(table) - 1)])
-        rows.append(min(max(len(table) - past, 1), layout.capacity))
-        cursors.append(cursor - past)
-    return {"ahead": np.hstack(columns), "table_rows": np.array(rows), "cursor": np.array(cursors)}
-
-
-def _initial_values(controller: Controller, layout: Layout, storages: dict[str, Storage]) -> str:
-    ws, values = controller._ws, _windows(controller, layout)
-    for name, field in layout.fields.items():
-        if field.role not in ("scratch", "derived") and name not in (*values, *Timing._fields):
-            values[name] = (
-                getattr(ws, name)[: layout.capacity] if layout.storages[name].staged else getattr(ws, name)
-            )
-    tables = []
-    steps = [
-        "memset(ws, 0, sizeof *ws);",
-        f"ws->P_N_follows_Q = {int(controller.problem._given['P_N'] is None)};",
-    ]
-    for name, storage in storages.items():
-        value = values.get(name)
-        if value is None or not value.any():
-            continue
-        if value.ndim:
-            tables.append(f"static const {declaration(name, storage)} = {initialiser(value, '    ')};")
-            steps.append(f"memcpy(ws->{name}, {name}, sizeof {name});")
-        else:
-            steps.append(f"ws->{name} = {number(value[()])};")
-    return "\n".join("    " + line for line in tables + steps)

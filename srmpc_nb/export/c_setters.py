@@ -3,9 +3,10 @@
 import itertools
 from typing import Any
 
+from ..compiler.c_source import Dialect
 from ..compiler.layout import Layout
 from ..problem.constraint import SETTABLE
-from ..problem.lowering import plain_settings, tables_of
+from ..problem.lowering import fixed_fields, plain_settings, tables_of
 from ..problem.problem import Problem
 
 _GROUPS = {
@@ -16,7 +17,7 @@ _GROUPS = {
 }
 
 
-def setter_parts(problem: Problem, layout: Layout, name: str) -> dict[str, Any]:
+def setter_parts(problem: Problem, layout: Layout, name: str, dialect: Dialect) -> dict[str, Any]:
     setters = [_group_setter(problem, name, group, layout.follows_lqr) for group in _GROUPS] + [
         _constraint_setter(problem, name)
     ]
@@ -25,16 +26,21 @@ def setter_parts(problem: Problem, layout: Layout, name: str) -> dict[str, Any]:
         f"    if (index == {index}) return SRMPC_REFUSED; /* it follows its forecast */\n"
         for index in layout.model.forecast_at
     )
+    fixed = fixed_fields(problem)
+    limits = zip(
+        *(map(dialect.number, map(float, fixed[n])) for n in ("theta_min", "theta_max")), strict=True
+    )
     learnt = "".join(
         f"    if (index == {index}) {{\n"
-        f"        if (value < ws->theta_min[{j}] || value > ws->theta_max[{j}]) return SRMPC_REFUSED;\n"
+        f"        if (value < {low} || value > {high}) return SRMPC_REFUSED;\n"
         f"        ws->new_theta[{j}] = 1;\n    }}\n"
-        for j, index in enumerate(layout.model.learnt)
+        for j, (index, (low, high)) in enumerate(zip(layout.model.learnt, limits, strict=True))
     )
     return {
-        "setters": ";\n".join(head.replace("double", f"{name}_real") for head, _ in setters),
+        "setters": ";\n".join(head for head, _ in setters),
         "setter_bodies": "\n".join(
-            "\n".join([head, "{", *(f"    {line}" for line in lines), "}", ""]) for head, lines in setters
+            "\n".join([f"SRMPC_RARE {head}", "{", *(f"    {line}" for line in lines), "}", ""])
+            for head, lines in setters
         ),
         "special_params": refusals + learnt,
         "track_starts": _starts(sizes),
@@ -49,7 +55,7 @@ def _starts(sizes: list[int]) -> str:
 
 
 def _head(name: str, what: str, first: str, arguments: tuple[str, ...]) -> str:
-    parameters = ", ".join(f"const double *{argument}" for argument in arguments)
+    parameters = ", ".join(f"const {name}_real *{argument}" for argument in arguments)
     return f"uint32_t {name}_set_{what}({name}_t *ws,{first}\n    {parameters})"
 
 

@@ -4,7 +4,7 @@ import math
 
 from .language import Array, empty, inline, kernel, lanes, zeros
 from .matrix import add, add_lower_product, copy, copy_symmetric, difference, dot, fill, product
-from .stages import delay_of, is_running, stage_point, wrapped
+from .stages import delay_of, is_running, number_of, stage_point, wrapped
 from .traced import add_jacobian_transposed, dense_jacobian
 from .workspace import Workspace
 
@@ -145,7 +145,7 @@ def quadratic_gradients(ws: Workspace) -> None:
         copy(ws.gradient[k], gradient)
         for i in range(ws.nu):
             # So much curvature holds an input that is already sent, in every sweep and solver alike.
-            sent = ws.mixed_delays and ws.number[k] < delay_of(ws, i)
+            sent = ws.mixed_delays and number_of(ws, k) < delay_of(ws, i)
             ws.input_curvature[k, i] = 1.0 / math.sqrt(ws.tiny) if sent else barrier[1, i]
         if ws.has_gains:
             copy(ws.barrier_uuu[k], barrier[2])

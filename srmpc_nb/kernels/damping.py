@@ -6,10 +6,10 @@ Steps that are far too long wander instead of alternating, and open gaps that co
 """
 
 from .dynamics.integrator import advance
-from .language import inline, kernel, lanes, zeros
+from .language import inline, kernel, lanes, rare, zeros
 from .matrix import add, copy, fill, product
 from .qp.riccati import first_step
-from .stages import add_up, delay_of, shift
+from .stages import add_up, delay_of, number_of, shift
 from .workspace import Workspace
 
 REVERSAL = -0.5
@@ -31,7 +31,7 @@ def shift_last_step(ws: Workspace) -> None:
             ws.last_step[delay_of(ws, i) - 1, ws.nx + i] = 0.0
 
 
-@kernel
+@rare
 def retreat(ws: Workspace, halve: int) -> None:
     """Take back the part of the last step that is not to be followed, or else half of what was followed."""
     back = 0.5 * ws.step_share if halve else 1.0 - ws.step_share
@@ -45,7 +45,7 @@ def retreat(ws: Workspace, halve: int) -> None:
 @inline
 def unit_of(ws: Workspace, k: int, i: int) -> float:
     """Late stages count less, since each shift disturbs them."""
-    return ws.firmness[k, i] * (ws.T - ws.number[k])
+    return ws.firmness[k, i] * (ws.T - number_of(ws, k))
 
 
 @kernel
@@ -66,7 +66,7 @@ def overlap_from_estimate(ws: Workspace) -> float:
 def control_step(ws: Workspace) -> None:
     """Set the share of the QP's step that the next linearisation follows, before the plan takes the step."""
     for k in lanes(0, ws.T):
-        overlap, size, whole, early = 0.0, 0.0, 0.0, ws.T - ws.number[k]
+        overlap, size, whole, early = 0.0, 0.0, 0.0, ws.T - number_of(ws, k)
         for i in range(ws.nu):
             before = ws.last_step[k, ws.nx + i] * unit_of(ws, k, i)
             overlap += before * ws.dw[k, ws.nc + i] * unit_of(ws, k, i)

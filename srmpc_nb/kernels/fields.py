@@ -3,7 +3,7 @@
 from typing import Any
 
 from .language import Array
-from .roles import derived, fixed, lasting, scratch, setting
+from .roles import SOLVE, derived, fixed, lasting, scratch, setting
 
 
 class Sizes:
@@ -30,6 +30,7 @@ class Sizes:
     forecast_at: Array  # and where the forecasts do
     angle_states: tuple[int, ...]
     objective: int
+    single: bool  # the precision. A tolerance is a pair, for double and for single, and this picks one
     rounding: float  # a few units in the last place of 1
     tiny: float  # far below any variance, and with a finite inverse
 
@@ -67,6 +68,7 @@ class Settings:
     c_linear_penalty: Array = setting("limits.n_rows")
     c_risk: Array = setting("limits.n_rows")
 
+    candidate: Array = scratch("n_largest", "n_largest", used=SOLVE)  # a matrix that is being checked
     delta: Array = derived("nu")  # the barrier is quadratic below this distance
 
 
@@ -92,7 +94,7 @@ class Plan:
     mixed_delays: bool  # whether inputs differ in theirs. `delay` is then the shortest
     longest_delay: int = fixed(whole=True)
     delays: Array = fixed("nu", whole=True, when="mixed_delays")
-    number: Array = fixed("stage")  # k itself, which a lane cannot read from its index
+    number: Array = fixed("stage")  # k itself, for lanes, which cannot read it from their index
     x: Array = lasting("stage", "nx")
     u: Array = lasting("stage", "nu")
     theta: Array = lasting("nt")
@@ -152,7 +154,7 @@ class Step:
     prepare_us: float = lasting()
     feedback_us: float = lasting()
     worst_us: float = lasting()
-    overruns: float = lasting()  # counters are doubles, which do not overflow on a 32-bit chip
+    overruns: float = lasting()  # counters are doubles. The C counts for itself
     steps: float = lasting()
     samples: float = lasting()  # those prepared, whether answered or lost
 

@@ -39,6 +39,12 @@ def kernel(function: Function) -> Function:
     return function
 
 
+def rare(function: Function) -> Function:
+    """A kernel that an ordinary step does not run, so that in C it should be small and need not be quick."""
+    function.is_rare = True  # type: ignore[attr-defined]
+    return kernel(function)
+
+
 def inline(function: Function) -> Function:
     """Expand at every call, so that shapes stay constant. It may return a view, but not early."""
     return function
@@ -93,7 +99,7 @@ def any_lane(condition: bool) -> bool:
 
 
 def clock_us(ws: Any) -> float:
-    """A monotonic clock in microseconds. It may wrap at 2³²."""
+    """A monotonic clock in microseconds. Its origin may differ from one half of a step to the next."""
     return time.perf_counter_ns() / 1e3
 
 

@@ -3,7 +3,7 @@
 from .cost import add_traced_gradients, price_stages, quadratic_gradients
 from .damping import retreat, shift_last_step
 from .dynamics.integrator import integrate
-from .language import kernel, lanes, rolled
+from .language import kernel, lanes, rare, rolled
 from .learning.sweeps import run_sweeps
 from .matrix import add, clip, copy, difference, entry_sum, fill, is_finite
 from .qp.convex import measure_scales, set_stage_hessians, update_costates
@@ -11,13 +11,13 @@ from .qp.firmness import measure_rows
 from .qp.margins import price_spreads, record_forces
 from .qp.rows import evaluate_constraints, first_limit, load_rows, price_rows
 from .qp.solve import prepare_qp
-from .stages import delay_of, first_total, shift, stage_point
+from .stages import delay_of, first_total, number_of, shift, stage_point
 from .workspace import LEARNING_SKIPPED, MODEL_NOT_FINITE, QP_FAILED, Workspace
 
 # What `build_qp` does about E.
 NEW_GRADIENT, SAME_GRADIENT, NO_GRADIENT = range(3)
 
-NUDGE = 100.0  # times the rounding of an input
+NUDGE = 100.0, 4.0  # times the rounding of an input
 RETREATS = 4  # halvings of a step that has left the domain of a cost or a constraint
 
 
@@ -59,13 +59,13 @@ def nudge_plan(ws: Workspace) -> None:
         for i in range(ws.nu):
             u, room = ws.u[k, i], ws.u_max[i] - ws.u_min[i]
             size = (
-                NUDGE
+                NUDGE[ws.single]
                 * ws.rounding
                 * (min(min(room, 1.0), 1.0 / ws.firmness[k, i]) + abs(u))
                 * (1.0 + 0.37 * i)
             )
             moved = u + size if u + size < ws.u_max[i] else u - size
-            ws.u[k, i] = moved if ws.number[k] >= delay_of(ws, i) and moved > ws.u_min[i] else u
+            ws.u[k, i] = moved if number_of(ws, k) >= delay_of(ws, i) and moved > ws.u_min[i] else u
 
 
 @kernel
@@ -80,7 +80,7 @@ def load_plan(ws: Workspace) -> None:
             copy(ws.u_before[stage + 1], ws.u[stage])
 
 
-@kernel
+@rare
 def restart_plan(ws: Workspace, inputs_too: int) -> None:
     """Put every state at the estimate: a plan with one absurd state would fail again and again."""
     for k in lanes(0, ws.T + 1):
@@ -133,7 +133,7 @@ def learn(ws: Workspace, gradient: int) -> None:
             if ws.dual and gradient == NEW_GRADIENT:
                 for field in (ws.row_spread, ws.state_variance, ws.row_weight, ws.saturation):
                     fill(field[k], 0.0)
-    ws.rho = 0.5 / ws.E if ws.E > 1e-100 else 0.0
+    ws.rho = 0.5 / ws.E if ws.tiny < ws.E else 0.0
 
 
 @kernel
@@ -205,7 +205,7 @@ def take_step(ws: Workspace) -> None:
             side, value = ws.side[k, i], clip(ws.u[k, i] + ws.dw[k, ws.nc + i], ws.u_min[i], ws.u_max[i])
             value = ws.u_max[i] if side > 0.0 else ws.u_min[i] if side < 0.0 else value
             # With rate terms the first input's limits may be nearer than these.
-            free = ws.number[k] > delay_of(ws, i) if ws.nv > 0 else ws.number[k] >= delay_of(ws, i)
+            free = number_of(ws, k) > delay_of(ws, i) if ws.nv > 0 else number_of(ws, k) >= delay_of(ws, i)
             ws.u[k, i] = value if free else ws.u[k, i]
     for i in range(ws.nv):
         first = delay_of(ws, i)
@@ -219,7 +219,7 @@ def take_step(ws: Workspace) -> None:
     copy(ws.theta, ws.estimate[ws.nx :])
 
 
-@kernel
+@rare
 def roll_out(ws: Workspace) -> None:
     """Make the plan's states follow from its first state and its inputs."""
     load_plan(ws)
@@ -229,7 +229,7 @@ def roll_out(ws: Workspace) -> None:
         copy(ws.x[k + 1], ws.f[ws.T])
 
 
-@kernel
+@rare
 def follow_inputs(ws: Workspace) -> None:
     """Start again from the plan's inputs, clipped. Where they lead nowhere finite, the states stay put."""
     for i in range(ws.nu):

@@ -5,7 +5,7 @@ Stage k is k samples from now. An input's reference lags, since its row 0 is for
 
 from typing import Any
 
-from .language import Array, buffer, inline, kernel, rolled
+from .language import Array, buffer, inline, kernel, rare, rolled
 from .matrix import copy
 from .stages import delay_of
 from .workspace import Workspace
@@ -33,7 +33,7 @@ def advance_previews(ws: Workspace) -> None:
             ws.cursor[track.number] += 1
 
 
-@kernel
+@rare
 def make_room(ws: Workspace, number: int) -> int:
     """Drop a track's past rows, and hold its last up to the far end of the next horizon. That row's index."""
     last = 0

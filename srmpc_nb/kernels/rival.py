@@ -8,7 +8,7 @@ import math
 
 from .damping import control_step, retreat
 from .dynamics.integrator import integrate
-from .language import inline, kernel, lanes, rolled
+from .language import inline, kernel, lanes, rare, rolled
 from .matrix import clip, copy, loaded
 from .plan import NO_GRADIENT, follow_inputs, load_plan, price_plan, relinearise, shift_plan, take_step
 from .qp.convex import measure_inputs
@@ -66,7 +66,7 @@ def copy_sent_inputs(ws: Workspace) -> None:
             ws.u[sent, i] = ws.rival_u[sent, i]
 
 
-@kernel
+@rare
 def start_rival(ws: Workspace) -> None:
     """With the plans swapped. Each input is moved by one amount in each half of the horizon."""
     for k in range(ws.delay, ws.T):

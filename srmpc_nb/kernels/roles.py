@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from typing import Any
 
-# The phases in which a QP is made and then solved, as bits.
-MEASURE, COVARIANCE, HESSIAN, GAINS, FORWARD, TRACE, BACKWARD, REVERSE, SPREADS, SOLVE = (
-    1 << n for n in range(10)
+# The phases in which a QP is made, waits for the measurement and is solved, as bits.
+MEASURE, COVARIANCE, HESSIAN, GAINS, FORWARD, TRACE, BACKWARD, REVERSE, SPREADS, WAIT, SOLVE = (
+    1 << n for n in range(11)
 )
 ALWAYS = 2 * SOLVE - 1
 
@@ -55,7 +55,7 @@ def lasting(*axes: str | int, whole: bool = False, when: str = "") -> Any:
 
 def factor(*axes: str | int) -> Any:
     """Of the QP. It is scratch, unless the QP's matrices follow from the settings alone."""
-    return Field("scratch", axes, False, "", MEASURE | SOLVE, derived_when="steady")
+    return Field("scratch", axes, False, "", MEASURE | WAIT | SOLVE, derived_when="steady")
 
 
 def scratch(*axes: str | int, whole: bool = False, when: str = "", used: int = ALWAYS) -> Any:

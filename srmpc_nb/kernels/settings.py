@@ -1,7 +1,7 @@
 """What the setters changed comes into force here, so that it cannot disturb a step that is prepared."""
 
 from .cost import derive_hessians
-from .language import kernel
+from .language import rare
 from .matrix import clip, copy, fill
 from .qp.margins import derive_quantiles
 from .qp.rows import derive_rows
@@ -11,7 +11,7 @@ from .workspace import Workspace
 WEIGHTY, LIGHT = 1, 2
 
 
-@kernel
+@rare
 def derive_settings(ws: Workspace) -> None:
     derive_hessians(ws)
     derive_rows(ws)
@@ -22,7 +22,7 @@ def derive_settings(ws: Workspace) -> None:
         ws.W_estimated[ws.nx + j, ws.nx + j] = ws.drift[j]
 
 
-@kernel
+@rare
 def adopt_settings(ws: Workspace) -> None:
     ws.measured = 0 if ws.settings_changed & WEIGHTY else ws.measured
     ws.settings_changed = 0

@@ -2,7 +2,7 @@
 
 import math
 
-from .language import Array, clock_us, empty, inline, kernel, lanes, zeros
+from .language import Array, clock_us, empty, inline, is_lane, kernel, lanes, zeros
 from .matrix import add, copy, loaded
 from .workspace import Workspace
 
@@ -26,8 +26,13 @@ def stage_point(ws: Workspace, k: int) -> Array:
 
 
 @inline
+def number_of(ws: Workspace, k: int) -> float:
+    return ws.number[k] if is_lane(k) else k
+
+
+@inline
 def is_running(ws: Workspace, k: int) -> bool:
-    return ws.number[k] < ws.T
+    return number_of(ws, k) < ws.T
 
 
 @inline
@@ -38,8 +43,7 @@ def delay_of(ws: Workspace, i: int) -> int:
 
 @inline
 def elapsed_us(ws: Workspace) -> float:
-    elapsed = clock_us(ws) - ws.started
-    return elapsed + 4294967296.0 if elapsed < 0.0 else elapsed
+    return clock_us(ws) - ws.started
 
 
 @inline

@@ -5,10 +5,10 @@ import math
 from .damping import control_step, retreat
 from .dynamics.integrator import integrate
 from .filter.estimator import expect_readings, predict
-from .filter.gate import CORRECTED, RETURNED
+from .filter.gate import CALM_SAMPLES, CORRECTED, RETURNED
 from .filter.readings import correct, given_cov_is_wrong, take_state
-from .language import clock_us, inline, kernel, lanes
-from .matrix import add_product, clip, copy, entry_sum, is_finite, loaded, product, symmetric
+from .language import clock_us, inline, kernel, lanes, rare, rolled
+from .matrix import add_product, clip, copy, entry_sum, fill, is_finite, loaded, product, symmetric
 from .plan import (
     NEW_GRADIENT,
     SAME_GRADIENT,
@@ -50,7 +50,7 @@ DONE, NOT_PREPARED, NOT_A_COVARIANCE = range(3)
 FAILURES_BEFORE_REST = 3  # then the plan's inputs are suspect too
 SLOWER = 1.5  # than the last that the next iteration may turn out
 FIRST_ITERATIONS = 40
-CONVERGED = 1e-13
+CONVERGED = 1e-13, 1e-6
 
 
 @inline
@@ -64,13 +64,32 @@ def send_answer(ws: Workspace) -> None:
         ws.u[delay_of(ws, i), i] = ws.answer[i]
 
 
-@kernel
+@rare
 def start_inputs(ws: Workspace) -> None:
     """Before the first sample, the last answer has been acting for ever."""
     copy(ws.u_held, ws.answer)
     for i in range(ws.nu):
         for k in range(delay_of(ws, i)):
             ws.u[k, i] = ws.answer[i]
+
+
+@rare
+def start_state(ws: Workspace) -> None:
+    """From an estimate and its covariance, with all else that lasts cleared. The plan rests there."""
+    adopt_settings(ws)
+    copy(ws.trusted_estimate, ws.estimate)
+    for cov in (ws.trusted_cov, ws.prior_cov):
+        copy(cov, ws.cov)
+    copy(ws.theta, ws.estimate[ws.nx :])
+    fill(ws.innovation, math.nan)
+    ws.calm, ws.step_share = CALM_SAMPLES, 1.0
+    for k in range(ws.T + 1):
+        copy(ws.x[k], ws.estimate[: ws.nx])
+        for i in rolled(ws.nu):
+            ws.u[k, i] = clip(ws.u_ref[k, i], ws.u_min[i], ws.u_max[i])
+    copy(ws.answer, ws.u[0])
+    start_inputs(ws)
+    expect_readings(ws)
 
 
 @inline
@@ -96,7 +115,7 @@ def await_measurement(ws: Workspace) -> None:
         build_qp(ws, NEW_GRADIENT)
 
 
-@kernel
+@rare
 def resume(ws: Workspace) -> None:
     """Recompute what is derived, and the scratch of a prepared step, from the lasting state."""
     derive_settings(ws)
@@ -106,7 +125,7 @@ def resume(ws: Workspace) -> None:
         await_measurement(ws)
 
 
-@kernel
+@rare
 def adopt_plan(ws: Workspace) -> None:
     ws.replanned = 0
     for i in range(ws.nu):
@@ -119,7 +138,7 @@ def adopt_plan(ws: Workspace) -> None:
     integrate(ws, 0)
 
 
-@kernel
+@rare
 def post_plan(ws: Workspace) -> None:
     """`ws.new_plan` is for the next input to be chosen, even if its step is prepared."""
     ws.replanned = 1
@@ -137,7 +156,7 @@ def plan_cost(ws: Workspace) -> float:
     return ws.totals[0] + ws.totals[1]
 
 
-@kernel
+@rare
 def plan_again(ws: Workspace) -> None:
     """The constructor's plan was for other settings. Go on from it or from u_ref, whichever is cheaper."""
     status, cost = ws.status, plan_cost(ws)
@@ -219,7 +238,7 @@ def record_step(ws: Workspace) -> bool:
     for k in lanes(0, ws.T + 1):
         dw, moved = loaded(ws.dw[k]), 0.0
         for i in range(ws.nz):
-            moved += 1.0 if abs(dw[ws.nv + i]) > CONVERGED * abs(ws.z[k, i]) else 0.0
+            moved += 1.0 if abs(dw[ws.nv + i]) > CONVERGED[ws.single] * abs(ws.z[k, i]) else 0.0
         ws.tally[k, 0] = moved if is_running(ws, k) else 0.0
         if ws.hold_gradient and is_preconditioned(ws):
             add_product(ws.drag[k], 1.0 if is_running(ws, k) else 0.0, ws.blocks[k], dw)

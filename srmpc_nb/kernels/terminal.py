@@ -8,7 +8,7 @@ import math
 
 from .cost import OUTPUTS, derive_hessians
 from .dynamics.integrator import integrate, inverse
-from .language import Array, empty, inline, kernel, rolled, zeros
+from .language import Array, empty, inline, kernel, rare, rolled, zeros
 from .matrix import (
     add,
     add_product,
@@ -68,7 +68,7 @@ def least_solution(ws: Workspace, P: Array, B: Array) -> Array:
     return solved(factor, B)
 
 
-@kernel
+@rare
 def solve_lqr(ws: Workspace) -> bool:
     """At the point in the spare stage, once that is integrated. If there is no solution, nothing changes."""
     nx, ny, nz = ws.nx, ws.n_outputs, ws.nx + ws.nu

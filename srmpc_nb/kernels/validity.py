@@ -2,23 +2,23 @@
 
 import math
 
-from .language import Array, buffer, empty, inline, kernel, rolled
-from .matrix import add, entry_sum, factorise, is_finite, loaded
+from .language import Array, buffer, empty, inline, kernel, rare, rolled
+from .matrix import add, copy, entry_sum, factorise, is_finite, loaded
 from .workspace import Workspace
 
 # What a weight or a covariance can be, from the best to the worst.
 DEFINITE, SINGULAR, INDEFINITE, ASYMMETRIC = range(4)
 
 # These apply with a unit diagonal, so that units do not matter.
-ASYMMETRY = 1e-6
-ROUNDED_EIGENVALUE = 1e-7
-LEAST_EIGENVALUE = 1e-12
+ASYMMETRY = 1e-6, 1e-5
+ROUNDED_EIGENVALUE = 1e-7, 1e-5
+LEAST_EIGENVALUE = 1e-12, 1e-6
 
 ROW_SPAN = 4096
 
 
 @inline
-def judge_matrix(A: Array) -> int:
+def judge_matrix(A: Array, single: bool) -> int:
     largest, scale = 0.0, empty(len(A))
     for i in rolled(len(A)):
         largest = max(largest, abs(A[i, i]))
@@ -30,19 +30,33 @@ def judge_matrix(A: Array) -> int:
         for i in rolled(len(A)):
             for j in range(i + 1):
                 shifted[i, j] = 0.5 * (A[i, j] / scale[i] + A[j, i] / scale[i]) / scale[j]
-            shifted[i, i] += ROUNDED_EIGENVALUE if attempt == 0 else -LEAST_EIGENVALUE
+            shifted[i, i] += ROUNDED_EIGENVALUE[single] if attempt == 0 else -LEAST_EIGENVALUE[single]
         if factorise(shifted):
             verdict = SINGULAR if attempt == 0 else DEFINITE
     for i in rolled(len(A)):
         for j in range(i):
-            if abs(A[i, j] - A[j, i]) > ASYMMETRY * scale[i] * scale[j]:
+            if abs(A[i, j] - A[j, i]) > ASYMMETRY[single] * scale[i] * scale[j]:
                 verdict = ASYMMETRIC
     return verdict
 
 
+@rare
+def judge_candidate(ws: Workspace, size: int) -> int:
+    """One copy of the code serves every size, since a multiple of the identity can fill the rest."""
+    A, largest = ws.candidate, 0.0
+    for i in range(size):
+        largest = max(largest, abs(A[i, i]))
+    for i in range(size, len(A)):
+        for j in range(i + 1):
+            A[i, j], A[j, i] = 0.0, 0.0
+        A[i, i] = largest
+    return judge_matrix(A, ws.single) if is_finite(entry_sum(A)) else ASYMMETRIC
+
+
 @inline
-def is_at_least(A: Array, verdict: int) -> bool:
-    return len(A) == 0 or (is_finite(entry_sum(A)) and judge_matrix(A) <= verdict)
+def is_at_least(ws: Workspace, A: Array, verdict: int) -> bool:
+    copy(ws.candidate[: len(A), : len(A)], A)
+    return len(A) == 0 or judge_candidate(ws, len(A)) <= verdict
 
 
 @inline
@@ -80,7 +94,7 @@ def are_finite(ws: Workspace, address: int) -> bool:
     return faults == 0.0
 
 
-@kernel
+@rare
 def limits_are_valid(ws: Workspace, soft_rows: int) -> bool:
     """The pending bounds, constraints and parameters. `soft_rows` is first · ROW_SPAN + count."""
     valid = True
@@ -106,12 +120,12 @@ def limits_are_valid(ws: Workspace, soft_rows: int) -> bool:
     return valid
 
 
-@kernel
+@rare
 def settings_are_valid(ws: Workspace) -> bool:
     """The check of the setters in C."""
     input_weight = loaded(ws.new.R)
     add(input_weight[: ws.nv, : ws.nv], 1.0, ws.new.R_du)
-    valid = ws.traced_costs or is_at_least(input_weight, DEFINITE)
+    valid = ws.traced_costs or is_at_least(ws, input_weight, DEFINITE)
     for matrix in (ws.new.Q, ws.new.P_N, ws.new.R, ws.new.R_du, ws.new.output_weight, ws.new.W, ws.new.V):
-        valid = valid and is_at_least(matrix, SINGULAR)
+        valid = valid and is_at_least(ws, matrix, SINGULAR)
     return valid and is_weight(ws.new.barrier[0]) and limits_are_valid(ws, 0)

@@ -106,7 +106,7 @@ def _verdict(content: bytes, size: int) -> int:
     coupled = apart.any(axis=0) | apart.any(axis=1) | (size <= MAX_INPUTS)
     blocks = [matrix[np.ix_(coupled, coupled)], *np.unique(np.diag(matrix)[~coupled]).reshape(-1, 1, 1)]
     with np.errstate(all="ignore"):
-        return max(validity.judge_matrix(block) for block in blocks if len(block))
+        return max(validity.judge_matrix(block, False) for block in blocks if len(block))
 
 
 def semidefinite(name: str, value: Any, size: int, *, definite: bool = False) -> Floats:

@@ -33,7 +33,8 @@ _NONE: Exponent = frozenset()
 _LARGE = 40.0  # below this exponent a sigmoid is worked out as it was written
 # Beyond these arguments a function equals its limit, to the last digit.
 _SATURATES = {ca.OP_TANH: 40.0, ca.OP_ERF: 10.0, ca.OP_ATAN: 1e17}
-_HUGE = 1e300
+_HUGE, _FROZEN = 1e300, 1e100
+GUARDS = {_HUGE, _FROZEN}  # the numbers in a formula that are not the user's, and may be any large ones
 _SMALLEST = -746.0
 
 
@@ -51,7 +52,7 @@ def _above_infinity(exponent: Any) -> Any:
 
 def _frozen_if_huge(node: Any) -> Any:
     """The same value, with no slope where a bound that cuts it off would multiply infinity by 0."""
-    return ca.if_else(ca.fabs(node) > 1e100, ca.floor(node), node)
+    return ca.if_else(ca.fabs(node) > _FROZEN, ca.floor(node), node)
 
 
 def _is_exponential(node: Any) -> bool:

@@ -6,7 +6,6 @@ import numpy as np
 
 from ..compiler.layout import Layout
 from ..compiler.record import Record
-from ..kernels.filter.gate import CALM_SAMPLES
 from ..kernels.workspace import A_CRITERION, RICCATI
 from ..model import checks
 from ..model.checks import Floats
@@ -103,25 +102,9 @@ def start_workspace(ws: Record, problem: Problem, estimate: Floats, cov: Floats)
     clear(ws, "lasting", "scratch")
     post_settings(ws, problem)
     post_tables(ws, problem)
-    ws.run("adopt_settings")
     ws.run("advance_previews")
-    ws.set(cursor=0)  # the first `prepare` is still to come, and row 0 is for it
-    nx = problem.model.nx
-    ws.set(
-        estimate=estimate,
-        trusted_estimate=estimate,
-        calm=CALM_SAMPLES,
-        innovation=np.nan,
-        cov=cov,
-        trusted_cov=cov,
-        prior_cov=cov,
-    )
-    ws.set(
-        x=estimate[:nx], theta=estimate[nx:], u=np.clip(ws.u_ref, problem.u_min, problem.u_max), step_share=1
-    )
-    ws.set(answer=ws.u[0])
-    ws.run("start_inputs")
-    ws.run("expect_readings")
+    ws.set(cursor=0, estimate=estimate, cov=cov)  # the first `prepare` is still to come, and row 0 is for it
+    ws.run("start_state")
 
 
 def lasting_state(ws: Record) -> dict[str, Any]:

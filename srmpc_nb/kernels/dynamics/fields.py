@@ -1,7 +1,7 @@
 """The integrator's constants and fields."""
 
 from ..language import Array
-from ..roles import GAINS, HESSIAN, LOWER, MEASURE, REVERSE, TRACE, during, fixed, lasting, scratch
+from ..roles import GAINS, HESSIAN, LOWER, MEASURE, REVERSE, TRACE, WAIT, during, fixed, lasting, scratch
 from ..traced import Function
 
 
@@ -31,8 +31,8 @@ class Dynamics:
     lenient: int = lasting(whole=True)  # for this step, the root of a negative number is 0
 
     # Stage T is spare, and carries the filter's own point.
-    z: Array = scratch("stage", "n_point")
-    f: Array = scratch("stage", "nx")
+    z: Array = scratch("stage", "n_point", used=during(MEASURE, WAIT))
+    f: Array = scratch("stage", "nx", used=during(MEASURE, WAIT))
     J: Array = scratch("stage", "nx", "nz")
     J_rows: Array = scratch("serial", "nx", "nz", when="large")  # the same, for the recursions
     newton_inverse: Array = scratch(

@@ -13,8 +13,8 @@ from ..traced import dense_jacobian
 from ..workspace import Workspace
 
 NEWTON_STEPS = 20
-NEWTON_TOLERANCE = 1e-12
-NEWTON_FAILURE = 1e-6
+NEWTON_TOLERANCE = 1e-12, 1e-6
+NEWTON_FAILURE = 1e-6, 1e-3
 
 
 @inline
@@ -76,7 +76,7 @@ def solve_implicit_stage(
         add(residual, -1.0, zeta[: ws.nx])
         step = product(newton_inverse, residual)
         # A state near zero is judged against the largest, or rounding alone would keep it from converging.
-        floor = 1e-300
+        floor = ws.tiny
         for i in range(ws.nx):
             floor = max(floor, 1e-3 * abs(zeta[i]))
         before = error
@@ -85,15 +85,15 @@ def solve_implicit_stage(
             error = max(error, abs(step[i]) / (abs(zeta[i]) + abs(base[i]) + floor))
         if ws.logged and not ws.replaying:
             # The slopes of a fit are right only after a step from the solution itself.
-            add(zeta[: ws.nx], 0.0 if error > NEWTON_TOLERANCE else 1.0, step)
-        if not any_lane(error > NEWTON_TOLERANCE):
+            add(zeta[: ws.nx], 0.0 if error > NEWTON_TOLERANCE[ws.single] else 1.0, step)
+        if not any_lane(error > NEWTON_TOLERANCE[ws.single]):
             break
         # Lanes that have converged stand still, so that a result does not depend on its neighbours.
         length = 1.0 if error < 0.9 * before or error < 0.1 else 0.5  # half steps break a cycle at a kink
-        add(zeta[: ws.nx], length if error > NEWTON_TOLERANCE else 0.0, step)
+        add(zeta[: ws.nx], length if error > NEWTON_TOLERANCE[ws.single] else 0.0, step)
     for i in range(ws.nx):
         # φ(ζ) itself would multiply the remaining error by the stiffness.
-        slope[i] = (zeta[i] - base[i]) / a if error < NEWTON_FAILURE else math.nan
+        slope[i] = (zeta[i] - base[i]) / a if error < NEWTON_FAILURE[ws.single] else math.nan
     copy(guess, zeta[: ws.nx])
 
 

@@ -5,7 +5,7 @@ doubt the gate lets go, and it stays open until the doubt is gone. The filter is
 converges wherever it starts. The two shortcuts cannot cycle: a jump opens the gate, and returns are counted.
 """
 
-from ..language import empty, inline, kernel
+from ..language import empty, inline, rare
 from ..matrix import copy, difference, dot
 from ..stages import wrapped
 from ..workspace import MEASUREMENT_REJECTED, Workspace
@@ -45,7 +45,7 @@ def jump_to_reading(ws: Workspace, i: int) -> None:
         ws.corrected[j] += (ws.innovation[i] - so_far) * (direction[j] / seen) if seen > 0.0 else 0.0
 
 
-@kernel
+@rare
 def judge_outlier(ws: Workspace, i: int) -> int:
     """Decide on a reading beyond the gate. It stays in use only if the gate is open."""
     value, size, from_trusted = ws.innovation[i], abs(ws.innovation[i]), abs(residual(ws, i, ws.trusted_y[i]))

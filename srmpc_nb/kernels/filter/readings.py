@@ -3,7 +3,7 @@
 import math
 
 from ..dynamics.integrator import integrate
-from ..language import Array, empty, inline, kernel, rolled
+from ..language import Array, empty, inline, kernel, rare, rolled
 from ..matrix import (
     add,
     add_product,
@@ -19,7 +19,7 @@ from ..matrix import (
     solve_lower,
 )
 from ..stages import point, wrapped
-from ..validity import SINGULAR, judge_matrix
+from ..validity import SINGULAR, is_at_least
 from ..workspace import (
     ESTIMATE_INCONSISTENT,
     MEASUREMENT_MISSING,
@@ -134,10 +134,10 @@ def correct(ws: Workspace) -> int:
     return outcome
 
 
-@kernel
+@rare
 def given_cov_is_wrong(ws: Workspace) -> bool:
     """Whether an outside covariance is finite but asymmetric or indefinite."""
-    return is_finite(entry_sum(ws.given_cov)) and judge_matrix(ws.given_cov) > SINGULAR
+    return is_finite(entry_sum(ws.given_cov)) and not is_at_least(ws, ws.given_cov, SINGULAR)
 
 
 @kernel

@@ -22,6 +22,7 @@ from ..matrix import (
     scaled,
     symmetric,
 )
+from ..stages import number_of
 from ..traced import add_jacobian_gradient
 from ..workspace import Workspace
 from .covariance import reading_point
@@ -116,7 +117,7 @@ def add_sensor_adjoints(ws: Workspace, k: int, g: Array, A_bar: Array, Sigma_bar
         second = empty(ws.sensor.n_hessian)
         ws.sensor.hessian(ws, z, second)
         add_jacobian_gradient(ws.sensor, z_bar, second, C_bar)
-    counts = 0.0 if ws.dual and ws.number[k] == 0.0 else 1.0  # D starts after the first measurement
+    counts = 0.0 if ws.dual and number_of(ws, k) == 0.0 else 1.0  # D starts after the first measurement
     copy_as_rows(ws.V_bar[k], scaled(counts, V_bar))
     add(g[: ws.ne], counts, z_bar[: ws.ne])
     copy(ws.sensor_bar[k], z_bar[ws.ne :])

@@ -7,7 +7,7 @@ from ..matrix import add, copy_lower, dot, factorise, fill, identity, loaded, sc
 from ..workspace import A_CRITERION, D_CRITERION, Workspace
 
 JACOBI_SWEEPS = 12
-TIED = 1e-9  # eigenvalues this close count as one
+TIED = 1e-9, 1e-4  # eigenvalues this close count as one
 
 
 @inline
@@ -19,14 +19,14 @@ def rotate(a: Array, b: Array, cosine: float, sine: float) -> None:
 
 
 @inline
-def diagonalise(A: Array) -> Array:
+def diagonalise(ws: Workspace, A: Array) -> Array:
     """Jacobi's method: leaves the eigenvalues on the diagonal of A, and returns the eigenvectors as rows."""
     vectors = identity(len(A), len(A))
     for _ in rolled(JACOBI_SWEEPS):
         rotations = 0
         for i in rolled(len(A)):
             for j in range(i):
-                if abs(A[i, j]) > 1e-17 * (abs(A[i, i]) + abs(A[j, j])):
+                if abs(A[i, j]) > 0.01 * ws.rounding * (abs(A[i, i]) + abs(A[j, j])):
                     rotations += 1
                     cotangent = (A[i, i] - A[j, j]) / (2.0 * A[i, j])
                     size = 1.0 / (abs(cotangent) + math.sqrt(1.0 + cotangent * cotangent))
@@ -43,17 +43,17 @@ def diagonalise(A: Array) -> Array:
 
 
 @inline
-def largest_eigenvalue(Sigma: Array, gradient: Array) -> float:
+def largest_eigenvalue(ws: Workspace, Sigma: Array, gradient: Array) -> float:
     """Where several are largest, the gradient is the mean of theirs."""
     A = loaded(Sigma)
-    vectors = diagonalise(A)
+    vectors = diagonalise(ws, A)
     largest, tied = A[0, 0], 0.0
     for i in rolled(len(A)):
         largest = max(largest, A[i, i])
     for i in rolled(len(A)):
-        tied += 1.0 if A[i, i] >= largest - TIED * abs(largest) else 0.0
+        tied += 1.0 if A[i, i] >= largest - TIED[ws.single] * abs(largest) else 0.0
     for i in rolled(len(A)):
-        if A[i, i] >= largest - TIED * abs(largest):
+        if A[i, i] >= largest - TIED[ws.single] * abs(largest):
             for j in rolled(len(A)):
                 add(gradient[j], vectors[i, j] / tied, vectors[i])
     return largest
@@ -83,7 +83,7 @@ def nonlinear_criterion(ws: Workspace) -> float:
         if ws.objective == D_CRITERION:
             total += log_determinant(Sigma, gradient)
         else:
-            total += largest_eigenvalue(Sigma, gradient)
+            total += largest_eigenvalue(ws, Sigma, gradient)
         copy_lower(ws.seed[k], scaled(ws.design_weight, gradient))
     return ws.design_weight * total
 

@@ -11,6 +11,7 @@ from ..roles import (
     SOLVE,
     SPREADS,
     TRACE,
+    WAIT,
     derived,
     during,
     fixed,
@@ -95,16 +96,18 @@ class Caution:
 
     Y_diagonal: Array = scratch("stage", "nu", when="dual")  # without r
     wanted: Array = scratch(
-        "stage", "n_rows", when="dual", used=SOLVE
+        "stage", "n_rows", when="dual", used=WAIT | SOLVE
     )  # the saturation or w that this plan asks for
     pull: float = scratch()  # a bound on the cost's gradient, in the norm of H⁻¹
     margin: Array = scratch(
-        "stage", 2, "n_guarded", used=SOLVE
+        "stage", 2, "n_guarded", used=WAIT | SOLVE
     )  # how far inside its limit a row starts to push
-    apron: Array = scratch("stage", 2, "n_guarded", used=SOLVE)  # the stiffness of a spring beside the row
+    apron: Array = scratch(
+        "stage", 2, "n_guarded", used=WAIT | SOLVE
+    )  # the stiffness of a spring beside the row
     apron_start: Array = scratch(
-        "stage", 2, "n_guarded", used=SOLVE
+        "stage", 2, "n_guarded", used=WAIT | SOLVE
     )  # how far before the row that starts to push
     apron_weight: Array = scratch(
-        "stage", 2, "n_guarded", used=SOLVE
+        "stage", 2, "n_guarded", used=WAIT | SOLVE
     )  # its stiffness where it pushes, and otherwise 0

@@ -27,9 +27,8 @@ from ..traced import add_hessians
 from ..workspace import Workspace
 from .forces import weigh_rows
 
-FLOOR = 1e-4  # a slope of this share of the largest can move an input across its whole scale in one step
+FLOOR = 1e-4, 1e-2  # a slope of this share of the largest moves an input across its scale in one step
 CANCELLED = 0.75  # the share of the weights' own curvature that negative curvature may take away
-TINY = 1e-150
 
 
 @kernel
@@ -62,7 +61,7 @@ def measure_scales(ws: Workspace) -> None:
         for a in range(ws.nz):
             steepest = max(steepest, abs(ws.gradient[k, ws.nv + a]) * ws.scale[a])
     for i in range(ws.nu):
-        ws.floor[i] = FLOOR * (steepest if steepest > TINY else 1e-6) / (inputs[i] * inputs[i])
+        ws.floor[i] = FLOOR[ws.single] * (steepest if steepest > ws.tiny else 1e-6) / (inputs[i] * inputs[i])
 
 
 @inline
@@ -78,13 +77,13 @@ def convex_shift(ws: Workspace, H: Array) -> Array:
     for a in range(ws.nz):
         for b in range(ws.nz):
             sizes[a] += abs(rest[a, b]) * ws.scale[b]
-        sizes[a] = ws.scale[a] / (sizes[a] + TINY)
+        sizes[a] = ws.scale[a] / (sizes[a] + ws.tiny)
     for b in range(ws.nz):
         pivot = max(rest[b, b], 0.0)
         for a in range(b + 1, ws.nz):
             pivot = max(pivot, rest[a, b] * rest[a, b] * sizes[a])
         shift[b] = pivot - rest[b, b]
-        inverse = 1.0 / (pivot + TINY)
+        inverse = 1.0 / (pivot + ws.tiny)
         for a in range(b + 1, ws.nz):
             for m in range(b + 1, a + 1):
                 rest[a, m] -= rest[a, b] * inverse * rest[m, b]

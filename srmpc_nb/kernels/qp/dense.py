@@ -44,7 +44,9 @@ def list_rows(ws: Workspace, violated: int) -> bool:
         for k in range(ws.delay, ws.T + 1):
             side = ws.side[k, j]
             if violated:
-                beyond = max(ws.over[k, j], ws.under[k, j]) * ws.firmness[k, j] > ROUNDING * ws.extent
+                beyond = (
+                    max(ws.over[k, j], ws.under[k, j]) * ws.firmness[k, j] > ROUNDING[ws.single] * ws.extent
+                )
                 side = (1.0 if ws.over[k, j] > 0.0 else -1.0) if beyond and side == 0.0 else 0.0
             if side != 0.0 and is_listable(ws, k, j):
                 if ws.listed == ws.dense_size:

@@ -1,7 +1,7 @@
 """The stage QP as data, and the fields of its solver. `solve.py` states the problem."""
 
 from ..language import Array
-from ..roles import LOWER, MEASURE, SOLVE, derived, factor, fixed, lasting, scratch
+from ..roles import LOWER, MEASURE, SOLVE, WAIT, derived, factor, fixed, lasting, scratch
 from ..traced import Function
 
 
@@ -67,13 +67,15 @@ class Solver:
     has_caps: bool
     cap: Array = scratch("n_rows", when="has_caps")  # of the force on a limit, or else 0
     beyond_cap: Array = scratch("n_rows", when="has_caps")  # how that force rises with the violation
-    weight: Array = scratch("stage", "n_rows", used=MEASURE | SOLVE)
+    weight: Array = scratch("stage", "n_rows", used=MEASURE | WAIT | SOLVE)
     moves: Array = scratch("stage", "n_rows", used=SOLVE)  # of each row, along the direction
 
     closing: int = scratch(whole=True)  # whether the direction must still close the gaps
-    dw: Array = scratch("stage", "nw")  # the iterate, as a step from the plan
+    dw: Array = scratch("stage", "nw", used=WAIT | SOLVE)  # the iterate, as a step from the plan
     direction: Array = scratch("stage", "nw", used=SOLVE)
-    residual: Array = scratch("stage", "nw", used=SOLVE)  # the gradient at the iterate, with the rows' forces
+    residual: Array = scratch(
+        "stage", "nw", used=WAIT | SOLVE
+    )  # the gradient at the iterate, with the rows' forces
     gamma: float = scratch()  # the weight of g at the iterate
     gamma_change: float = scratch()  # along the direction
     decrement: float = scratch()  # the direction's curvature
@@ -88,7 +90,7 @@ class Solver:
     cost_to_go: Array = factor("serial", "nc", "nc")
     gain: Array = factor("serial", "nu", "nc")
     Y_factor: Array = factor("serial", "nu", "nu")
-    feedforward: Array = scratch("serial", "nu", "n_sides", used=SOLVE)  # for the residual, and for g
+    feedforward: Array = scratch("serial", "nu", "n_sides", used=WAIT | SOLVE)  # for the residual, and for g
     change_in_E: Array = scratch("nc", when="learns")  # gᵀΔz over the stages, for a unit of each Δξ
     change_in_E_fed: Array = scratch(2, when="learns")  # and for each feedforward
 

@@ -20,7 +20,7 @@ from ..workspace import Workspace
 from .riccati import MEASURING, factorise_qp
 from .rows import row_variances
 
-WEAKEST = 1e-12  # a row that the inputs hardly reach counts as reached by this share of its best stage
+WEAKEST = 1e-12, 1e-8  # a row that inputs hardly reach counts as reached by this share of its best stage
 
 
 @inline
@@ -63,7 +63,7 @@ def measure_rows(ws: Workspace) -> bool:
         best = 0.0
         for stage in range(ws.T + 1):
             best = max(best, ws.firmness[stage, j])
-        least = WEAKEST * best if best > 1e-200 else 1.0
+        least = WEAKEST[ws.single] * best if WEAKEST[ws.single] * best > ws.tiny else 1.0
         for k in lanes(0, ws.T + 1):
             ws.firmness[k, j] = 1.0 / math.sqrt(max(least, ws.firmness[k, j]))
     ws.measured = 1

@@ -8,7 +8,7 @@ penalty ρ caps σ at ρ and keeps 1 − σ/ρ, so a mild one is exact at once. 
 
 import math
 
-from ..language import empty, inline, kernel, lanes, rolled, zeros
+from ..language import empty, inline, kernel, lanes, rare, rolled, zeros
 from ..matrix import add, add_product, clip, copy, dot, loaded, product, symmetric
 from ..stages import add_up, is_running
 from ..workspace import Workspace
@@ -17,11 +17,11 @@ from .rows import add_forces, row_moves
 from .stage import add_running_hessian
 
 # As shares of the size of the numbers involved.
-ROUNDING = 1e-11  # a row that is wrong by no more than this stays on its side
-TOLERANCE = 1e-10  # of the rows' distance from their limits at the solution
-PRECISION = 1e-15
+ROUNDING = 1e-11, 2e-6  # a row that is wrong by no more than this stays on its side
+TOLERANCE = 1e-10, 1e-4  # of the rows' distance from their limits at the solution
+PRECISION = 1e-15, 4e-7
 
-STIFF = 1e4  # rows beyond this, other than input bounds, cost the factorisation so many digits that it shows
+STIFF = 1e4, 2e3  # rows beyond this, other than input bounds, cost the factorisation digits that show
 
 # The columns of the tally, after `classify`.
 HARD_CHANGES, SOFT_CHANGES, UNSETTLED, ERROR, STIFF_ROWS, ACTIVE = range(6)
@@ -126,7 +126,9 @@ def project_direction(ws: Workspace) -> None:
     add_up(ws)
     ws.stride = math.sqrt(ws.totals[0])
     # Forces that cancel leave their rounding in the direction, however short it is.
-    ws.extent = math.sqrt(ws.totals[1]) + PRECISION / TOLERANCE * math.sqrt(ws.totals[2])
+    ws.extent = math.sqrt(ws.totals[1]) + PRECISION[ws.single] / TOLERANCE[ws.single] * math.sqrt(
+        ws.totals[2]
+    )
 
 
 @kernel
@@ -170,10 +172,10 @@ def classify(ws: Workspace, careful: int) -> None:
             up, down = centre + sigma * over, sigma * under - centre
             size = ws.extent + firmness * (magnitude(ws.upper[j]) if over > under else magnitude(ws.lower[j]))
             softness = firmness / sigma  # turns a force into a distance
-            enters = 0.0 if careful else ROUNDING * size / softness
+            enters = 0.0 if careful else ROUNDING[ws.single] * size / softness
             # A row that has just come to its limit has the rounding of that move in its force.
-            noise = PRECISION * sigma * abs(ws.length * ws.moves[k, j])
-            leaves = ROUNDING * size * firmness + (0.0 if careful else noise)
+            noise = PRECISION[ws.single] * sigma * abs(ws.length * ws.moves[k, j])
+            leaves = ROUNDING[ws.single] * size * firmness + (0.0 if careful else noise)
             wanted = (
                 piece(ws, j, side, up, enters, leaves)
                 if up > down
@@ -194,7 +196,10 @@ def classify(ws: Workspace, careful: int) -> None:
             force = force_on_side(ws, j, wanted, sigma, up, down)
             error = keep * abs(force - ws.multiplier[k, j]) * softness
             unsure = (
-                wanted != 0.0 and not equality and abs(force) < noise and noise > ROUNDING * size * firmness
+                wanted != 0.0
+                and not equality
+                and abs(force) < noise
+                and noise > ROUNDING[ws.single] * size * firmness
             )
             ws.side[k, j] = wanted
             if not careful:
@@ -202,18 +207,22 @@ def classify(ws: Workspace, careful: int) -> None:
                 error = error if wanted != 0.0 else 0.0
             tally[HARD_CHANGES] += changed if ws.spring[j] == math.inf else 0.0
             tally[SOFT_CHANGES] += changed if ws.spring[j] < math.inf else 0.0
-            tally[UNSETTLED] += 0.0 if error <= TOLERANCE * size and not unsure else 1.0
-            tally[ERROR] += error if error > TOLERANCE * size else 0.0
+            tally[UNSETTLED] += 0.0 if error <= TOLERANCE[ws.single] * size and not unsure else 1.0
+            tally[ERROR] += error if error > TOLERANCE[ws.single] * size else 0.0
             tally[ACTIVE] += abs(wanted) + abs(ws.multiplier[k, j])
             if ws.n_rows > ws.nu and j >= ws.nu:
-                tally[STIFF_ROWS] += 1.0 if abs(wanted) == 1.0 and STIFF * softness * firmness < 1.0 else 0.0
+                tally[STIFF_ROWS] += (
+                    1.0 if abs(wanted) == 1.0 and STIFF[ws.single] * softness * firmness < 1.0 else 0.0
+                )
         for j in rolled(ws.n_guarded):
             firmness = ws.firmness[k, ws.n_fed + j]
             for face in (0, 1):
                 limit = magnitude(ws.lower[ws.n_fed + j] if face else ws.upper[ws.n_fed + j])
-                slack = 0.0 if careful else ROUNDING * (ws.extent / firmness + limit)
+                slack = 0.0 if careful else ROUNDING[ws.single] * (ws.extent / firmness + limit)
                 tally[SOFT_CHANGES] += engage_apron(ws, k, face, j, slack)
-                tally[STIFF_ROWS] += 1.0 if ws.apron_weight[k, face, j] > STIFF * firmness * firmness else 0.0
+                tally[STIFF_ROWS] += (
+                    1.0 if ws.apron_weight[k, face, j] > STIFF[ws.single] * firmness * firmness else 0.0
+                )
         copy(ws.tally[k], tally)
     add_up(ws)
 
@@ -253,7 +262,7 @@ def slope_surplus(ws: Workspace) -> None:
     add_up(ws)
 
 
-@kernel
+@rare
 def search_line(ws: Workspace) -> None:
     """The length that minimises along the direction. The slope is piecewise linear and rises."""
     low, high = 0.0, 1.0
@@ -266,7 +275,7 @@ def search_line(ws: Workspace) -> None:
             high = ws.length
         else:
             low = ws.length
-        if high - low <= 1e-14 * high:
+        if high - low <= 10.0 * PRECISION[ws.single] * high:
             break
         newton = ws.length - slope / (ws.decrement + ws.totals[1])
         ws.length = newton if newton > low and newton < high else 0.5 * (low + high)

@@ -18,13 +18,14 @@ from .forces import TOLERANCE
 from .rows import holds, is_hard, is_limited, penalty_of
 
 # The force at which a margin gives way: so many times what the cost can pull, and what a move by s can take.
-GIVES_WAY, STIFFEST_MOVE = 1e2, 1e5
-LIMIT_STIFFNESS = 1e10  # of a hard limit's apron, over the cost's
-HEAVIEST = 1e9  # w, over the cost's stiffness
+GIVES_WAY = 1e2
+STIFFEST_MOVE = 1e5, 1e3
+LIMIT_STIFFNESS = 1e10, 1e5  # of a hard limit's apron, over the cost's
+HEAVIEST = 1e9, 1e4  # w, over the cost's stiffness
 
 # In units of s.
 KINK = 1.25  # the tangent at a linear penalty's limit reaches 0 so far inside it
-KEPT = 1e-5  # a hard limit that is crossed by no more than this
+KEPT = 1e-5, 1e-2  # a hard limit that is crossed by no more than this
 REACH = 2.0  # how far past its point a tangent is trusted
 DEEP = 5.0  # from here on, the penalty is as good as its smoothed form
 
@@ -85,13 +86,19 @@ def smooth_limit(ws: Workspace, index: int) -> None:
     kink = KINK if ws.linear_penalty[row] > 0.0 else 0.0
     for k in lanes(0, ws.T + 1):
         s, c = spread_of(ws, k, row), beyond(ws, k, face, j)
-        z, apron, start, weight = clip(c / s, -FAR, 1e30), 0.0, 0.0, 0.0
+        z, apron, start, weight = clip(c / s, -FAR, 1e15), 0.0, 0.0, 0.0
         if any_lane(z > -FAR or ws.force[k, face, j] > 0.0):
             z = tangent_point(ws, k, face, j, z, s) if holds(ws, k, row) else -FAR
             _, slope, weight = smoothed_penalty(ws, row, z, s)
             # Past its limit a linear penalty's slope levels off, and a tangent would throw the plan far back.
             apron = max(weight, slope / (s * (z + KINK))) if z > 0.0 else weight
             apron = apron if z < DEEP and ws.row_spread[k, row] > 0.0 else 0.0
+            if ws.single:
+                most = ws.firmness[k, row] * ws.firmness[k, row]
+                apron, weight = (
+                    min(apron, LIMIT_STIFFNESS[ws.single] * most),
+                    min(weight, HEAVIEST[ws.single] * most),
+                )
             start = slope / apron - z * s if apron > 0.0 else 0.0
         margin = (
             min(min(-REACH - z, kink) * ws.row_spread[k, row], widest_margin(ws, row)) if z < DEEP else 0.0
@@ -110,16 +117,18 @@ def guard_limits(ws: Workspace, j: int) -> None:
     row, least, widest = ws.n_fed + j, math.inf, ws.tiny
     for stage in range(int(ws.first_stage[row]), int(ws.last_stage[row]) + 1):
         least, widest = min(least, ws.firmness[stage, row]), max(widest, ws.row_spread[stage, row])
-    ws.cap[row] = least * (GIVES_WAY * ws.pull + STIFFEST_MOVE * least * widest)
-    ws.beyond_cap[row] = min(ws.cap[row] / widest, STIFFEST_MOVE * least * least)
+    ws.cap[row] = least * (GIVES_WAY * ws.pull + STIFFEST_MOVE[ws.single] * least * widest)
+    ws.beyond_cap[row] = min(ws.cap[row] / widest, STIFFEST_MOVE[ws.single] * least * least)
     for k in lanes(0, ws.T + 1):
         s, firmness = spread_of(ws, k, row), ws.firmness[k, row]
         margin = margin_of(ws, k, row)
         for face in (0, 1):
             ws.margin[k, face, j], ws.apron_start[k, face, j] = margin, -margin
-            ws.apron[k, face, j] = LIMIT_STIFFNESS * least * least
+            ws.apron[k, face, j] = LIMIT_STIFFNESS[ws.single] * least * least
         weight = (ws.force[k, 0, j] + ws.force[k, 1, j]) * (margin / s) / s
-        ws.wanted[k, row] = min(weight, HEAVIEST * firmness * firmness) if holds(ws, k, row) else 0.0
+        ws.wanted[k, row] = (
+            min(weight, HEAVIEST[ws.single] * firmness * firmness) if holds(ws, k, row) else 0.0
+        )
 
 
 @kernel
@@ -174,7 +183,10 @@ def hold_limits(ws: Workspace) -> bool:
                 pushes = ws.apron_weight[k, face, j] > 0.0 and is_hard(ws, row)
                 violation = beyond(ws, k, face, j) - ws.margin[k, face, j] if pushes else 0.0
                 ws.apron_start[k, face, j] += violation
-                tolerance = KEPT * ws.row_spread[k, row] + TOLERANCE * ws.extent / ws.firmness[k, row]
+                tolerance = (
+                    KEPT[ws.single] * ws.row_spread[k, row]
+                    + TOLERANCE[ws.single] * ws.extent / ws.firmness[k, row]
+                )
                 given += 1.0 if violation > tolerance else 0.0
         ws.tally[k, 0] = given
     return first_total(ws) > 0.0

@@ -36,6 +36,7 @@ from ..workspace import Workspace
 from .rows import add_row_curvature
 from .stage import add_running_hessian, add_varying_hessian
 
+CANCELLATION = 1e-10, 1e-5  # what it may leave of a diagonal entry, which is no curvature either
 MEASURING = -1  # for `factorise_qp`: all stages, and raise each input's curvature to its floor
 
 
@@ -44,8 +45,7 @@ def raise_to_floor(ws: Workspace, Y: Array, added: Array) -> None:
     """Add to the diagonal, and to `added`, as much as brings each pivot of Y up to its floor."""
     rest = loaded(Y)
     for j in range(ws.nu):
-        # What is left of a diagonal entry by cancellation is no curvature either.
-        missing = max(max(ws.floor[j], 1e-10 * Y[j, j]) - rest[j, j], 0.0)
+        missing = max(max(ws.floor[j], CANCELLATION[ws.single] * Y[j, j]) - rest[j, j], 0.0)
         Y[j, j] += missing
         added[j] += missing
         inverse = 1.0 / (rest[j, j] + missing)

@@ -4,7 +4,7 @@ import math
 
 from ..language import Array, empty, inline, kernel, lanes, rolled, zeros
 from ..matrix import add, clip, copy, difference, entry_sum, fill, loaded
-from ..stages import delay_of, stage_point
+from ..stages import delay_of, number_of, stage_point
 from ..traced import add_jacobian_transposed
 from ..workspace import INPUT_ROW, MIXED_ROW, STATE_ROW, TERMINAL_ROW, Workspace
 
@@ -37,7 +37,7 @@ def derive_rows(ws: Workspace) -> None:
 
 @inline
 def holds(ws: Workspace, k: int, j: int) -> bool:
-    return ws.number[k] >= ws.first_stage[j] and ws.number[k] <= ws.last_stage[j]
+    return number_of(ws, k) >= ws.first_stage[j] and number_of(ws, k) <= ws.last_stage[j]
 
 
 @inline

@@ -12,7 +12,7 @@ be brought to their limits, the hard ones turn elastic, which gives their least 
 
 import math
 
-from ..language import inline, kernel, lanes, rolled
+from ..language import inline, kernel, lanes, rare, rolled
 from ..matrix import copy, fill, is_finite
 from ..stages import elapsed_us
 from ..workspace import CALLBACK, INPUT_ROW, QP_FAILED, QP_ITERATION_LIMIT, RATE_ROW, RICCATI, Workspace
@@ -38,9 +38,14 @@ from .riccati import sweep_forward
 from .rows import is_hard, load_rows
 
 # Values of τ.
-SOFTEST, BOLD, ELASTIC, STIFFEST = 1e2, 1e8, 1e10, 1e12
-STIFFENING = 1e2
-STIFFEST_RATE = 1e13
+SOFTEST = 1e2, 1e1
+BOLD = 1e8, 1e3
+ELASTIC = 1e10, 1e4
+STIFFEST = 1e12, 1e5
+STIFFENING = 1e2, 1e1
+STIFFEST_RATE = 1e13, 2e5
+
+ROUGH = 1e-6, 1e-2  # a stride beyond this share of the iterate leaves stiff rows' rounding in it
 
 PATIENCE = 3  # bold rounds that may pass with no fewer changes than the best so far
 HOLDS = 4  # times that limits may push their margins back
@@ -53,13 +58,13 @@ def set_stiffness(ws: Workspace) -> None:
     """From τ. The inputs' limits come first, and a bound costs the factorisation no digits."""
     root = math.sqrt(ws.tau)
     for j in rolled(ws.n_rows):
-        rate = min(ws.tau * math.sqrt(root), STIFFEST_RATE)
+        rate = min(ws.tau * math.sqrt(root), STIFFEST_RATE[ws.single])
         ws.stiffness[j] = (
             ws.tau * root if ws.row_kind[j] == INPUT_ROW else rate if ws.row_kind[j] == RATE_ROW else ws.tau
         )
 
 
-@kernel
+@rare
 def start_afresh(ws: Workspace) -> None:
     """Forget the multipliers, which a set of rows that contradict each other makes huge."""
     set_stiffness(ws)
@@ -89,12 +94,12 @@ def prepare_qp(ws: Workspace) -> bool:
                 side = 0.5 * side if abs(side) > 1.0 and ws.cap[j] == 0.0 else side
             ws.side[k, j] = 1.0 if side == 0.0 and over + under == 0.0 else side
             ws.multiplier[k, j] = ws.multiplier[k, j] if side != 0.0 else 0.0
-    ws.tau, ws.closing, ws.loose, ws.gamma = BOLD, 1, 0, ws.gamma_start
+    ws.tau, ws.closing, ws.loose, ws.gamma = BOLD[ws.single], 1, 0, ws.gamma_start
     set_stiffness(ws)
     return find_direction(ws, ws.T) or (measure_rows(ws) and find_direction(ws, ws.T))
 
 
-@kernel
+@rare
 def turn_elastic(ws: Workspace) -> bool:
     """Give each hard row one quadratic penalty for all of its stages. Whether there was any."""
     found = False
@@ -103,7 +108,7 @@ def turn_elastic(ws: Workspace) -> bool:
             least = math.inf
             for k in range(ws.T + 1):
                 least = min(least, ws.firmness[k, j])
-            ws.spring[j], found = ELASTIC * least * least, True
+            ws.spring[j], found = ELASTIC[ws.single] * least * least, True
     return found
 
 
@@ -144,7 +149,7 @@ def solve_qp(ws: Workspace, quick: int) -> int:
                     outcome = QP_FAILED
                     break
                 # Rows that were measured long ago may be too stiff for the factorisation.
-                careful, stale, ws.tau = 1, ws.T, SOFTEST
+                careful, stale, ws.tau = 1, ws.T, SOFTEST[ws.single]
                 measure_rows(ws)
                 start_afresh(ws)
                 continue
@@ -172,18 +177,20 @@ def solve_qp(ws: Workspace, quick: int) -> int:
                 factorisations -= 1
                 continue
 
-        arrived = searching and ws.stride <= TOLERANCE * ws.extent
+        arrived = searching and ws.stride <= TOLERANCE[ws.single] * ws.extent
         if (changes > 0.0 or ws.length < 1.0) and not arrived:
             refined, searching = 0, careful > 0
             waited, fewest = 0 if changes < fewest else waited + 1, min(fewest, changes)
             if waited > PATIENCE and not careful:
-                careful, stale, error, ws.tau = 1, ws.T, math.inf, SOFTEST
+                careful, stale, error, ws.tau = 1, ws.T, math.inf, SOFTEST[ws.single]
                 start_afresh(ws)
             continue
 
         # This is the minimum for the present multipliers.
         refined += 1
-        rough = ws.totals[STIFF_ROWS] > 0.0 and ws.stride > 1e-6 * ws.extent and refined < REFINEMENTS
+        rough = (
+            ws.totals[STIFF_ROWS] > 0.0 and ws.stride > ROUGH[ws.single] * ws.extent and refined < REFINEMENTS
+        )
         settled, before, error = ws.totals[UNSETTLED] == 0.0, error, ws.totals[ERROR]
         if ws.totals[ACTIVE] > 0.0:
             recentre(ws)
@@ -195,14 +202,14 @@ def solve_qp(ws: Workspace, quick: int) -> int:
         searching = False
         if error == 0.0:
             error = math.inf
-        elif ws.tau < STIFFEST and (ws.tau < BOLD or error > 0.03 * before):
-            stale, refined, error, ws.tau = ws.T, 0, math.inf, ws.tau * STIFFENING
+        elif ws.tau < STIFFEST[ws.single] and (ws.tau < BOLD[ws.single] or error > 0.03 * before):
+            stale, refined, error, ws.tau = ws.T, 0, math.inf, ws.tau * STIFFENING[ws.single]
             set_stiffness(ws)
         elif error > 0.5 * before:
             if ws.dual or not (ws.general and turn_elastic(ws)):
                 break
             elastic, careful, waited, fewest = True, 0, 0, math.inf
-            stale, refined, error, ws.tau = ws.T, 0, math.inf, ELASTIC
+            stale, refined, error, ws.tau = ws.T, 0, math.inf, ELASTIC[ws.single]
             start_afresh(ws)
     if outcome != 0 or elastic:
         start_afresh(ws)

@@ -4,7 +4,7 @@ import math
 
 from ..filter.noise import noise_rows, process_cov
 from ..language import empty, inline, kernel, lanes, zeros
-from ..stages import add_up, stage_point
+from ..stages import add_up, number_of, stage_point
 from ..workspace import INFEASIBLE, SOFT_BOUND_EXCEEDED, Workspace
 from .rows import is_hard
 
@@ -12,7 +12,7 @@ from .rows import is_hard
 # which its later stages have had time to correct.
 SOFT_SHARE = 1e-3
 FIRST_DEVIATIONS, LAST_DEVIATIONS = 3.0, 0.5
-HARD_SHARE = 1e-3  # of what a soft limit is allowed
+HARD_SHARE = 1e-3, 5e-2  # of what a soft limit is allowed
 
 
 @inline
@@ -39,7 +39,7 @@ def judge_limits(ws: Workspace) -> int:
     for k in lanes(0, ws.T + 1):
         z, slack, allowed = stage_point(ws, k), empty(ws.nz), zeros(ws.limits.n_rows)
         soft, hard = 0.0, 0.0
-        deviations = FIRST_DEVIATIONS + (LAST_DEVIATIONS - FIRST_DEVIATIONS) * ws.number[k] / ws.T
+        deviations = FIRST_DEVIATIONS + (LAST_DEVIATIONS - FIRST_DEVIATIONS) * number_of(ws, k) / ws.T
         for a in range(ws.nz):
             slack[a] = deviations * jitter[a] + SOFT_SHARE * abs(z[a])
         for i in range(ws.n_bounded):
@@ -47,13 +47,17 @@ def judge_limits(ws: Workspace) -> int:
                 soft += 1.0 if max(z[i] - ws.x_max[i], ws.x_min[i] - z[i]) > slack[i] else 0.0
             else:
                 row = ws.nu + ws.nv + i
-                hard += 1.0 if violation_of(ws, k, row) > HARD_SHARE * slack[i] and gives(ws, row) else 0.0
+                hard += (
+                    1.0
+                    if violation_of(ws, k, row) > HARD_SHARE[ws.single] * slack[i] and gives(ws, row)
+                    else 0.0
+                )
         for e in range(ws.limits.n_jacobian):
             allowed[ws.limits.jacobian_at[e, 0]] += abs(ws.c_z[k, e]) * slack[ws.limits.jacobian_at[e, 1]]
         for j in range(ws.n_simple, ws.n_rows):
             violation, room = violation_of(ws, k, j), allowed[j - ws.n_simple]
             if is_hard(ws, j):
-                hard += 1.0 if violation > HARD_SHARE * room and gives(ws, j) else 0.0
+                hard += 1.0 if violation > HARD_SHARE[ws.single] * room and gives(ws, j) else 0.0
             else:
                 soft += 1.0 if violation > room else 0.0
         ws.tally[k, 0], ws.tally[k, 1] = soft, hard
