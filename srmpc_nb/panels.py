@@ -47,7 +47,11 @@ def draw_estimate(panel: Any, time: Floats, estimate: Floats, std: Floats) -> No
 
 
 def draw_targets(panel: Any, time: Floats, reference: Floats, lower: float, upper: float) -> None:
-    panel.step(time, reference, where="post", color="grey", linestyle=":", linewidth=1.2, label="reference")
+    """A reference that was left at 0, as under an economic cost, must not flatten data far from it."""
+    bottom, top = panel.get_ylim()
+    if reference.any() or max(bottom, -top) <= top - bottom:
+        style = {"color": "grey", "linestyle": ":", "linewidth": 1.2}
+        panel.step(time, reference, where="post", label="reference", **style)
     draw_bounds(panel, time, [lower, upper])
 
 

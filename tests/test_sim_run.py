@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 import srmpc_nb as sr
+from srmpc_nb.sim.crossings import crossings
 from srmpc_nb.storage.archive import read_archive, write_archive
 
 VERSION_1 = Path(__file__).parent / "data" / "run-v1.npz"
@@ -159,6 +160,24 @@ def test_the_plot_shows_states_bands_inputs_bounds_and_flags():
         "measurement missing": [0.5],
         "qp failed": [1.5],
     }
+
+
+def test_a_reference_left_at_zero_does_not_flatten_a_state():
+    x = np.array([[20.0, -1], [21, 0], [22, 1], [21, 2]])
+    run = known_run(x=x, x_hat=x, x_ref=0 * x, x_max=np.full(2, np.inf))
+    far, near = run.plot().axes[:2]
+    assert far.get_ylim()[0] > 15
+    assert drawn(near, "reference")
+
+
+def test_rounding_at_a_limit_of_zero_is_no_violation():
+    run = known_run(
+        constraints={"grid": np.array([-3e-11, 2, -1e-6, 4 + 3e-11])},
+        constraint_lower={"grid": np.array(0.0)},
+        constraint_upper={"grid": np.array(4.0)},
+    )
+    assert run.violation["grid"].tolist() == [0, 0, 1e-6, 0]
+    assert crossings(run)["grid"].tolist() == [0, 1]
 
 
 def test_dollar_signs_are_drawn_as_they_are():

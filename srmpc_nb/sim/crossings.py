@@ -6,7 +6,7 @@ import numpy as np
 
 from ..model.checks import Floats
 from ..problem.problem import Problem
-from .samples import Samples, columns
+from .samples import Samples, columns, excesses
 
 
 class LimitShare(NamedTuple):
@@ -26,15 +26,10 @@ def crossings(run: Samples) -> dict[str, Floats]:
     )
     rows |= {name: (values, lower[name], upper[name]) for name, values in columns(run.constraints).items()}
     return {
-        name: np.array([np.sum(values > high + _rounding(high)), np.sum(values < low - _rounding(low))])
+        name: np.sum(np.array(excesses(values, low, high)) > 0, axis=1)
         for name, (values, low, high) in rows.items()
         if np.isfinite([low, high]).any()
     }
-
-
-def _rounding(limit: Floats) -> Floats:
-    """A limit on the inputs alone is met exactly, but for this."""
-    return np.where(np.isfinite(limit), 1e-9 * np.abs(limit), 0)
 
 
 def limit_shares(problem: Problem, counts: dict[str, Floats], samples: int) -> dict[str, LimitShare]:

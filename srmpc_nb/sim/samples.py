@@ -51,7 +51,7 @@ class Samples:
     def violation(self) -> dict[str, Floats]:
         """By how much the true plant crossed each constraint. One of several rows has a column for each."""
         return {
-            name: np.maximum(value - self.constraint_upper[name], self.constraint_lower[name] - value).clip(0)
+            name: np.maximum(*excesses(value, self.constraint_lower[name], self.constraint_upper[name]))
             for name, value in self.constraints.items()
         }
 
@@ -70,6 +70,16 @@ class Samples:
         """How many steps raised each flag, for the flags that were raised."""
         counts = {flag: int(np.count_nonzero(self.status & flag)) for flag in Status}
         return {flag: count for flag, count in counts.items() if count}
+
+
+def excesses(values: Floats, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
+    """How far each sample is above and below the limits.
+
+    A limit on the inputs alone is met exactly, but for rounding. The values set its size: a limit may be 0.
+    """
+    size = np.nan_to_num(np.abs(values.clip(lower, upper)), posinf=0).max(axis=0, initial=0)
+    above, below = (np.where(excess <= 1e-9 * size, 0, excess) for excess in (values - upper, lower - values))
+    return above, below
 
 
 def columns(named: dict[str, Floats]) -> dict[str, Floats]:
