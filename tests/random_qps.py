@@ -32,7 +32,9 @@ def _template():
 
     sizes = {"A": NX * NX, "B": NX * NU, "C": ROWS * NX, "D": ROWS * NU, "offset": ROWS}
     model = sr.Model.from_map(step, nx=NX, nu=NU, params={name: np.zeros(n) for name, n in sizes.items()})
-    rows = [sr.Constraint(functools.partial(row, j), terminal=j == ROWS - 1) for j in range(ROWS)]
+    rows = [
+        sr.Constraint(functools.partial(row, j), upper=np.inf, terminal=j == ROWS - 1) for j in range(ROWS)
+    ]
     return sr.Problem(
         model, horizon=N, Q=1, R=1, R_du=0, W=1e-30, V=1e-30, constraints=rows, forecast={"offset": 0}
     )

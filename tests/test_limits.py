@@ -13,8 +13,8 @@ from srmpc_nb import Status
 @functools.cache
 def _limited():
     limits = [
-        sr.Constraint(lambda x, u, p: x[0], name="level"),
-        sr.Constraint(lambda x, u, p: x + u, name="sum"),
+        sr.Constraint(lambda x, u, p: x[0], upper=np.inf, name="level"),
+        sr.Constraint(lambda x, u, p: x + u, upper=np.inf, name="sum"),
     ]
     return sr.Problem(
         scalar_model(), horizon=10, Q=1, R=0.01, W=1e-8, V=1e-8, u_min=-1, u_max=1, constraints=limits

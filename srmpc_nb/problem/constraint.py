@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -15,6 +16,7 @@ from ..model.signature import Signature
 from ..model.stage_function import StageFunction
 
 SETTABLE = ("lower", "upper", "penalty", "linear_penalty", "risk")
+_NO_LOWER, _NO_UPPER = float("-inf"), float("inf")  # known by identity, unlike a limit lifted on purpose
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -27,8 +29,8 @@ class Constraint:
     """
 
     function: Callable[..., Any]
-    lower: Any = -math.inf
-    upper: Any = math.inf
+    lower: Any = _NO_LOWER
+    upper: Any = _NO_UPPER
     _: dataclasses.KW_ONLY
     penalty: Any = None
     linear_penalty: Any = None
@@ -43,6 +45,12 @@ class Constraint:
             raise TypeError(f"{self._label} must be a function of (x, u, p), got {self.function!r}")
         if not isinstance(self.terminal, bool | np.bool_):
             raise TypeError(f"terminal of {self._label} must be True or False, got {self.terminal!r}")
+        if self.lower is _NO_LOWER and self.upper is _NO_UPPER:
+            warnings.warn(
+                f"{self._label} has neither lower nor upper, so it limits nothing. For x[0] <= 3, return "
+                "x[0] and give upper=3. To set the limit later, give upper=math.inf",
+                stacklevel=3,
+            )
         for field, unlimited in {"lower": -math.inf, "upper": math.inf}.items():
             if getattr(self, field) is None:
                 object.__setattr__(self, field, unlimited)

@@ -261,7 +261,8 @@ class Problem:
             return lqr.terminal_cost(self._linearised(*self._reference_at(self.horizon)))
         except (ArithmeticError, ValueError) as error:
             raise ValueError(
-                f'P_N="lqr" has no solution: the plant may not be stabilisable at the reference ({error})'
+                'P_N="lqr" has no solution: the plant may not be stabilisable at the reference, or Q, R and '
+                f"outputs, which are all that it counts, may weigh too little of it ({error})"
             ) from None
 
     def _linearised(self, x: Floats, u: Floats, p: Floats) -> lqr.LinearProblem:
