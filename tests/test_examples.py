@@ -17,6 +17,12 @@ EXPECTED = {
     "jacketed_reactor": {"c_B for a target of 0.6": (0.59, 0.61), "c_B for a target of 0.8": (0.79, 0.81)},
     "tclab": {"T1, °C": (44.5, 45.5), "T2, °C": (34.5, 35.5), "learnt ambient, °C": (24, 26)},
     "wall": {"dual control, mean cost": (0.6, 0.75), "ordinary MPC, samples in the wall, %": (25, 50)},
+    "building": {"ordinary MPC, samples too cold": (10, 40), "dual control, samples too cold": (0, 3)},
+    "robot": {
+        "by itself, least gap": (0, 0.05),
+        "by itself, last x": (5.8, 6),
+        "told to pass on the left, y at the disc": (0.5, 0.65),
+    },
     "no_offset": {"offset without the recipe, %": (5, 25), "offset with the recipe, %": (0, 0.5)},
 }
 
