@@ -32,9 +32,11 @@ def assert_close(actual, expected, name=""):
 
 
 def assert_goes_on_as_the_release(name, inputs, flags):
-    assert_close(inputs, CONTROLLERS[name]["inputs"])
+    # In that story the sensor stays wrong. The release then shut its gate again, which could cycle for ever.
+    shared = slice(10 if name.startswith("gate_mid_streak") else None)
+    assert_close(inputs[shared], CONTROLLERS[name]["inputs"][shared])
     np.testing.assert_array_equal(
-        flags & COMPARED_FLAGS, np.array(CONTROLLERS[name]["flags"]) & COMPARED_FLAGS
+        flags[shared] & COMPARED_FLAGS, np.array(CONTROLLERS[name]["flags"])[shared] & COMPARED_FLAGS
     )
 
 

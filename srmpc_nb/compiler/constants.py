@@ -75,6 +75,11 @@ def _obstacles(layout: "Layout") -> list[int]:
     return [j for j in layout.limits.nonlinear_rows if not mixed[j] and not layout.terminal_rows[j]]
 
 
+def _curved_inputs(layout: "Layout") -> list[int]:
+    mixed = layout.limits.rows_with(layout.model.nx + len(layout.model.learnt))
+    return [j for j in layout.limits.nonlinear_rows if mixed[j]]
+
+
 def _features(layout: "Layout", sizes: dict[str, int]) -> dict[str, Any]:
     model, learns = layout.model, layout.objective != codes.NOMINAL
     reflects, dual = layout.objective == codes.SELF_REFLECTIVE, layout.objective == codes.DUAL
@@ -136,6 +141,7 @@ def _features(layout: "Layout", sizes: dict[str, int]) -> dict[str, Any]:
         "general": bool(layout.costs.n_rows or layout.limits.n_rows) or layout.state_bounds == "hard",
         "varying_hessian": curved_rows or layout.costs.n_rows > OUTPUTS,
         "controls_steps": controls_steps,
+        "curved_limits": bool(layout.limits.nonlinear_rows),
         "has_obstacles": bool(_obstacles(layout)),
         "soft_bounds": layout.state_bounds == "soft",
         "angle_states": layout.angle_states,
@@ -148,6 +154,8 @@ def _tables(layout: "Layout", sizes: dict[str, int]) -> dict[str, Any]:
     kinds += [codes.STATE_ROW] * sizes["n_bounded"]
     for terminal, mixed in zip(layout.terminal_rows, layout.limits.rows_with(sizes["ne"]), strict=True):
         kinds.append(codes.TERMINAL_ROW if terminal else codes.MIXED_ROW if mixed else codes.STATE_ROW)
+    with_state = {row for row, variable in layout.limits.jacobian_at if variable < sizes["nx"]}
+    alone = [False] * sizes["n_simple"] + [j not in with_state for j in range(layout.limits.n_rows)]
     entries, reach = [row for row, _ in layout.limits.jacobian_at], _reach(layout)
     tables = {
         "learnt": layout.model.learnt,
@@ -156,6 +164,9 @@ def _tables(layout: "Layout", sizes: dict[str, int]) -> dict[str, Any]:
         "reach": reach,
         "place_in_reach": [reach.index(a) if a in reach else -1 for a in range(sizes["nz"])],
         "row_kind": kinds,
+        "yields": [any(alone) and not each for each in alone],
+        "stateless": alone,
+        "curved_inputs": _curved_inputs(layout),
         "obstacles": [sizes["n_simple"] + j for j in _obstacles(layout)],
         "row_start": np.searchsorted(entries, range(layout.limits.n_rows + 1)),
     }

@@ -1,7 +1,6 @@
 """Put a controller's kernels, state and interface together as C files."""
 
 import dataclasses
-import os
 import re
 import warnings
 from pathlib import Path
@@ -35,7 +34,12 @@ _ROOTS = (
 _PRECISIONS = {"double": DOUBLE, "single": SINGLE}
 _UNROLL = 320  # statements that a loop may unroll to: more take flash, and fewer take instructions
 _OWN_MEMBERS = {"steps", "overruns"}  # the interface counts in integers
-_CODES = {"FRESH": workspace.FRESH, "ANSWERED": workspace.ANSWERED, "WEIGHTY": settings.WEIGHTY}
+_CODES = {
+    "FRESH": workspace.FRESH,
+    "ANSWERED": workspace.ANSWERED,
+    "WEIGHTY": settings.WEIGHTY,
+    "LIGHT": settings.LIGHT,
+}
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -97,9 +101,7 @@ def _kernels(controller: Controller, layout: Layout) -> dict[str, Kernel]:
             table = dataclasses.replace(layout.storages[name], home="table", staged=False, content=value)
             known[name] = View.of(table) if value.ndim else value.item()
     known["T"] = Count("STAGES", INT, value=layout.capacity - 1)
-    specialiser = Specialiser(
-        layout.workspace() | known, simd=False, unroll=int(os.environ.get("UNROLL", _UNROLL))
-    )
+    specialiser = Specialiser(layout.workspace() | known, simd=False, unroll=_UNROLL)
     for root in _ROOTS:
         specialiser.kernel(root)
     return specialiser.kernels

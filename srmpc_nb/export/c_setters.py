@@ -59,14 +59,14 @@ def _head(name: str, what: str, first: str, arguments: tuple[str, ...]) -> str:
     return f"uint32_t {name}_set_{what}({name}_t *ws,{first}\n    {parameters})"
 
 
-def _checked(writes: dict[str, str]) -> list[str]:
+def _checked(writes: dict[str, str], change: str = "LIGHT") -> list[str]:
     """Write each field by its statement, and put the old values back if the kernels' check fails."""
     lines = [f"unsigned char old_{field}[sizeof ws->new_{field}];" for field in writes]
     for field, write in writes.items():
         lines += [f"memcpy(old_{field}, ws->new_{field}, sizeof old_{field});", write]
     lines += ["if (!settings_are_valid(ws)) {"]
     lines += [f"    memcpy(ws->new_{field}, old_{field}, sizeof old_{field});" for field in writes]
-    return [*lines, "    return SRMPC_REFUSED;", "}", "ws->settings_changed = 1;"]
+    return [*lines, "    return SRMPC_REFUSED;", "}", f"ws->settings_changed |= {change};"]
 
 
 def _group_setter(problem: Problem, name: str, group: str, follows_lqr: bool) -> tuple[str, list[str]]:
@@ -75,7 +75,10 @@ def _group_setter(problem: Problem, name: str, group: str, follows_lqr: bool) ->
     lines = [
         f"if ({a}) return SRMPC_REFUSED; /* the problem has none */" for a in arguments if a not in present
     ]
-    lines += _checked({a: f"if ({a}) memcpy(ws->new_{a}, {a}, sizeof old_{a});" for a in present})
+    lines += _checked(
+        {a: f"if ({a}) memcpy(ws->new_{a}, {a}, sizeof old_{a});" for a in present},
+        "WEIGHTY" if "weight" in group else "LIGHT",
+    )
     if "P_N" in present:
         lines += ["if (P_N) ws->P_N_follows_Q = 0;"]
         lines += ["if (ws->P_N_follows_Q) memcpy(ws->new_P_N, ws->new_Q, sizeof ws->new_Q);"]

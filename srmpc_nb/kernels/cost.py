@@ -2,7 +2,7 @@
 
 import math
 
-from .language import Array, empty, inline, kernel, lanes, zeros
+from .language import Array, empty, inline, kernel, lanes, rare, zeros
 from .matrix import add, add_lower_product, copy, copy_symmetric, difference, dot, fill, product
 from .stages import delay_of, is_running, number_of, stage_point, wrapped
 from .traced import add_jacobian_transposed, dense_jacobian
@@ -166,7 +166,7 @@ def add_traced_gradients(ws: Workspace) -> None:
         ws.tally[k, 0] += cost + dot(gradient, gradient)
 
 
-@kernel
+@rare
 def price_stages(ws: Workspace) -> None:
     """Each stage's cost, without the penalties of its limits, in the tally's first column."""
     for k in lanes(0, ws.T):

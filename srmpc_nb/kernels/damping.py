@@ -48,7 +48,7 @@ def unit_of(ws: Workspace, k: int, i: int) -> float:
     return ws.firmness[k, i] * (ws.T - number_of(ws, k))
 
 
-@kernel
+@rare
 def overlap_from_estimate(ws: Workspace) -> float:
     """The part of a step's overlap with the last that is only the feedback on a new estimate."""
     dw, total = zeros(ws.nw), 0.0

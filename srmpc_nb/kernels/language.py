@@ -40,7 +40,7 @@ def kernel(function: Function) -> Function:
 
 
 def rare(function: Function) -> Function:
-    """A kernel that an ordinary step does not run, so that in C it should be small and need not be quick."""
+    """A kernel that takes little of an ordinary step, so that in C it is better small than quick."""
     function.is_rare = True  # type: ignore[attr-defined]
     return kernel(function)
 

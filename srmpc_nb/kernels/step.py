@@ -25,6 +25,7 @@ from .plan import (
     take_step,
 )
 from .previews import advance_previews
+from .projection import project_inputs
 from .qp.margins import adapt_weights
 from .qp.solve import solve_qp
 from .qp.stage import is_preconditioned
@@ -41,6 +42,7 @@ from .workspace import (
     MODEL_NOT_FINITE,
     OVER_BUDGET,
     PREPARED,
+    QP_FAILED,
     Workspace,
 )
 
@@ -50,6 +52,7 @@ DONE, NOT_PREPARED, NOT_A_COVARIANCE = range(3)
 FAILURES_BEFORE_REST = 3  # then the plan's inputs are suspect too
 SLOWER = 1.5  # than the last that the next iteration may turn out
 FIRST_ITERATIONS = 40
+RUNAWAY = 1e18  # an input beyond this is following a cost that has no minimum
 CONVERGED = 1e-13, 1e-6
 
 
@@ -259,6 +262,15 @@ def rebuild(ws: Workspace, gradient: int) -> None:
     relinearise(ws, gradient)
 
 
+@inline
+def runs_away(ws: Workspace) -> bool:
+    furthest = 0.0
+    for k in range(ws.T):
+        for i in range(ws.nu):
+            furthest = max(furthest, abs(ws.u[k, i] + ws.dw[k, ws.nc + i]))
+    return furthest > RUNAWAY
+
+
 @kernel
 def improve_plan(ws: Workspace, iterations: int) -> None:
     """The real-time iterations at the corrected estimate."""
@@ -271,8 +283,12 @@ def improve_plan(ws: Workspace, iterations: int) -> None:
         if not ws.status & FAULT:
             outcome = solve_qp(ws, 0)
             ws.status |= outcome
+        if ws.economic and not ws.status & FAULT and runs_away(ws):
+            ws.status |= QP_FAILED
         if ws.status & FAULT:
             return
+        if len(ws.curved_inputs) > 0:
+            project_inputs(ws)
         again = iteration + 1 < iterations and record_step(ws)
         if ws.controls_steps:
             control_step(ws)

@@ -68,6 +68,24 @@ def least_solution(ws: Workspace, P: Array, B: Array) -> Array:
     return solved(factor, B)
 
 
+@inline
+def steady_state(ws: Workspace, J: Array, H: Array, moves: Array, slope: Array, drift: Array) -> Array:
+    """The cheapest (x, u), and its multipliers. Where several are, a trace of the rate weight chooses."""
+    nz = len(H)
+    conditions, right = zeros(nz + ws.nx, nz + ws.nx), empty(nz + ws.nx, slope.shape[1])
+    copy(conditions[:nz, :nz], H)
+    add(conditions[ws.nx : ws.nx + ws.nv, ws.nx : ws.nx + ws.nv], 1e4 * ws.rounding, ws.R_du)
+    copy(conditions[nz:, :nz], J)
+    for i in range(ws.nx):
+        conditions[nz + i, i] -= moves[i]
+        conditions[i, i] += 1.0 - moves[i]
+        conditions[nz + i, nz + i] = 1.0 - moves[i]
+    copy(conditions[:nz, nz:], conditions[nz:, :nz].T)
+    copy(right[:nz], slope)
+    copy(right[nz:], drift)
+    return scaled(-1.0, product(inverse(conditions), right))
+
+
 @rare
 def solve_lqr(ws: Workspace) -> bool:
     """At the point in the spare stage, once that is integrated. If there is no solution, nothing changes."""
@@ -79,7 +97,7 @@ def solve_lqr(ws: Workspace) -> bool:
         changes = 0.0
         for a in range(nz):
             changes += abs(J[i, a] - (1.0 if a == i else 0.0))
-        moves[i] = 0.0 if changes == 0.0 else 1.0
+        moves[i] = 0.0 if changes == 0.0 and ws.Q[i, i] == 0.0 else 1.0
     H, end = zeros(nz, nz), zeros(nx, ny)
     if ny > 0:
         values, slopes = empty(ws.costs.n_rows), empty(ws.costs.n_jacobian)
@@ -126,41 +144,34 @@ def solve_lqr(ws: Workspace) -> bool:
                 at_end[:, i],
             ):
                 fill(line, 0.0)
-    add(H[nx : nx + ws.nv, nx : nx + ws.nv], 1.0, ws.R_du)
 
-    found = True
-    for final in rolled(2):
-        stage = product(J.T, product(P, J))
-        add(stage, 1.0, H)
-        found = factorise(stage[nx:, nx:]) and found
-        K, closed = solved(stage[nx:, nx:], stage[nx:, :nx]), loaded(J[:, :nx])
-        add_product(closed, -1.0, J[:, nx:], K)
-        if not final:
-            residual = difference(stage[:nx, :nx], P)
-            add_product(residual, -1.0, stage[nx:, :nx].T, K)
-            reach = product(J[:, nx:], solved(stage[nx:, nx:], J[:, nx:].T))
-            found = doubled(ws, closed, reach, residual, P) and found
-            if not found or (ny == 0 and entry_sum(moves) == nx):
-                break
-        else:
-            # The slope of the cost to go, and from it the centre of what stage N does not count itself.
-            pull = product(closed.T, product(P, drift))
-            add(pull, 1.0, slope[:nx])
-            add_product(pull, -1.0, K.T, slope[nx:])
-            copy(pull, product(inverse(difference(identity(nx, nx), closed.T)), pull))
-            add_product(pull, -1.0, end, errors)
-            add(P, -1.0, at_end)
-            centre = least_solution(ws, P, scaled(-1.0, pull))
-            to_moving = scaled(-1.0, centre[:, :nx])
-            for i in range(nx):
-                to_moving[i, i] += moves[i]
-            copy_symmetric(P, product(to_moving.T, product(P, to_moving)))
-            found = found and is_finite(entry_sum(centre))
-            if ny > 0 and found:
-                add(centre[:, nx : 2 * nx], -1.0, to_moving)
-                add_product(centre[:, 2 * nx + ny], 1.0, to_moving, ws.z[ws.T, :nx])
-                copy(ws.terminal_centre, centre[:, nx:])
-                copy(ws.new.terminal_centre, ws.terminal_centre)
+    stage = product(J.T, product(P, J))
+    add(stage, 1.0, H)
+    add(stage[nx : nx + ws.nv, nx : nx + ws.nv], 1.0, ws.R_du)
+    found = factorise(stage[nx:, nx:])
+    K, closed = solved(stage[nx:, nx:], stage[nx:, :nx]), loaded(J[:, :nx])
+    add_product(closed, -1.0, J[:, nx:], K)
+    residual = difference(stage[:nx, :nx], P)
+    add_product(residual, -1.0, stage[nx:, :nx].T, K)
+    reach = product(J[:, nx:], solved(stage[nx:, nx:], J[:, nx:].T))
+    found = doubled(ws, closed, reach, residual, P) and found
+    if found and (ny > 0 or entry_sum(moves) < nx):
+        # The slope of the cost to go, and from it the centre of what stage N does not count itself.
+        steady = steady_state(ws, J, H, moves, slope, drift)
+        pull = difference(steady[nz:], product(P, steady[:nx]))
+        add_product(pull, -1.0, end, errors)
+        add(P, -1.0, at_end)
+        centre = least_solution(ws, P, scaled(-1.0, pull))
+        to_moving = scaled(-1.0, centre[:, :nx])
+        for i in range(nx):
+            to_moving[i, i] += moves[i]
+        copy_symmetric(P, product(to_moving.T, product(P, to_moving)))
+        found = is_finite(entry_sum(centre))
+        if ny > 0 and found:
+            add(centre[:, nx : 2 * nx], -1.0, to_moving)
+            add_product(centre[:, 2 * nx + ny], 1.0, to_moving, ws.z[ws.T, :nx])
+            copy(ws.terminal_centre, centre[:, nx:])
+            copy(ws.new.terminal_centre, ws.terminal_centre)
     if found:
         copy(ws.P_N, P)
         copy(ws.new.P_N, P)

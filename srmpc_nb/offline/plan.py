@@ -72,13 +72,14 @@ def expected_loss(
         raise ValueError('objective "nominal" has no learning term')
     ws = _started(problem, x0, cov0, objective, inputs)
     put_inputs(ws, inputs)
-    for kernel in ("roll_out", "load_plan", "integrate", "evaluate_stages"):
-        ws.run(kernel)
-    if ws.layout.constants["general"]:
-        ws.run("add_curvature")
+    ws.run("roll_out")
     if ws.layout.constants["dual"]:
         with np.errstate(all="ignore"):
             Weights(Descent(ws)).settle()
+    for kernel in ("load_plan", "integrate", "evaluate_stages"):
+        ws.run(kernel)
+    if ws.layout.constants["general"]:
+        ws.run("add_curvature")
     meaningful = ws.run("run_sweeps")
     loss, gradient = float(ws.E), ws.sigma[planned_inputs(ws)]
     if not np.isfinite(loss + gradient.sum()):

@@ -26,14 +26,14 @@ class LinearProblem:
 def terminal_cost(problem: LinearProblem) -> tuple[Floats, Floats]:
     """P_N, and `ws.terminal_centre`. Raises `LinAlgError` or `ValueError` where there is none.
 
-    A state that never changes, such as a bias, is a parameter of the steady state that the others go to. So
-    is the outputs' reference. The cost is centred on that steady state, so that it leaves no offset.
+    A state that never changes and has no weight, such as a bias, is a parameter of the steady state that the
+    others go to. So is the outputs' reference. The cost is centred there, so that it leaves no offset.
     """
     from scipy.linalg import block_diag, solve_discrete_are  # slow to import
 
     J, C, weight = problem.J, problem.C, problem.output_weight
     nx, nz, n_outputs = len(J), J.shape[1], len(C)
-    constant = (np.eye(nx, nz) == J).all(axis=1)
+    constant = (np.eye(nx, nz) == J).all(axis=1) & (np.diag(problem.Q) == 0)
     moving, inputs = np.flatnonzero(~constant), np.arange(nx, nz)
     H = block_diag(problem.Q, problem.R) + C.T @ weight @ C
     H = (H + H.T) / 2

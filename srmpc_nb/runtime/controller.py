@@ -23,7 +23,7 @@ from .buffers import DOUBLE, Inlet, Outlet
 from .dense import DenseSolver
 from .readout import Readout
 from .staging import Staging
-from .start.optimum import start_controller
+from .start.optimum import refuse_runaway, start_controller
 
 
 class Controller(Readout):
@@ -79,6 +79,7 @@ class Controller(Readout):
         warn_of_model(problem, belief[0][: problem.model.nx], inputs)
         self._build(problem, objective, filter, qp_solver, bool(hold_gradient), fields)
         self._start(*belief, inputs)
+        refuse_runaway(self._ws, problem)
 
     def _build(
         self,

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..compiler.layout import Layout
 from ..compiler.record import Record
+from ..kernels.settings import WEIGHTY
 from ..kernels.workspace import A_CRITERION, RICCATI
 from ..model import checks
 from ..model.checks import Floats
@@ -76,10 +77,11 @@ def put_inputs(ws: Record, inputs: Floats) -> None:
         ws.u[delay : ws.T, i] = inputs[np.arange(ws.T - delay).clip(max=len(inputs) - 1), i]
 
 
-def post_settings(ws: Record, problem: Problem) -> None:
+def post_settings(ws: Record, problem: Problem, change: int = WEIGHTY) -> None:
     """Hand over all that a setter can change but the previews. The next `prepare` adopts it."""
     ws.set(
-        **{f"new_{name}": value for name, value in lowering.settings_of(problem).items()}, settings_changed=1
+        **{f"new_{name}": value for name, value in lowering.settings_of(problem).items()},
+        settings_changed=ws.settings_changed | change,
     )
     if ws.layout.follows_lqr:
         ws.set(new_lqr=problem._is_lqr)

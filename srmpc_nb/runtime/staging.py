@@ -43,13 +43,17 @@ class Track:
                     forms[(table.size,)] = table.reshape(-1), entry
 
     def stage(self, rows: Any) -> bool:
-        if type(rows) is not ndarray or rows.dtype is not DOUBLE:
-            return False
-        form = self._forms[self._idle].get(rows.shape)
+        if type(rows) is ndarray and rows.dtype is DOUBLE:
+            form = self._forms[self._idle].get(rows.shape)
+        else:
+            form = self._forms[self._idle].get((1, 1)) if isinstance(rows, float) else None
         if form is None:
             return False
         target, entry = form
-        target[...] = rows
+        if type(rows) is ndarray:
+            target[...] = rows
+        else:
+            entry[3][1] = rows
         self._staged = entry
         entry[3][0] = entry[4]
         return bool(entry[5]())

@@ -47,7 +47,7 @@ def _judged(dual: Record, planner: Record) -> tuple[float, Floats]:
     """The whole expected cost of a plan, and the highest chance that each guarded row is crossed in it."""
     ws = dual.spare()
     ws.set(**{name: getattr(planner, name) for name in (*_PLAN, "forecast")}, cov_corrected=planner.cov)
-    ws.set(curiosity=1, force=0, multiplier=0, row_weight=0, saturation=0)
+    ws.set(probing=2, curiosity=1, force=0, multiplier=0, row_weight=0, saturation=0)
     descent = Descent(ws)
     with np.errstate(all="ignore"):
         Weights(descent).settle()

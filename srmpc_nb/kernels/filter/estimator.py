@@ -7,7 +7,7 @@ wide it is, and forgets only what its digits could not hold.
 import math
 
 from ..dynamics.integrator import estimated_transition
-from ..language import Array, inline, kernel
+from ..language import Array, inline, rare
 from ..matrix import (
     add,
     add_lower,
@@ -47,7 +47,7 @@ def transformed_cov(ws: Workspace, A: Array) -> Array:
     return cov
 
 
-@kernel
+@rare
 def predict(ws: Workspace) -> bool:
     """Move the filter on, with the integrator's result in the spare stage. Whether that was finite."""
     cov = transformed_cov(ws, estimated_transition(ws, ws.T))
@@ -68,7 +68,7 @@ def predict(ws: Workspace) -> bool:
     return False
 
 
-@kernel
+@rare
 def update_gain(ws: Workspace) -> None:
     """The gain and the corrected covariance for the readings in use, in Joseph's form."""
     C, V = loaded(ws.C_now), loaded(ws.V_now)
@@ -97,7 +97,7 @@ def is_sound(ws: Workspace) -> bool:
     return least >= 0.0
 
 
-@kernel
+@rare
 def linearise_readings(ws: Workspace) -> None:
     z = point(ws, ws.estimate, ws.u_held, ws.forecast[0])
     if ws.nonlinear_sensor:
@@ -118,7 +118,7 @@ def linearise_readings(ws: Workspace) -> None:
     update_gain(ws)
 
 
-@kernel
+@rare
 def expect_readings(ws: Workspace) -> bool:
     """Linearise the sensor at the predicted estimate, and expect every due reading. Whether it was finite."""
     linearise_readings(ws)

@@ -3,7 +3,7 @@
 import math
 
 from ..dynamics.integrator import integrate
-from ..language import Array, empty, inline, kernel, rare, rolled
+from ..language import Array, empty, inline, rare, rolled
 from ..matrix import (
     add,
     add_product,
@@ -52,7 +52,7 @@ MISFIT_CAP = 16.0  # one reading alone cannot raise the flag
 MISFIT_LIMIT = 4.5
 
 
-@kernel
+@rare
 def model_survives(ws: Workspace, steps: int) -> bool:
     """Whether the model is finite at the corrected estimate, and for so many steps on from it."""
     state, phi = loaded(ws.corrected), empty(ws.nx)
@@ -76,7 +76,7 @@ def track_misfit(ws: Workspace, innovation: Array, count: float) -> None:
     ws.calm = min(ws.calm + 1, CALM_SAMPLES) if squared < FITTING * FITTING else 0
 
 
-@kernel
+@rare
 def correct(ws: Workspace) -> int:
     """Correct the estimate with `ws.y`. Returns CORRECTED, JUMPED or RETURNED."""
     due = entry_sum(ws.used)
@@ -140,7 +140,7 @@ def given_cov_is_wrong(ws: Workspace) -> bool:
     return is_finite(entry_sum(ws.given_cov)) and not is_at_least(ws, ws.given_cov, SINGULAR)
 
 
-@kernel
+@rare
 def take_state(ws: Workspace, with_cov: int) -> None:
     """Adopt an outside estimate. With no covariance, assume that it is as good as the filter's would be."""
     copy(ws.corrected, ws.estimate)

@@ -39,6 +39,10 @@ class Rows:
     n_simple: int  # the rows before the constraints
     n_rows: int
     row_kind: Array
+    stateless: Array  # 1 for each row that is a constraint on the inputs alone
+    yields: Array  # 1 for each other row, if there is such a one
+    curved_limits: bool
+    curved_inputs: Array  # the constraints that are nonlinear and depend on u
     row_start: Array  # where each constraint's entries start in `limits.jacobian_at`
 
     lower: Array = derived("n_rows")

@@ -15,7 +15,7 @@ from ..stages import first_total
 from ..workspace import Workspace
 from .aprons import apron_force, beyond, engage_apron
 from .forces import TOLERANCE
-from .rows import holds, is_hard, is_limited, penalty_of
+from .rows import holds, is_hard, is_limited, penalty_of, rank_of
 
 # The force at which a margin gives way: so many times what the cost can pull, and what a move by s can take.
 GIVES_WAY = 1e2
@@ -124,7 +124,7 @@ def guard_limits(ws: Workspace, j: int) -> None:
         margin = margin_of(ws, k, row)
         for face in (0, 1):
             ws.margin[k, face, j], ws.apron_start[k, face, j] = margin, -margin
-            ws.apron[k, face, j] = LIMIT_STIFFNESS[ws.single] * least * least
+            ws.apron[k, face, j] = LIMIT_STIFFNESS[ws.single] * rank_of(ws, row) * least * least
         weight = (ws.force[k, 0, j] + ws.force[k, 1, j]) * (margin / s) / s
         ws.wanted[k, row] = (
             min(weight, HEAVIEST[ws.single] * firmness * firmness) if holds(ws, k, row) else 0.0

@@ -8,6 +8,8 @@ from ..stages import delay_of, number_of, stage_point
 from ..traced import add_jacobian_transposed
 from ..workspace import INPUT_ROW, MIXED_ROW, STATE_ROW, TERMINAL_ROW, Workspace
 
+YIELDING = 1e-4, 1e-2
+
 
 @inline
 def derive_rows(ws: Workspace) -> None:
@@ -43,6 +45,12 @@ def holds(ws: Workspace, k: int, j: int) -> bool:
 @inline
 def is_hard(ws: Workspace, j: int) -> bool:
     return ws.penalty[j] == 0.0 and ws.linear_penalty[j] == 0.0
+
+
+@inline
+def rank_of(ws: Workspace, j: int) -> float:
+    """Where hard limits conflict, one on the inputs alone is as good as a bound, and the others give way."""
+    return YIELDING[ws.single] if ws.yields[j] else 1.0
 
 
 @inline

@@ -35,7 +35,7 @@ from .forces import (
 from .margins import hold_limits, place_margins
 from .newton import NO_CHANGE, find_direction
 from .riccati import sweep_forward
-from .rows import is_hard, load_rows
+from .rows import is_hard, load_rows, rank_of
 
 # Values of τ.
 SOFTEST = 1e2, 1e1
@@ -108,7 +108,7 @@ def turn_elastic(ws: Workspace) -> bool:
             least = math.inf
             for k in range(ws.T + 1):
                 least = min(least, ws.firmness[k, j])
-            ws.spring[j], found = ELASTIC[ws.single] * least * least, True
+            ws.spring[j], found = ELASTIC[ws.single] * rank_of(ws, j) * least * least, True
     return found
 
 

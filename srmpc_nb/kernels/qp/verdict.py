@@ -4,8 +4,9 @@ import math
 
 from ..filter.noise import noise_rows, process_cov
 from ..language import empty, inline, kernel, lanes, zeros
+from ..matrix import is_finite, loaded
 from ..stages import add_up, number_of, stage_point
-from ..workspace import INFEASIBLE, SOFT_BOUND_EXCEEDED, Workspace
+from ..workspace import INFEASIBLE, SOFT_BOUND_EXCEEDED, TERMINAL_ROW, Workspace
 from .rows import is_hard
 
 # A plan that rides a soft limit is beyond it by its force over the penalty, and by the estimate's jitter,
@@ -52,12 +53,21 @@ def judge_limits(ws: Workspace) -> int:
                     if violation_of(ws, k, row) > HARD_SHARE[ws.single] * slack[i] and gives(ws, row)
                     else 0.0
                 )
+        c, c_z = empty(ws.limits.n_rows), loaded(ws.c_z[k])
+        if ws.curved_limits:
+            ws.limits.slope(ws, z, c, c_z)
         for e in range(ws.limits.n_jacobian):
-            allowed[ws.limits.jacobian_at[e, 0]] += abs(ws.c_z[k, e]) * slack[ws.limits.jacobian_at[e, 1]]
+            allowed[ws.limits.jacobian_at[e, 0]] += (
+                abs(c_z[e]) if is_finite(c_z[e]) else abs(ws.c_z[k, e])
+            ) * slack[ws.limits.jacobian_at[e, 1]]
         for j in range(ws.n_simple, ws.n_rows):
             violation, room = violation_of(ws, k, j), allowed[j - ws.n_simple]
             if is_hard(ws, j):
                 hard += 1.0 if violation > HARD_SHARE[ws.single] * room and gives(ws, j) else 0.0
+                if ws.curved_limits:  # the next sample can mend what the tangent missed, except at the start
+                    missed = max(c[j - ws.n_simple] - ws.upper[j], ws.lower[j] - c[j - ws.n_simple])
+                    due = number_of(ws, k) == ws.first_stage[j] and ws.row_kind[j] != TERMINAL_ROW
+                    hard += 1.0 if due and missed > room else 0.0
             else:
                 soft += 1.0 if violation > room else 0.0
         ws.tally[k, 0], ws.tally[k, 1] = soft, hard

@@ -5,8 +5,10 @@ import math
 import numpy as np
 
 from ...compiler.record import Record
+from ...kernels.step import RUNAWAY
 from ...kernels.workspace import RICCATI
 from ...model.checks import Floats
+from ...problem.problem import Problem
 from ..loading import default_qp_iterations, lasting_state, put_inputs, sweeps_rest
 from .curvature import Curvature
 from .descent import Descent
@@ -80,6 +82,15 @@ def start_controller(ws: Record, guess: Floats | None) -> None:
         optimise(ws)
         ws.set(**first)
     ws.set(status=0)
+
+
+def refuse_runaway(ws: Record, problem: Problem) -> None:
+    for name, size in zip(problem.model.input_names, np.abs(ws.u[: ws.T]).max(axis=0), strict=True):
+        if ws.layout.economic and size > RUNAWAY:
+            raise ValueError(
+                f"the cost has no minimum: it falls for ever along the input {name!r}. Give that bounds, a "
+                "constraint or a weight"
+            )
 
 
 def _set_stages(ws: Record, stages: int) -> None:
