@@ -7,6 +7,17 @@ from ._light_and_dark import light_and_dark
 from ._reactor import reactor
 from ._room import room
 from ._tclab import tclab
+from ._tclab_fitted import tclab_fitted
 from ._wall import wall
 
-__all__ = ["cart_pole", "jacketed_reactor", "lamp", "light_and_dark", "reactor", "room", "tclab", "wall"]
+__all__ = [
+    "cart_pole",
+    "jacketed_reactor",
+    "lamp",
+    "light_and_dark",
+    "reactor",
+    "room",
+    "tclab",
+    "tclab_fitted",
+    "wall",
+]
