@@ -109,6 +109,16 @@ def test_a_poor_guess(factors, method):
 
 
 @pytest.mark.parametrize("method", ["prediction", "simulation"])
+@pytest.mark.parametrize("guess", [{"friction": 300}, {"gravity": 3000, "friction": 100}], ids=str)
+def test_a_guess_at_which_the_integrator_blows_up(guess, method):
+    truth = pendulum().replace(W=[0, 1e-5])
+    log, names = simulated(truth, 600, 0), PLANTS["nonlinear"][1]
+    found = sr.fit(with_params(pendulum(), **guess), log, params=names, x0=[0, 0], method=method)
+    assert found.converged
+    assert found.params == pytest.approx(truth.model.params, rel=0.05)
+
+
+@pytest.mark.parametrize("method", ["prediction", "simulation"])
 @pytest.mark.parametrize(("state", "actuator"), [(1e-8, 1), (1e8, 1), (1, 1e8), (1e4, 1e-4)])
 def test_units_do_not_matter(state, actuator, method):
     log, names = simulated(lags(), 300, 0), ["a", "gain", "load"]
@@ -145,7 +155,7 @@ def test_several_logs_with_bounds_and_no_new_compile():
     assert found.params == pytest.approx({"gravity": 4, "friction": 0.4}, abs=0.05)
     assert found.params["friction"] <= 0.4
     np.testing.assert_allclose(found.x0, starts, atol=0.2)
-    assert len(found.plot().axes) == 3
+    assert len(found.plot().axes) == 6
     assert [line.split()[0] for line in str(found).splitlines()[2:4]] == ["gravity", "friction"]
 
 
@@ -160,6 +170,32 @@ def test_parameters_that_a_log_cannot_tell_apart_are_named(method):
     assert found.std["gain"] == found.std["valve"] == np.inf
     with pytest.warns(UserWarning, match="do not determine gain"):
         sr.fit(lags(), simulated(lags(), 300, 0, size=0), params=["a", "gain"], x0=[0, 0], method=method)
+
+
+@pytest.mark.parametrize("method", ["prediction", "simulation"])
+def test_a_time_constant_that_is_best_at_infinity_is_named(method):
+    """The log's heaters push each other apart, which no time constant above 0 can do."""
+    board, rng = sr.plants.tclab_fitted(), np.random.default_rng(0)
+    t, u = 2 * np.arange(400), np.repeat(rng.uniform(0, 100, (8, 2)), 50, axis=0)
+    blind = sr.Log(t, u, np.nan * u)
+    x = sr.replay(with_params(board, tau_exchange=-3000), blind, [25] * 4, 0).x_hat
+    log, params = sr.Log(t, u, rng.normal(x[:, 2:], 0.1)), {"gain1": None, "tau_exchange": (0, None)}
+    with pytest.warns(UserWarning, match="do not determine tau_exchange"):
+        found = sr.fit(board, log, params=params, x0=[25] * 4, method=method)
+    assert found.converged
+    assert found.params["tau_exchange"] > 1e6
+    assert found.std["tau_exchange"] == np.inf
+    assert found.params["gain1"] == pytest.approx(board.model.params["gain1"], rel=0.1)
+
+
+def test_noise_that_no_reading_shows_keeps_its_guess():
+    for seed in range(5):
+        log = simulated(lags(), 500, seed)
+        found = sr.fit(lags(), sr.Log(log.t, log.u, log.y * [1, np.nan]), params=["a"], x0=[0, 0.5])
+        assert (found.problem.W[1, 1], found.problem.V[1, 1], found.x0[1]) == pytest.approx(
+            (0.004, 0.005, 0.5)
+        )
+        assert found.problem.V[0, 0] == pytest.approx(0.02, rel=0.3)
 
 
 def test_a_spike_is_named():

@@ -91,7 +91,9 @@ def test_a_log_that_does_not_fit_the_model(t, readings, message):
 def test_the_plot_says_whether_the_innovations_are_white():
     log = simulated(pendulum(), 2000, 0)
     for problem, verdict in ((pendulum(), "white"), (pendulum().replace(W=[0, 1e-5]), "not white")):
-        assert sr.replay(problem, log, [0.3, 0], 0.01).plot().axes[1].get_title().startswith(verdict)
+        _, band, whiteness = sr.replay(problem, log, [0.3, 0], 0.01).plot().axes
+        assert whiteness.get_title().startswith(verdict)
+        assert (93 <= int(band.get_title().split("%")[0]) <= 97) == (verdict == "white")
 
 
 def test_a_recorded_loop_is_the_simulated_one():

@@ -18,8 +18,10 @@ from . import plots
 from .log import Log
 from .misfit import Misfit
 from .pieces import for_logs, pieces_of
+from .search import Search
 from .strategy import best_fit
 from .uncertainty import standard_errors
+from .unseen import with_idle_guesses, without_runaways
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -43,8 +45,8 @@ class Fit:
     _fitted_noise: bool = field(repr=False)
 
     def plot(self) -> "Figure":
-        """The readings beside the model's free run. Needs the plot extra."""
-        return plots.plot_fit(self._logs, self._free_runs)
+        """The readings beside the model's free run, and the inputs. Needs the plot extra."""
+        return plots.plot_fit(self._logs, self._free_runs, self.problem.model.input_names)
 
     def __repr__(self) -> str:
         model = self.problem.model
@@ -153,17 +155,19 @@ def fit(
             np.hstack([[], *(b[end] for b in bounds.values())]) for end in (0, 1)
         )
         lower[misfit.noise] = 0
-        found = best_fit(misfit, guess.clip(lower, upper), lower, upper, filtering)
+        search, guess = Search(misfit, lower, upper, filtering), guess.clip(lower, upper)
+        found, runaways = without_runaways(search, best_fit(search, guess))
         if found.value == math.inf:
             raise ValueError(
-                "the model is not finite along the log at the first guess. Check x0, the parameters and "
-                'substeps. An unstable plant needs method="prediction"'
+                "the model is not finite along the log at the first guess, and no guess around it fits. "
+                'Check x0, the parameters and substeps. An unstable plant needs method="prediction"'
             )
+        found = with_idle_guesses(search, found, guess)
         free_runs = misfit.errors(found.unknowns, False)
         errors = misfit.errors(found.unknowns, True) if filtering else free_runs
-        std, groups = standard_errors(
-            misfit, found.unknowns, lower < upper, filtering, [each for _, each in errors]
-        )
+        free = np.setdiff1d(search.everything, runaways)
+        std, groups = standard_errors(misfit, found.unknowns, free, filtering, [each for _, each in errors])
+        std[runaways], groups = np.inf, groups + [[i] for i in runaways]
         squares = np.concatenate(
             [np.where(np.isnan(log.y), 0, run[1] ** 2) for log, run in zip(given, free_runs, strict=True)]
         )

@@ -37,12 +37,17 @@ class Search:
         self.misfit, self.lower, self.upper, self.filtering = misfit, lower, upper, filtering
         self.everything = np.setdiff1d(np.flatnonzero(lower < upper), [] if filtering else misfit.noise)
 
+    def value(self, unknowns: Floats) -> float:
+        score = self.misfit.score(unknowns, self.everything[:0], self.filtering)
+        return score.value if score else math.inf
+
+    def unit(self, score: Score) -> float:
+        """Twice the change in the value that one standard error makes."""
+        return 1 if self.filtering else 2 * score.value / score.readings
+
     def _left_to_gain(self, score: Score, at: Floats, lower: Floats, upper: Floats) -> float:
         """Newton's decrement, without the unknowns that a bound holds."""
-        information, unit = (
-            score.information.sum(axis=0),
-            1 if self.filtering else 2 * score.value / score.readings,
-        )
+        information, unit = score.information.sum(axis=0), self.unit(score)
         room = np.where(score.gradient > 0, at - lower, upper - at)
         inside = ~(room * np.abs(score.gradient) < _FINE * unit)
         units, values, vectors = balanced_spectrum(information[np.ix_(inside, inside)])

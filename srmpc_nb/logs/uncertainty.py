@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..model.checks import Floats
-from .misfit import Misfit
+from .misfit import Indices, Misfit
 from .search import balanced_spectrum
 
 # An eigenvalue of the information, with a unit diagonal. Above it, a standard error says all that is needed.
@@ -22,12 +22,11 @@ def _long_run_variances(residuals: list[Floats]) -> Floats:
 
 
 def standard_errors(
-    misfit: Misfit, unknowns: Floats, movable: Floats, filtering: bool, residuals: list[Floats]
+    misfit: Misfit, unknowns: Floats, free: Indices, filtering: bool, residuals: list[Floats]
 ) -> tuple[Floats, list[list[int]]]:
     """Those of the parameters, and the groups of them in which some change leaves no trace in the logs."""
     from scipy.sparse.csgraph import connected_components  # slow to import
 
-    free = np.setdiff1d(np.flatnonzero(movable), [] if filtering else misfit.noise)
     score, std = misfit.score(unknowns, free, filtering), np.zeros(len(unknowns))
     if score is None:
         return np.full(len(misfit.params), np.nan), []
