@@ -1,6 +1,7 @@
 """Put a controller's kernels, state and interface together as C files."""
 
 import dataclasses
+import os
 import re
 import warnings
 from pathlib import Path
