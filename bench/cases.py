@@ -183,49 +183,49 @@ QUADROTOR = Case(
     u=HOVER_THRUST + _waves(20, [0.01] * 4),
 )
 
-CHAIN_MASSES = 15
-CHAIN_DRIVEN = (0, 7, 14)
-CHAIN_MEASURED = (2, 6, 10, 14)
-
 
 def chain_rates(x, u, p):
     """Displacements, then velocities, of unit masses on a line. The first is tied to a wall."""
-    stiffness, hardening, damping = 4.0, 2.0, 0.2
-    position = [0.0] + [x[i] for i in range(CHAIN_MASSES)]
-    velocity = [0.0] + [x[CHAIN_MASSES + i] for i in range(CHAIN_MASSES)]
+    stiffness, hardening, damping, masses = 4.0, 2.0, 0.2, x.shape[0] // 2
+    position = [0.0] + [x[i] for i in range(masses)]
+    velocity = [0.0] + [x[masses + i] for i in range(masses)]
     tension = []
-    for i in range(CHAIN_MASSES):
+    for i in range(masses):
         stretch, slip = position[i + 1] - position[i], velocity[i + 1] - velocity[i]
         tension.append((stiffness + hardening * stretch * stretch) * stretch + damping * slip)
-    force = [tension[i + 1] - tension[i] for i in range(CHAIN_MASSES - 1)] + [-tension[-1]]
-    for channel, mass in enumerate(CHAIN_DRIVEN):
+    force = [tension[i + 1] - tension[i] for i in range(masses - 1)] + [-tension[-1]]
+    for channel, mass in enumerate((0, masses // 2, masses - 1)):
         force[mass] = force[mass] + u[channel]
     return velocity[1:] + force
 
 
-CHAIN = Case(
-    name="chain",
-    rates=chain_rates,
-    nx=30,
-    nu=3,
-    dt=0.1,
-    substeps=1,
-    horizon=20,
-    Q=np.diag(np.repeat([1.0, 0.1], CHAIN_MASSES)),
-    R=0.1 * np.eye(3),
-    P_N=np.diag(np.repeat([2.0, 0.2], CHAIN_MASSES)),
-    W=np.diag(np.repeat([1e-6, 1e-3], CHAIN_MASSES)),
-    V=1e-4 * np.eye(len(CHAIN_MEASURED)),
-    C=np.eye(30)[list(CHAIN_MEASURED)],
-    x_ref=np.zeros(30),
-    u_ref=np.zeros(3),
-    u_min=np.full(3, -2.0),
-    u_max=np.full(3, 2.0),
-    barrier=0.0,
-    x0=np.concatenate([0.2 * np.sin(0.7 * np.arange(1, CHAIN_MASSES + 1)), np.zeros(CHAIN_MASSES)]),
-    cov0=1e-3 * np.eye(30),
-    u=_waves(20, [0.3] * 3),
-)
+def _chain(name, masses, measured):
+    return Case(
+        name=name,
+        rates=chain_rates,
+        nx=2 * masses,
+        nu=3,
+        dt=0.1,
+        substeps=1,
+        horizon=20,
+        Q=np.diag(np.repeat([1.0, 0.1], masses)),
+        R=0.1 * np.eye(3),
+        P_N=np.diag(np.repeat([2.0, 0.2], masses)),
+        W=np.diag(np.repeat([1e-6, 1e-3], masses)),
+        V=1e-4 * np.eye(len(measured)),
+        C=np.eye(2 * masses)[measured],
+        x_ref=np.zeros(2 * masses),
+        u_ref=np.zeros(3),
+        u_min=np.full(3, -2.0),
+        u_max=np.full(3, 2.0),
+        barrier=0.0,
+        x0=np.concatenate([0.2 * np.sin(0.7 * np.arange(1, masses + 1)), np.zeros(masses)]),
+        cov0=1e-3 * np.eye(2 * masses),
+        u=_waves(20, [0.3] * 3),
+    )
+
+
+CHAIN, SHORT_CHAIN = _chain("chain", 15, [2, 6, 10, 14]), _chain("short_chain", 5, [1, 2, 3, 4])
 
 
 def jacketed_reactor_rates(x, u, p):

@@ -7,8 +7,8 @@ from functools import partial
 
 import numpy as np
 
-from bench import phases, rivals
-from bench.loops import STEPS, closed_loop, state_loop
+from bench import embedded, in_use, problems, rivals, sweeps
+from bench.loops import STEPS, Loop, closed_loop, state_loop
 from bench.problems import LONG_HORIZON, SOLVERS
 from bench.timing import FEW_ROUNDS, ROUNDS, against, measure, median_of
 
@@ -37,7 +37,7 @@ class Benchmark:
 
     @property
     def rounds(self):
-        long_rounds = self.slow or self.group == "jacketed" or self.name.startswith(("tail", "dompc"))
+        long_rounds = self.slow or self.name.startswith(("tail", "dompc", "sleeping"))
         return FEW_ROUNDS if long_rounds else ROUNDS
 
     def run(self):
@@ -50,7 +50,7 @@ def _pair(subject, baseline):
 
 
 def _beside_g(group, name, title, subject, target=None, plant="reactor"):
-    build = _pair(subject, partial(phases.g_sampler, plant))
+    build = _pair(subject, partial(sweeps.g_sampler, plant))
     return Benchmark(group, name, title, build, target, recorded=True, slow=plant in SLOW_TO_BUILD)
 
 
@@ -78,20 +78,9 @@ def _tail(solver):
     return lambda: tuple(np.percentile(list(itertools.islice(durations, STEPS)), [99, 50]) / 1e3)
 
 
-def _phases():
-    for kernel, title in (phases.SWEEP_PHASES | phases.FILTER_PHASES).items():
-        yield _beside_g("phases", kernel, title, partial(phases.phase, kernel))
-    for kernel, title in (("prepare_qp", "QP preparation"), ("solve_qp", "QP solve")):
-        for solver in SOLVERS:
-            subject = partial(phases.phase, kernel, solver)
-            yield _beside_g("phases", f"{kernel}-{solver}", f"{title}, {solver}", subject)
-    build = _pair(phases.empty_call, partial(phases.g_sampler, "reactor"))
-    yield Benchmark("phases", "empty", "An empty kernel", build)
-
-
 def _reactor():
     row = partial(_beside_g, "reactor")
-    yield row("algorithm_1", "Algorithm 1", partial(phases.algorithm_1, "reactor"), 0.25)
+    yield row("algorithm_1", "Algorithm 1", partial(sweeps.algorithm_1, "reactor"), 0.25)
     for solver, target in zip(SOLVERS, (0.45, 1.0), strict=True):
         yield row(f"step-{solver}", f"Whole step, {solver}", _step("reactor", solver), target)
     for solver, target in zip(SOLVERS, (0.06, None), strict=True):
@@ -102,6 +91,8 @@ def _reactor():
         yield row(f"tightened-{solver}", f"Whole step, tightened bounds, {solver}", subject, target)
     for solver in SOLVERS:
         yield row(f"ordinary-{solver}", f"Ordinary MPC step, {solver}", _step("reactor", solver, "nominal"))
+    flags = "-O2 -march=native"
+    yield row("c", f"Whole step of the exported C, `gcc {flags}`", partial(embedded.sampler, flags), 1)
 
 
 def _quotients():
@@ -112,44 +103,64 @@ def _quotients():
     for solver in SOLVERS:
         build = _pair(_step("traced", solver), _step("reactor", solver))
         yield row(f"traced-{solver}", f"Traced over hand-derived model, {solver}", build, 1.15)
-    build = _pair(step_at_horizon("riccati", LONG_HORIZON), step_at_horizon("riccati", None))
-    yield row("horizon", f"N = {LONG_HORIZON} over N = 20, riccati", build, 12)
+    for solver in SOLVERS:
+        build = _pair(_step("reactor", solver, "dual"), _step("reactor", solver))
+        yield row(f"dual-{solver}", f"Dual over self-reflective step, {solver}", build, 1)
     for solver in SOLVERS:
         yield row(f"tail-{solver}", f"99th percentile over median, {solver}", partial(_tail, solver), 2)
-    for solver in SOLVERS:
-        build = _pair(_step("reactor", solver), _sampler(rivals.casadi_loop))
-        title = f"Self-reflective step, {solver}, over CasADi's ordinary step"
-        yield row(f"casadi-{solver}", title, build, 1)
+
+
+def _in_use():
+    row, robot = partial(Benchmark, "use"), lambda *settings: partial(in_use.robot_sampler, *settings)
+    for setter in ("set_reference", "set_params"):
+        build = _pair(robot(setter, None, False), robot())
+        yield row(setter, f"`{setter}` over the robot's ordinary step", build, 0.5)
+        build = _pair(robot(setter, "lqr"), robot())
+        yield row(f"{setter}-lqr", 'The same with `"lqr"` and the step after it, over a step', build, 3)
+    hot = partial(in_use.looped_feedback_sampler, 0)
+    build = _pair(in_use.looped_feedback_sampler, hot)
+    yield row("sleeping", "`feedback` in a 100 Hz `RealTimeLoop`, over one that never sleeps", build, 3)
+    build = _pair(partial(in_use.looped_feedback_sampler, wake_early=0), hot)
+    yield row("sleeping-cold", "The same with `wake_early=0`", build)
+
+
+def _growth():
+    row = partial(Benchmark, "growth")
+    build = _pair(step_at_horizon("riccati", LONG_HORIZON), step_at_horizon("riccati", None))
+    yield row("horizon", f"Reactor, N = {LONG_HORIZON} over N = 20", build, 12)
+    build = _pair(*(_step(f"{rows}_rows", "riccati", "nominal") for rows in (80, 8)))
+    yield row("rows", "Reactor, 80 rows in a stage over 8, ordinary", build, 12, slow=True)
+    for objective, word in OBJECTIVES.items():
+        build = _pair(
+            *(_step(name, "riccati", objective, None, COSTLY_STEPS) for name in ("chain", "short_chain"))
+        )
+        yield row(f"states-{objective}", f"Chain, 30 states over 10, {word}", build, 27, slow=True)
 
 
 def _peers():
-    def row(name, title, subject, slow=False):
-        return Benchmark(
-            "peers", name, title, _pair(subject, partial(phases.g_sampler, "reactor")), slow=slow
-        )
-
-    yield row("ours", "srmpc_nb, riccati, ordinary", _sampler(state_loop, "no_barrier", "riccati", "nominal"))
-    yield row("casadi", "CasADi with DAQP, ordinary", _sampler(rivals.casadi_loop))
-    yield row("dompc", "do-mpc, ordinary", _sampler(rivals.dompc_loop))
-    yield row("ipopt", "IPOPT, self-reflective", _sampler(rivals.ipopt_loop), slow=True)
-
-
-def _jacketed():
-    for (objective, word), solver in itertools.product(OBJECTIVES.items(), SOLVERS):
-        build = _pair(_sampler(rivals.jacketed_loop, solver, objective), _sampler(rivals.jacketed_dompc_loop))
-        yield Benchmark("jacketed", f"{objective}-{solver}", f"srmpc_nb, {solver}, {word}", build, 1 / 50)
+    row, ours = partial(Benchmark, "peers"), _sampler(state_loop, "no_barrier", "riccati", "nominal")
+    casadi, dompc = _sampler(rivals.casadi_loop), _sampler(rivals.dompc_loop)
+    yield row("casadi", "Reactor, ordinary, over CasADi with DAQP", _pair(ours, casadi))
+    for solver in SOLVERS:
+        title = f"Reactor, self-reflective, {solver}, over CasADi's ordinary step"
+        yield row(f"casadi-{solver}", title, _pair(_step("reactor", solver), casadi), 1)
+    yield row("dompc", "Reactor, ordinary, over do-mpc", _pair(ours, dompc))
+    for solver in SOLVERS:
+        build = _pair(_sampler(rivals.jacketed_loop, solver), _sampler(rivals.jacketed_dompc_loop))
+        yield row(f"dompc-{solver}", f"Jacketed reactor, ordinary, {solver}, over do-mpc", build, 1 / 50)
 
 
 def _plants():
+    wall = _sampler(lambda: Loop(problems.wall(), 20))
+    yield _beside_g("plants", "wall", "The wall: dual, 5 iterations, beside the reactor's G", wall, 2.5)
     for plant, label in OTHER_PLANTS.items():
         row = partial(_beside_g, "plants", plant=plant)
-        yield row(f"{plant}-algorithm_1", f"{label}: Algorithm 1", partial(phases.algorithm_1, plant), 1)
-        for solver in SOLVERS:
-            subject = _step(plant, solver, "self-reflective", None, COSTLY_STEPS)
-            yield row(f"{plant}-step-{solver}", f"{label}: whole step, {solver}", subject)
+        yield row(f"{plant}-algorithm_1", f"{label}: Algorithm 1", partial(sweeps.algorithm_1, plant), 1)
+        subject = _step(plant, "riccati", "self-reflective", None, COSTLY_STEPS)
+        yield row(f"{plant}-step-riccati", f"{label}: whole step, riccati", subject)
 
 
-BENCHMARKS = [*_phases(), *_reactor(), *_quotients(), *_peers(), *_jacketed(), *_plants()]
+BENCHMARKS = [*_reactor(), *_plants(), *_quotients(), *_in_use(), *_growth(), *_peers()]
 
 
 def group_of(group):

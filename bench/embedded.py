@@ -1,9 +1,8 @@
-"""The reactor's exported C on this machine, beside G. Run as `python -m bench.embedded`."""
+"""The reactor's exported C on this machine."""
 
 import ctypes
 import statistics
 import subprocess
-import sys
 import tempfile
 from pathlib import Path
 from time import perf_counter_ns
@@ -11,12 +10,8 @@ from time import perf_counter_ns
 import numpy as np
 
 import srmpc_nb as sr
-from bench import phases
-from bench.timing import against, measure
 
-TARGET = 1.0
 STEPS = 200
-FLAGS = ("-O2 -march=native", "-O3 -march=native")
 
 # The inputs are replayed too: fed only the readings, a controller amplifies its own rounding.
 REPLAY = """
@@ -32,22 +27,11 @@ void replay(int steps, const double *y, const double *applied, double *u) {
 """
 
 
-def step_sampler(folder, flags):
+def _step_sampler(folder, flags):
     controller = sr.Controller(sr.plants.reactor(), [1, 5, 0], 0, qp_solver="riccati")
     sr.export_c(controller, folder, "reactor")
     (folder / "replay.c").write_text(REPLAY)
-    command = [
-        "gcc",
-        "-std=c99",
-        *flags.split(),
-        "-shared",
-        "-fPIC",
-        "replay.c",
-        "reactor.c",
-        "-lm",
-        "-o",
-        "replay.so",
-    ]
+    command = f"gcc -std=c99 {flags} -shared -fPIC replay.c reactor.c -lm -o replay.so".split()
     subprocess.run(command, cwd=folder, check=True)
     library, run = ctypes.CDLL(str(folder / "replay.so")), sr.simulate(controller, STEPS)
     u = np.empty_like(run.u)
@@ -64,14 +48,6 @@ def step_sampler(folder, flags):
     return lambda: statistics.median(once() for _ in range(3))
 
 
-def timed(flags, rounds=100):
+def sampler(flags):
     with tempfile.TemporaryDirectory() as folder:
-        return measure(against(step_sampler(Path(folder), flags), phases.g_sampler("reactor")), rounds)
-
-
-if __name__ == "__main__":
-    results = {flags: timed(flags) for flags in FLAGS}
-    for flags, result in results.items():
-        print(f"gcc {flags}: {result.us:.1f} µs a step, G {result.baseline_us:.1f} µs, {result.ratio:.2f} G")
-    if any(result.ratio > TARGET for result in results.values()):
-        sys.exit(f"the target of {TARGET} G is missed")
+        return _step_sampler(Path(folder), flags)

@@ -4,6 +4,7 @@ Loops and branches are decided from the settings in a workspace. Stages count on
 only pad a block do not count. A branch on computed data must cost the same either way.
 """
 
+import functools
 from collections import Counter
 
 from srmpc_nb.compiler.specialise import Specialiser
@@ -21,18 +22,23 @@ from srmpc_nb.compiler.tree import (
     operate,
     read_by,
 )
-from srmpc_nb.kernels import step
+from srmpc_nb.kernels import plan
 
 _KINDS = {"+": "additions", "-": "additions", "*": "multiplications"}
 _NOT_ARITHMETIC = {"neg", "abs", "min", "max", "select"}
 _UNKNOWN = Variable("unknown", REAL)
 
 
+@functools.cache
+def _scalar_kernels(layout):
+    specialiser = Specialiser(layout.workspace(), simd=False, unroll=320)
+    specialiser.kernel(plan.relinearise)
+    return specialiser.kernels
+
+
 def count_operations(ws, kernel_names):
     """Additions, multiplications and others (divisions, roots and the like) in one call of each kernel."""
-    specialiser = Specialiser(ws.layout.workspace(), simd=False, unroll=320)
-    specialiser.kernel(step.prepare)
-    follower = _Follower(ws, specialiser.kernels)
+    follower = _Follower(ws, _scalar_kernels(ws.layout))
     return sum((follower.kernel(name, 0) for name in kernel_names), Counter())
 
 

@@ -9,7 +9,6 @@ import numpy as np
 from bench.problems import case_named, new_controller, problem_named
 from bench.timing import replayed
 from srmpc_nb import Status, simulate
-from srmpc_nb.kernels.qp import dense
 from srmpc_nb.sim.truth import Truth
 
 STEPS = 2000
@@ -26,8 +25,8 @@ def _require_full_step(status):
 class Loop:
     """A controller on noisy readings of its own plant."""
 
-    def __init__(self, name, solver, objective="self-reflective", horizon=None, steps=STEPS):
-        self._start = new_controller(name, solver, objective, horizon)
+    def __init__(self, start, steps):
+        self._start = start
         run = simulate(copy.deepcopy(self._start), steps, noise=NOISE)
         assert not run.diverged
         _require_full_step(np.bitwise_or.reduce(run.status))
@@ -58,15 +57,6 @@ class Loop:
                 controller.feedback(y, out=u)
                 yield perf_counter_ns() - start
 
-    def beliefs(self):
-        """The estimate and the covariance from which each sample's plan starts."""
-        controller = self.after(0)
-        for y in self.readings:
-            controller.prepare()
-            cov = controller.cov
-            controller.feedback(y)
-            yield controller.x_hat, cov
-
     def share_on_bounds(self):
         """Of all planned inputs in all steps."""
         controller, shares = self.after(0), []
@@ -78,19 +68,10 @@ class Loop:
             shares.append(np.mean(np.minimum(plan - lower, upper - plan) < 1e-9))
         return float(np.mean(shares))
 
-    def quadprog_calls(self):
-        """For each step, whether quadprog ran: it is the only writer of its objective value."""
-        controller, called = self.after(0), []
-        value = controller._dense.arrays[dense.VALUE]
-        for y in self.readings:
-            value[0] = np.nan
-            controller.prepare()
-            controller.feedback(y)
-            called.append(not np.isnan(value[0]))
-        return np.array(called)
 
-
-closed_loop = functools.cache(Loop)
+@functools.cache
+def closed_loop(name, solver, objective="self-reflective", horizon=None, steps=STEPS):
+    return Loop(new_controller(name, solver, objective, horizon), steps)
 
 
 class StateLoop:

@@ -26,8 +26,6 @@ VARIANTS = {"inputs": None, "soft": 1.0, "tight": 0.2}  # the soft bound on ever
 START = np.zeros(2 * MASSES), 1e-6
 
 STEPS = 1000
-SCALING_STEPS = 200
-MOST_GROWTH = 12  # of a step's time, for ten times the horizon
 DOZENS = 24  # the least number of rows that change in the tight variant's median step
 NEAR = 1e-7  # to a limit, to count as on it
 
@@ -43,7 +41,7 @@ def sampled():
     return A, np.transpose([forces[:, i] - forces[:, j] for i, j in PULLED]), forces
 
 
-def problem(variant, horizon=HORIZON):
+def problem(variant):
     A, B, forces = sampled()
     model = sr.Model.from_map(lambda x, u, p: A @ x + B @ u, nx=len(A), nu=len(PULLED))
     limits = {"u_min": -LARGEST_INPUT, "u_max": LARGEST_INPUT}
@@ -51,19 +49,19 @@ def problem(variant, horizon=HORIZON):
         room = np.repeat([VARIANTS[variant], np.inf], MASSES)
         limits |= {"x_min": -room, "x_max": room, "x_penalty": PENALTY}
     W = LARGEST_FORCE**2 / 3 * forces @ forces.T
-    return sr.Problem(model, horizon=horizon, Q=1, R=1, W=W, V=1e-6, **limits)
+    return sr.Problem(model, horizon=HORIZON, Q=1, R=1, W=W, V=1e-6, **limits)
 
 
 class Ours:
     """Ordinary MPC on the true state. It records its closed loop once, and then replays it."""
 
-    def __init__(self, variant, horizon=HORIZON, steps=STEPS):
-        self.problem = problem(variant, horizon)
+    def __init__(self, variant):
+        self.problem = problem(variant)
         self._new = sr.Controller(self.problem, *START, objective="nominal", qp_solver="riccati")
         self.restart()
         (A, B, forces), controller = sampled(), self._controller
         x, log = START[0], []
-        for force in np.random.default_rng(0).uniform(-LARGEST_FORCE, LARGEST_FORCE, (steps, MASSES)):
+        for force in np.random.default_rng(0).uniform(-LARGEST_FORCE, LARGEST_FORCE, (STEPS, MASSES)):
             controller.prepare()
             u = controller.feedback_state(x)
             flags = controller.status & ~sr.Status.SOFT_BOUND_EXCEEDED
@@ -158,22 +156,9 @@ def beats_the_peers(variant):
     return (ratios <= 1).all()
 
 
-def scales_with_the_horizon(variant):
-    loops = [Ours(variant, horizon, SCALING_STEPS) for horizon in (HORIZON, 10 * HORIZON)]
-    short, long = (np.median(times[:, 1]) for times in in_turns(loops, SCALING_STEPS))
-    print(
-        f"{variant}: the median step takes {short:.1f} µs at N = {HORIZON} and {long:.1f} µs at "
-        f"N = {10 * HORIZON}: {long / short:.1f} times, and the target is at most {MOST_GROWTH}",
-        flush=True,
-    )
-    return long / short <= MOST_GROWTH
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m bench.masses", description=__doc__)
     parser.add_argument("--variant", action="append", choices=VARIANTS, help="default: all")
-    parser.add_argument("--scaling", action="store_true", help="instead, time ten times the horizon")
     options = parser.parse_args()
-    judge = scales_with_the_horizon if options.scaling else beats_the_peers
-    met = [judge(variant) for variant in options.variant or VARIANTS]
+    met = [beats_the_peers(variant) for variant in options.variant or VARIANTS]
     sys.exit(0 if all(met) else 1)

@@ -14,7 +14,14 @@ TIGHT_ROOM = 0.145 * np.array([1.0, 1.0, 0.2])  # about u_ref; the third feed is
 
 CASES = {
     case.name: case
-    for case in (cases.REACTOR, cases.CART_POLE, cases.QUADROTOR, cases.CHAIN, cases.JACKETED_REACTOR)
+    for case in (
+        cases.REACTOR,
+        cases.CART_POLE,
+        cases.QUADROTOR,
+        cases.CHAIN,
+        cases.SHORT_CHAIN,
+        cases.JACKETED_REACTOR,
+    )
 }
 
 
@@ -42,7 +49,15 @@ def _tightened(reactor):
     return reactor.replace(barrier=0, u_min=lower, u_max=reactor.u_ref + TIGHT_ROOM)
 
 
+def _fenced(reactor, rows):
+    """Inside a polygon round the target, whose sides the plan often meets."""
+    angles = 2 * np.pi * np.arange(rows) / rows
+    sides = Constraint(lambda x, u, p: np.cos(angles) * (u[0] - 0.6) + np.sin(angles) * u[1], upper=0.2)
+    return reactor.replace(barrier=0, constraints=[sides])
+
+
 _REACTOR_VARIANTS = {
+    **{f"{rows}_rows": functools.partial(_fenced, rows=rows) for rows in (8, 80)},
     "traced": _traced,
     "tightened": _tightened,
     "no_barrier": lambda reactor: reactor.replace(barrier=0),
@@ -70,9 +85,10 @@ def new_controller(name, solver, objective="self-reflective", horizon=None):
 
 @functools.cache
 def _unicycle():
-    return Model.from_ode(
-        lambda x, u, p: [u[0] * np.cos(x[2]), u[0] * np.sin(x[2]), u[1]], nx=3, nu=2, dt=0.1
-    )
+    def rates(x, u, p):
+        return [u[0] * np.cos(x[2]), u[0] * np.sin(x[2]), p["gain"] * u[1]]
+
+    return Model.from_ode(rates, nx=3, nu=2, dt=0.1, params={"gain": 1.0})
 
 
 def wheeled_robot():
@@ -90,6 +106,11 @@ def robot_and_disc():
     centre = problem.x_ref[60, :2] + [0, 0.1]
     disc = Constraint(lambda x, u, p: (x[0] - centre[0]) ** 2 + (x[1] - centre[1]) ** 2, lower=0.09)
     return problem.replace(constraints=[disc]), *start
+
+
+def wall():
+    start = [4, 2, np.pi], [0.01, 0.01, (np.pi / 100) ** 2]
+    return Controller(plants.wall(), *start, iterations=5)
 
 
 def planar_quadrotor():

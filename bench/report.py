@@ -1,81 +1,102 @@
-"""Measure everything, and rewrite the tables and the plot of docs/performance.md: python -m bench.report"""
+"""Measure the suite, and rewrite the generated tables of docs/performance.md: python -m bench.report"""
 
-import gc
-import itertools
 import re
+from collections import Counter
 from pathlib import Path
 
-import numpy as np
 from tqdm import tqdm
 
-from bench import phases, tables
-from bench.catalogue import BENCHMARKS, step_at_horizon
-from bench.loops import Loop
-from bench.plot import draw
-from bench.problems import LONG_HORIZON, SOLVERS
-from bench.timing import against, measure
+from bench import machine, resources, sweeps
+from bench.catalogue import BENCHMARKS, OTHER_PLANTS, group_of
+from bench.flops import count_operations
+from bench.problems import SOLVERS, problem_named
+from bench.verdict import complaints
 
-DOCS = Path(__file__).parents[1] / "docs"
-HORIZONS = (10, 20, 50, 120, LONG_HORIZON)
-LATENCY_STEPS = 100_000
-
-
-def replace_between_markers(page, name, content):
-    """Replace what stands between `<!-- name -->` and `<!-- /name -->`."""
-    start, end = f"<!-- {name} -->", f"<!-- /{name} -->"
-    page, found = re.subn(f"{start}.*?{end}", lambda _: f"{start}\n{content}\n{end}", page, flags=re.DOTALL)
-    if found != 1:
-        raise ValueError(f"the page must hold {start} and then {end} once, not {found} times")
-    return page
+PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
+KIB = 2**10
+PLANTS = {"reactor": "Reactor"} | OTHER_PLANTS
 
 
-def benchmark_results():
+def figure(value):
+    """Three significant digits, with no exponent."""
+    return f"{value:,.0f}" if value >= 100 else f"{value:#.3g}".rstrip(".")
+
+
+def _table(head, rows):
+    lines = [head, ["---"] + ["---:"] * (len(head) - 1), *rows]
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
+def _target(value, target):
+    if target is None:
+        return ""
+    return f"{target:g}, **missed**" if complaints(value, target=target) else f"{target:g}"
+
+
+def _with_target(value, target):
+    return figure(value) + ("" if target is None else f" (at most {_target(value, target)})")
+
+
+def hardware():
+    return "\n".join(f"- {name}: {value}" for name, value in machine.description().items())
+
+
+def ratios(group):
     """Our short subjects suffer most from a noisy spell, so they get a second pass."""
-    results = {}
-    for entry in tqdm(BENCHMARKS + [e for e in BENCHMARKS if e.recorded and not e.slow], "Benchmarks"):
-        result = entry.run()
-        results[entry.key] = min(result, results.get(entry.key, result), key=lambda each: each.ratio)
-    return results
+    rows = []
+    for entry in tqdm(group_of(group), group):
+        result = min((entry.run() for _ in range(1 if entry.slow else 2)), key=lambda each: each.ratio)
+        rows.append([entry.title, *map(figure, result), _target(result.ratio, entry.target)])
+    times = ["Time, µs", "G, µs"] if group in ("reactor", "plants") else ["First, µs", "Second, µs"]
+    return _table(["", *times, "Ratio", "At most"], rows)
 
 
-def step_by_horizon(solver):
-    return {
-        horizon: measure(against(step_at_horizon(solver, horizon)(), phases.g_sampler("reactor")))
-        for horizon in tqdm(HORIZONS, f"Horizons, {solver}")
-    }
+def profile():
+    peak_sampler, peak_operations = machine.peak_loop()
+    peak, columns = peak_operations / min(peak_sampler() for _ in range(200)), {}
+    for name in ("reactor", "quadrotor", "chain"):
+        ws, times, counts = sweeps.workspace_at_yardstick(name), Counter(), Counter()
+        for kernel, time in sweeps.kernel_times(name).items():
+            times[sweeps.PARTS[kernel]] += time
+            counts[sweeps.PARTS[kernel]] += count_operations(ws, [kernel]).total()
+        columns[PLANTS[name]] = [
+            f"{figure(times[part])} µs, {counts[part] / times[part] / peak:.0%}" for part in sorted(times)
+        ]
+    return _table(
+        [f"Of {figure(peak / 1e3)} GFLOP/s", *columns], zip(sorted(times), *columns.values(), strict=True)
+    )
 
 
-def latencies_us(solver):
-    """Every step of one long run."""
-    durations = Loop("reactor", solver, steps=LATENCY_STEPS).durations()
-    assert gc.isenabled()
-    return np.fromiter(itertools.islice(durations, LATENCY_STEPS), float, LATENCY_STEPS) / 1e3
+def memory_and_construction():
+    rows = []
+    for name, title in tqdm(PLANTS.items(), "Cold compiles"):
+        problem, (cold, warm) = problem_named(name), resources.constructor_seconds(name)
+        limit = resources.MEMORY_TARGETS.get(name)
+        rows.append(
+            [
+                title,
+                f"{problem.model.nx}, {problem.model.nu}, {problem.horizon}",
+                *(
+                    _with_target(resources.controller_bytes(name, s) / KIB, limit and limit / KIB)
+                    for s in SOLVERS
+                ),
+                _with_target(cold, resources.COLD_TARGETS_S.get(name)),
+                _with_target(warm, resources.WARM_TARGETS_S.get(name)),
+            ]
+        )
+    memory = [f"Memory, {solver}, KiB" for solver in SOLVERS]
+    return _table(["", "States, inputs, N", *memory, "Cold constructor, s", "Warm constructor, s"], rows)
 
 
 def main():
-    results = benchmark_results()
-    growth = {solver: step_by_horizon(solver) for solver in SOLVERS}
-    latencies = {solver: latencies_us(solver) for solver in tqdm(SOLVERS, "Latency")}
-    (DOCS / "images").mkdir(exist_ok=True)
-    draw(DOCS / "images" / "performance.png", results, growth, latencies)
-    made = {
-        "machine": tables.hardware(),
-        **{group: tables.beside_g(group, results) for group in ("reactor", "phases", "peers", "plants")},
-        "quotients": tables.quotients(results),
-        "workload": tables.workload(),
-        "arithmetic": tables.arithmetic(),
-        "stalls": tables.stalls(),
-        "jacketed": tables.jacketed(results),
-        "horizon": tables.horizons(growth),
-        "latency": tables.latency(latencies),
-        "resources": tables.memory_and_construction(),
-    }
-    path = DOCS / "performance.md"
-    page = path.read_text(encoding="utf-8")
+    made = {"machine": hardware(), "profile": profile(), "resources": memory_and_construction()}
+    made |= {group: ratios(group) for group in dict.fromkeys(entry.group for entry in BENCHMARKS)}
+    page = PAGE.read_text(encoding="utf-8")
     for name, content in made.items():
-        page = replace_between_markers(page, name, content)
-    path.write_text(page, encoding="utf-8")
-    print(f"Wrote {path}")
+        start, end = f"<!-- {name} -->", f"<!-- /{name} -->"
+        before, after = re.split(f"{start}.*?{end}", page, flags=re.DOTALL)
+        page = f"{before}{start}\n{content}\n{end}{after}"
+    PAGE.write_text(page, encoding="utf-8")
 
 
 if __name__ == "__main__":

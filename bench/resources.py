@@ -1,15 +1,14 @@
 """A controller's memory, and the time that its constructor takes in a new process."""
 
-import gc
 import os
 import subprocess
 import sys
 import tempfile
 import time
-import tracemalloc
 from pathlib import Path
 
 from bench.problems import LONG_HORIZON, new_controller
+from bench.revision_worker import kept_bytes
 
 MIB = 2**20
 MEMORY_TARGETS = {"reactor": MIB}
@@ -18,23 +17,19 @@ COLD_TARGETS_S = {"reactor": 60, "quadrotor": 120}
 WARM_TARGETS_S = {"reactor": 2}
 
 
-def controller_bytes(name, solver, horizon=None):
-    """All that one more controller keeps: its record, the dense solver's arrays and its Python objects."""
-    new_controller(name, solver, horizon=horizon)  # the machine code is shared, and loaded here
-    tracemalloc.start()
-    try:
-        controller = new_controller(name, solver, horizon=horizon)
-        gc.collect()
-        kept = tracemalloc.get_traced_memory()[0]
-    finally:
-        tracemalloc.stop()
-    arrays = controller._ws.memory.nbytes + (controller._dense.bytes if controller._dense else 0)
-    assert kept >= arrays, "tracemalloc missed some of the controller's arrays"
-    return kept
+def controller_bytes(name, solver, objective="self-reflective", horizon=None):
+    return kept_bytes(lambda: new_controller(name, solver, objective, horizon))
 
 
-def memory_growth():
-    return controller_bytes("reactor", "riccati", LONG_HORIZON) / controller_bytes("reactor", "riccati")
+def memory_growth(what):
+    """With ten times the horizon, or the rows."""
+    if what == "rows":
+        return controller_bytes("80_rows", "riccati", "nominal") / controller_bytes(
+            "8_rows", "riccati", "nominal"
+        )
+    return controller_bytes("reactor", "riccati", horizon=LONG_HORIZON) / controller_bytes(
+        "reactor", "riccati"
+    )
 
 
 def constructor_seconds(name):

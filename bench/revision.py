@@ -3,6 +3,7 @@
 A worker for each tree replays its own closed loop on the same noise, and the two take turns. Another's
 readings would not do: with its loop open, a controller can amplify rounding without limit.
 Ratios are the checkout's time over the revision's. The problems are the checkout's in both.
+A revision with no dual objective runs its self-reflective one beside the checkout's dual.
 """
 
 import argparse
@@ -25,17 +26,19 @@ from bench.turns import in_turns, median_and_tail
 
 ROOT = Path(__file__).resolve().parents[1]
 RELEASE = "c8d1507"
-OBJECTIVES = {"ordinary": "nominal", "self-reflective": "self-reflective"}
+OBJECTIVES = {"ordinary": "nominal", "self-reflective": "self-reflective", "dual": "dual"}
 STEP_CASES = {
     f"{name}/{word}/{solver}": (name, OBJECTIVES[word], solver)
     for name, word, solver in itertools.product(LOOPS, OBJECTIVES, ("riccati", "quadprog"))
+    if word != "dual" or name in ("reactor", "quadrotor", "jacketed")
 }
 CONSTRUCTOR_CASES = {f"{name}/constructor": name for name in CONSTRUCTORS}
 
+_COLUMNS = f"{'checkout':>10}{'revision':>10}{'ratio':>7}"
 STEP_HEADING = f"""
-{"":40}{"Median, µs":^27}{"99%, µs":^27}{"Limits":>7}{"Inputs":>8}
-{"Whole step":40}{f"{'checkout':>10}{'revision':>10}{'ratio':>7}" * 2}{"in play":>7}{"differ":>8}"""
-CONSTRUCTOR_HEADING = f"\n{'Constructor, s':40}{'checkout':>10}{'revision':>10}{'ratio':>7}{'over cold':>11}"
+{"":40}{"Median, µs":^27}{"99%, µs":^27}{"Memory":>7}{"Limits":>8}{"Inputs":>8}
+{"Whole step":40}{_COLUMNS * 2}{"ratio":>7}{"in play":>8}{"differ":>8}"""
+CONSTRUCTOR_HEADING = f"\n{'Constructor, s':40}{_COLUMNS}{'over cold':>11}"
 
 
 class Failure(Exception):
@@ -102,13 +105,13 @@ def _cells(ours, theirs, digits):
     return f"{ours:10.{digits}f}{theirs:10.{digits}f}{ours / theirs:7.2f}"
 
 
-def step_row(name, times, rehearsals):
+def step_row(name, times, memory, rehearsals):
     """Each argument has the checkout's, then the revision's."""
     medians, tails = np.transpose([median_and_tail(each) for each in times])
     ours, theirs = (np.array(each["inputs"]) for each in rehearsals)
     difference = abs(ours - theirs).max() / max(1, abs(theirs).max())
     row = f"{name:40}{_cells(*medians, 1)}{_cells(*tails, 1)}"
-    row += f"{np.mean(rehearsals[1]['limits']):7.1f}{difference:8.0e}"
+    row += f"{memory[0] / memory[1]:7.2f}{np.mean(rehearsals[1]['limits']):8.1f}{difference:8.0e}"
     # A flagged step may have left work out.
     for side, rehearsal in zip(("checkout", "revision"), rehearsals, strict=True):
         if flagged := np.count_nonzero(rehearsal["flags"]):
@@ -124,7 +127,8 @@ def time_steps(trees, names):
             for worker in workers:
                 worker.build(*STEP_CASES[name])
             rehearsals = [worker.rehearse() for worker in workers]
-            print(step_row(name, in_turns(workers, len(rehearsals[0]["flags"])), rehearsals), flush=True)
+            times = in_turns(workers, len(rehearsals[0]["flags"]))
+            print(step_row(name, times, [worker.memory() for worker in workers], rehearsals), flush=True)
 
 
 def time_constructors(trees, names):

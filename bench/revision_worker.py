@@ -1,12 +1,14 @@
-"""One side of `bench.revision`. It runs on any revision's srmpc_nb, so it uses only the public interface.
+"""One side of `bench.revision`. It runs on any revision's srmpc_nb, so it uses only what all of them have.
 
 Each line of its standard input is a call as JSON, [method, arguments…], and it prints the result as a line.
 """
 
 import copy
 import dataclasses
+import gc
 import json
 import sys
+import tracemalloc
 from functools import partial
 from pathlib import Path
 from time import perf_counter, perf_counter_ns
@@ -89,6 +91,20 @@ def _limits_in_play(controller):
     return sum(int(np.count_nonzero(room < NEAR)) for room in rooms)
 
 
+def kept_bytes(build):
+    """All that one more controller keeps: its record, the dense solver's arrays and its Python objects."""
+    build()  # the machine code is shared, and loaded here
+    tracemalloc.start()
+    try:
+        controller = build()
+        gc.collect()
+        kept = tracemalloc.get_traced_memory()[0]
+    finally:
+        tracemalloc.stop()
+    assert kept >= controller._ws.memory.nbytes, "tracemalloc missed the controller's record"
+    return kept
+
+
 class Worker:
     def home(self):
         return str(Path(sr.__file__).resolve().parents[1])
@@ -102,7 +118,13 @@ class Worker:
 
     def build(self, name, objective, solver):
         problem, start, self._steps = LOOPS[name]
-        self._new = sr.Controller(problem(), *start, objective=objective, qp_solver=solver)
+        if objective == "dual" and not hasattr(sr, "Constraint"):
+            objective = "self-reflective"  # the default of a revision that has no dual objective
+        self._build = partial(sr.Controller, problem(), *start, objective=objective, qp_solver=solver)
+        self._new = self._build()
+
+    def memory(self):
+        return kept_bytes(self._build)
 
     def rehearse(self):
         """Keep the readings of a noisy closed loop, and tell what the controller does with them."""

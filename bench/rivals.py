@@ -1,17 +1,13 @@
 """The peers' closed loops. Each peer must first find the same optimal plan as `srmpc_nb.solve`."""
 
 import functools
-import itertools
 
 import numpy as np
 
-from bench.cases import REACTOR
-from bench.loops import STATE_STEPS, StateLoop, closed_loop, state_loop
+from bench.loops import StateLoop, state_loop
 from bench.peers.casadi_rti import RealTimeIteration
 from bench.peers.dompc import DoMpc, JacketedDoMpc
-from bench.peers.ipopt import SelfReflectiveIpopt
 from bench.problems import problem_named
-from bench.timing import replayed
 from srmpc_nb import solve
 
 # States from which the plan meets its limits, so that those are compared too.
@@ -62,40 +58,8 @@ def jacketed_dompc_loop():
     return _ordinary_loop("jacketed_reactor", JacketedDoMpc, tolerance=CHECK_TOLERANCE)
 
 
-def jacketed_loop(solver, objective):
-    """Ours. With do-mpc's objective, it must cost what do-mpc's does under the same noise."""
-    loop = state_loop("jacketed_reactor", solver, objective)
-    if objective == "nominal":
-        np.testing.assert_allclose(loop.cost, jacketed_dompc_loop().cost, rtol=COST_AGREEMENT)
+def jacketed_loop(solver):
+    """Ours, which must cost what do-mpc's does under the same noise."""
+    loop = state_loop("jacketed_reactor", solver, "nominal")
+    np.testing.assert_allclose(loop.cost, jacketed_dompc_loop().cost, rtol=COST_AGREEMENT)
     return loop
-
-
-class IpoptLoop:
-    """IPOPT on the whole self-reflective problem, from each belief of our own closed loop in turn."""
-
-    def __init__(self):
-        self._peer = SelfReflectiveIpopt()
-        plan, cost = self._peer.converge(REACTOR.x0, REACTOR.cov0)
-        ours = solve(problem_named("reactor"), REACTOR.x0, REACTOR.cov0)
-        assert self._peer.converged
-        _require_same_plan(plan, ours)
-        np.testing.assert_allclose(cost, ours.cost, rtol=1e-6)
-        self._beliefs = list(itertools.islice(closed_loop("reactor", "riccati").beliefs(), STATE_STEPS))
-
-    def _restart(self):
-        self._peer.reset()
-        return lambda belief: self._peer.converge(*belief)
-
-    def durations(self):
-        return replayed(self._restart, self._beliefs)
-
-    def share_stalled(self):
-        """Of the samples, those in which IPOPT stopped at its iteration limit."""
-        converge, stalled = self._restart(), 0
-        for belief in self._beliefs:
-            converge(belief)
-            stalled += not self._peer.converged
-        return stalled / len(self._beliefs)
-
-
-ipopt_loop = functools.cache(IpoptLoop)

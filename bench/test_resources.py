@@ -5,8 +5,8 @@ import pytest
 from bench import resources
 from bench.catalogue import SLOW_TO_BUILD
 from bench.flops import count_operations
-from bench.phases import ALGORITHM_1, SWEEP_PHASES, workspace_at_yardstick
 from bench.problems import SOLVERS
+from bench.sweeps import PARTS, kernel_times, workspace_at_yardstick
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
@@ -15,8 +15,9 @@ def test_memory(name, target, solver):
     assert resources.controller_bytes(name, solver) <= target
 
 
-def test_memory_grows_in_proportion_to_the_horizon():
-    assert resources.memory_growth() <= resources.MEMORY_GROWTH_TARGET
+@pytest.mark.parametrize("what", ["horizon", pytest.param("rows", marks=pytest.mark.slow_to_build)])
+def test_memory_grows_in_proportion(what):
+    assert resources.memory_growth(what) <= resources.MEMORY_GROWTH_TARGET
 
 
 @pytest.mark.parametrize(
@@ -40,8 +41,5 @@ def test_the_count_of_a_sweep_matches_its_formula():
     assert count_operations(ws, ["costate_sweep"]) == {"additions": products, "multiplications": products}
 
 
-def test_the_timed_phases_make_up_algorithm_1():
-    """Beyond its phases, Algorithm 1 has only the product P_N λ̄ and one sum."""
-    ws = workspace_at_yardstick("reactor")
-    rest = count_operations(ws, ALGORITHM_1).total() - count_operations(ws, SWEEP_PHASES).total()
-    assert 0 <= rest <= 2 * ws.layout.model.nx**2
+def test_the_profiled_kernels_make_up_algorithm_1():
+    assert list(kernel_times("reactor", rounds=1)) == list(PARTS)

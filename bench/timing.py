@@ -62,16 +62,10 @@ def _burst_at_depth(call, count, depth):
     return next(map(_burst_at_depth, [call], [count], [depth - 1]))
 
 
-def repeated(call, restore=lambda: None):
+def repeated(call):
     """A sampler of one call, in bursts long enough that reading the clock does not count."""
     count = max(1, round(BURST_NS / min(_burst(call, 3) for _ in range(3))))
-    bursts = median_of(_burst_at_depth(call, count, depth) for depth in itertools.cycle(range(STACK_DEPTHS)))
-
-    def sample():
-        restore()
-        return bursts()
-
-    return sample
+    return median_of(_burst_at_depth(call, count, depth) for depth in itertools.cycle(range(STACK_DEPTHS)))
 
 
 def replayed(restart, arguments):

@@ -15,6 +15,12 @@ STARTS = {
     "jacketed_reactor": ([0.8, 0.5, 134.14, 130], 0.01),
     "tclab": ([21] * 4, 1),
 }
+EVERY_START = STARTS | {
+    "tclab_fitted": ([21] * 4, 1),
+    "light_and_dark": ([0, 0], 0.1),
+    "room": ([21, 19], [0.01, 0.25]),
+    "wall": ([4, 2, np.pi], [0.01, 0.01, (np.pi / 100) ** 2]),
+}
 BACK_ENDS = ["quadprog", "riccati"]
 OBJECTIVES = ["self-reflective", "nominal"]
 

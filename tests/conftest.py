@@ -1,4 +1,5 @@
 import os
+import tracemalloc
 
 import pytest
 
@@ -13,6 +14,13 @@ def reactor():
 @pytest.fixture(scope="session")
 def lamp():
     return plants.lamp()
+
+
+@pytest.fixture(autouse=True)
+def stop_tracing():
+    """Left on by a test that fails, it makes all later ones several times slower."""
+    yield
+    tracemalloc.stop()
 
 
 @pytest.hookimpl(wrapper=True)

@@ -1,10 +1,12 @@
 """An exported controller, compiled for this machine, behind the calls of a `Controller`."""
 
 import ctypes
+import functools
 import tempfile
 from pathlib import Path
 
 import numpy as np
+from cases import noisy_everything
 from compilers import build
 
 import srmpc_nb as sr
@@ -20,7 +22,8 @@ class Exported:
             folder = Path(folder)
             export = sr.export_c(controller, folder, "plant", precision=precision)
             self.header = (folder / "plant.h").read_text()
-            options = ["-std=c99", "-Wdouble-promotion", "-Wfloat-conversion", *flags, "-shared", "-fPIC"]
+            narrow = ["-Wdouble-promotion"] if precision == "single" else []
+            options = ["-std=c99", *narrow, "-Wfloat-conversion", *flags, "-shared", "-fPIC"]
             build("cc", *options, folder / "plant.c", "-lm", "-o", folder / "plant.so", include=folder)
             self._library = ctypes.CDLL(str(folder / "plant.so"))
         assert self._library.plant_size_of(0) == export.ram_bytes
@@ -33,6 +36,10 @@ class Exported:
         self.status = 0
         self.call("init")
 
+    def restarted(self):
+        self.call("init")
+        return self
+
     def size(self, macro):
         return int(self.header.split(f"#define plant_{macro} ")[1].split()[0])
 
@@ -41,6 +48,7 @@ class Exported:
         held = [
             np.ascontiguousarray(a, self.real) if isinstance(a, list | np.ndarray) else a for a in arguments
         ]
+        held = [np.ctypeslib.as_ctypes_type(self.real)(a) if isinstance(a, float) else a for a in held]
         passed = (ctypes.c_void_p(a.ctypes.data) if isinstance(a, np.ndarray) else a for a in held)
         return getattr(self._library, f"plant_{name}")(self._pointer, *passed)
 
@@ -57,6 +65,11 @@ class Exported:
         self.status = self._library.plant_feedback(*self._feedback)
         return self._u.astype(float)
 
+    def feedback_state(self, x):
+        with np.errstate(over="ignore"):
+            self.status = self.call("feedback_state", np.asarray(x), None, self._u)
+        return self._u.astype(float)
+
     @property
     def estimate(self):
         estimate = np.zeros(self.size("NE"), self.real)
@@ -70,3 +83,12 @@ class Exported:
 
     def restore(self, state):
         return self.call("restore", state, ctypes.c_size_t(len(state)))
+
+
+def with_everything(objective, solver="riccati"):
+    return sr.Controller(noisy_everything(), [0, 0], 0.01, objective=objective, qp_solver=solver)
+
+
+@functools.cache
+def exported_with_everything(objective, precision="double"):
+    return Exported(with_everything(objective), precision)

@@ -158,7 +158,7 @@ def test_sizes_past_the_limit_take_no_memory(lamp):
     tracemalloc.start()
     for make, message in [
         (lambda: lamp.replace(horizon=10**9), "horizon is past the limit of 2039"),
-        (lambda: sr.Model.from_ode(lamp_rates, nx=10**6, nu=2, dt=1), "nx is past the limit of 64"),
+        (lambda: sr.Model.from_ode(lamp_rates, nx=10**6, nu=2, dt=1), "nx is past the limit of 256"),
         (lambda: sr.Model.from_ode(lamp_rates, nx=2, nu=33, dt=1), "nu is past the limit of 32"),
         (lambda: sr.Controller(long, np.zeros(20), 1), "GiB.*horizon"),
     ]:

@@ -51,7 +51,7 @@ def edit(file, old, new):
 
 def edit_kernels(package):
     """A step then gives five times as much."""
-    edit(package / "kernels" / "matrix.py", "out[i] += scale *", "out[i] += 5.0 * scale *")
+    edit(package / "kernels/dynamics/integrator.py", "copy(ws.f[k], f)", "ws.f[k, 0] = 5.0 * f[0]")
 
 
 def edit_compiler(package):

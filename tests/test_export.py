@@ -1,7 +1,6 @@
 """The exported C, built and run beside Python."""
 
 import subprocess
-import sys
 from functools import partial
 
 import numpy as np
@@ -134,6 +133,7 @@ def test_two_controllers_in_one_program_with_no_heap_or_globals(reactor, lamp, t
         "memset",
         "sqrt",
         "floor",
+        "ldexp",
         "log",
         "stack_chk_fail",
     }
@@ -177,15 +177,3 @@ def test_what_cannot_be_exported_is_refused(lamp, tmp_path):
     with pytest.raises(ValueError, match="export_c needs functions that can be traced"):
         sr.export_c(sr.Controller(untraced, [0], 1, qp_solver="riccati"), tmp_path, "sine")
     assert not list(tmp_path.iterdir())
-
-
-def test_the_emulated_firmware_matches_python_and_fits():
-    require("arm-none-eabi-gcc", "qemu-system-arm")
-    output = subprocess.check_output(
-        [sys.executable, ROOT / "examples/firmware/run.py", "--steps", "100"], text=True
-    )
-    figures = {name: float(value) for name, value in (line.split(": ") for line in output.splitlines()[:-1])}
-    assert figures["mean cost, firmware"] == pytest.approx(figures["mean cost, Python"], abs=1e-8)
-    assert figures["flash, bytes"] <= 128 * 1024
-    assert figures["RAM with the stack, bytes"] <= 256 * 1024
-    assert figures["stack used, bytes"] < 8 * 1024

@@ -18,11 +18,23 @@ def tools():
     pytest.importorskip("serial")
 
 
-def test_the_cortex_m4f_closes_the_loop_as_python_does():
-    command = [sys.executable, FOLDER / "run.py", "--board", "mps2-an386", "--steps", "20"]
-    output = subprocess.check_output(command, text=True)
-    figures = {name: float(value) for name, value in (line.split(": ") for line in output.splitlines()[:-1])}
+def figures_of(options):
+    output = subprocess.check_output([sys.executable, FOLDER / "run.py", *options.split()], text=True)
+    return {name: float(value) for name, value in (line.split(": ") for line in output.splitlines()[:-1])}
+
+
+def test_the_cortex_m7_matches_python_and_fits():
+    figures = figures_of("--steps 100")
     assert figures["mean cost, firmware"] == pytest.approx(figures["mean cost, Python"], abs=1e-8)
+    assert figures["flash, bytes"] <= 128 * 1024
+    assert figures["RAM with the stack, bytes"] <= 128 * 1024
+    assert figures["stack used, bytes"] < 8 * 1024
+
+
+def test_the_cortex_m4f_keeps_a_hard_limit_at_its_risk_in_single_precision():
+    figures = figures_of("--board mps2-an386 --precision single --limit 0.95 --steps 1500")
+    assert figures["mean cost, firmware"] == pytest.approx(figures["mean cost, Python"], rel=0.01)
+    assert 0.025 < figures["share beyond the limit, firmware"] < 0.075
 
 
 def answer(port, order):

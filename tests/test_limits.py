@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 import pytest
-from cases import BACK_ENDS, everything_on, linear_problem, scalar_model
+from cases import BACK_ENDS, everything_on, linear_problem, scalar_model, scalar_problem
 
 import srmpc_nb as sr
 from srmpc_nb import Status
@@ -106,6 +106,33 @@ def test_every_feature_with_each_objective_and_solver(objective):
     np.testing.assert_allclose(runs[0].u, runs[1].u, atol=1e-7)
     assert not (runs[0].status & (Status.FAULT | Status.QP_ITERATION_LIMIT)).any()
     assert 0.09 < (runs[0].u ** 2).sum(axis=1).max() < 0.101
+
+
+@pytest.mark.parametrize("objective", ["nominal", "dual"])
+def test_a_curved_limit_on_the_inputs_holds_when_the_plan_changes_abruptly(objective):
+    """From u = 0 the circle's tangent says nothing."""
+    problem = everything_on(x_ref=0, u_ref=0, du_max=np.inf, u_max=np.inf)
+    controller = sr.Controller(problem, [0, 0], 0.01, objective=objective, qp_solver="riccati")
+    for target in ([5, 1], [-5, -1], [0, 3]):
+        controller.set_plan(np.zeros((6, 2)))
+        controller.set_reference(u_ref=target)
+        squares = (sr.simulate(controller, 3).u ** 2).sum(axis=1)
+        assert 0.09 < squares.max() < 0.1 + 1e-6
+
+
+def test_a_cost_with_no_minimum_is_refused_or_flagged():
+    problem = sr.Problem(scalar_model(), horizon=10, cost=lambda x, u, p: u[0], W=0.01, V=0.01)
+    with pytest.raises(ValueError, match=r"the cost has no minimum.*'u0'"):
+        sr.Controller(problem, [0], 1, objective="nominal")
+    controller = sr.Controller(problem.replace(u_min=-1), [0], 1, objective="nominal")
+    controller.set_bounds(u_min=-np.inf)
+    run = sr.simulate(controller, 50, plant=scalar_problem().replace(model=deaf()))
+    assert np.isfinite(run.u).all()
+    assert sr.Status.QP_FAILED in run.flags
+
+
+def deaf():
+    return sr.Model.from_map(lambda x, u, p: [0 * u[0]], nx=1, nu=1)
 
 
 def refused(message, kind=ValueError, **changes):

@@ -1,5 +1,6 @@
 """The real-time loop on a simulated clock, so that every deadline is exact."""
 
+import copy
 import math
 import signal
 import threading
@@ -8,7 +9,9 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from cases import REACTOR_START
 
+import srmpc_nb as sr
 from srmpc_nb.link import LinkError, Outcome, Reading, RealTimeLoop
 from srmpc_nb.link import loop as loop_module
 from srmpc_nb.runtime.status import Status
@@ -110,6 +113,29 @@ def test_samples_keep_to_absolute_times_and_prepare_in_the_wait(rig):
     step = ["prepare", "measure", "feedback", "apply"]
     assert [call[0] for call in rig.calls] == ["make_safe", *step * 5, "make_safe"]
     assert rig.samples[0].status == Status.OVER_BUDGET
+
+
+@pytest.mark.parametrize("wake_early", [0, 0.002, None])
+def test_waking_early_changes_no_input_and_the_recorder_gets_each(rig, reactor, wake_early):
+    def tick():
+        rig.now += 1e-4
+        return rig.now
+
+    def apply(sample, u, status, until):
+        rig.held = u.copy()
+        return u
+
+    def measure(sample, until):
+        rig.note("measure", sample)
+        return Reading(expected.y[sample], rig.held if sample else reactor.u_ref)
+
+    rig.perf_counter, rig.apply, rig.measure, rig.nu = tick, apply, measure, 3
+    controller = sr.Controller(reactor, *REACTOR_START)
+    expected, recorder = sr.simulate(copy.copy(controller), 20), sr.Recorder(controller, 20)
+    options = {"period": 0.5, "safe_input": reactor.u_ref, "wake_early": wake_early, "recorder": recorder}
+    RealTimeLoop(controller, rig, **options).run(20)
+    np.testing.assert_array_equal(recorder.run().u, expected.u)
+    np.testing.assert_allclose(np.diff(rig.times("measure")), 0.5, atol=1e-3)
 
 
 def test_period_zero_never_waits(rig):

@@ -135,9 +135,21 @@ def raising(error):
     return solve
 
 
-@pytest.mark.parametrize(
-    "broken", [lambda *a, **k: None, lambda P, *a, **k: P[0] * np.nan, raising(ValueError)]
-)
+BROKEN = {
+    "was None": lambda *a, **k: None,
+    "was .nan": lambda P, *a, **k: P[0] * np.nan,
+    "raised ValueError.'no such option": raising(ValueError("no such option")),
+}
+
+
+@pytest.mark.parametrize("reason", BROKEN)
+def test_a_broken_solver_is_refused_with_its_reason(reactor, monkeypatch, reason):
+    monkeypatch.setattr(qpsolvers, "solve_qp", BROKEN[reason])
+    with pytest.raises(ValueError, match=f"'daqp' does not work.*{reason}"):
+        sr.Controller(reactor, *REACTOR_START, qp_solver="daqp")
+
+
+@pytest.mark.parametrize("broken", BROKEN.values())
 def test_a_failed_qp_flags_and_recovers(reactor, monkeypatch, broken):
     controller = sr.Controller(reactor, *REACTOR_START, qp_solver="daqp")
     with monkeypatch.context() as patch:

@@ -12,7 +12,7 @@ from pathlib import Path
 import numba
 import numpy as np
 import pytest
-from cases import BACK_ENDS, LAMP_START, REACTOR_START, twisted_problem
+from cases import BACK_ENDS, LAMP_START, REACTOR_START, noisy_everything, twisted_problem
 from numba.core import event
 
 import srmpc_nb as sr
@@ -22,7 +22,9 @@ from srmpc_nb import Status
 def stepper(kind, solver):
     """A controller, and a function that runs 3,000 steps of it, with flagged ones among them."""
     rng = np.random.default_rng(0)
-    if kind != "every feature":
+    if kind == "dual":
+        problem, start = noisy_everything(), ([0, 0], 0.1)
+    elif kind != "every feature":
         problem, start = sr.plants.reactor().replace(u_max=[0.7, 0.1, 0.05]), REACTOR_START
     else:
         limits = {"du_max": 0.1, "x_max": 0.1, "x_penalty": 5, "input_delay": 1, "measure_every": [1, 2]}
@@ -36,7 +38,7 @@ def stepper(kind, solver):
     samples = [
         (y, u if k % 100 == 0 else None) for k, (y, u) in enumerate(zip(readings, applied, strict=True))
     ]
-    out, seen = np.empty(problem.model.nu), [False] * 512
+    out, seen = np.empty(problem.model.nu), [False] * 1024
     if kind == "no NumPy":
         samples = [(array("d", y), u if u is None else memoryview(array("d", u))) for y, u in samples]
         out = array("f", out.size * [0])
@@ -80,7 +82,7 @@ def python_peaks(kind, solver):
     return [peak_bytes(function) for function in (empty_loop, run, lambda: run(leak=lambda: np.empty(1)))]
 
 
-@pytest.mark.parametrize("kind", ["reactor", "every feature", "design", "no NumPy"])
+@pytest.mark.parametrize("kind", ["reactor", "every feature", "dual", "design", "no NumPy"])
 def test_python_allocates_nothing(kind):
     """tracemalloc counts every thread, and the test runner has some of its own."""
     script = f"""

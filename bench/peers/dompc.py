@@ -10,8 +10,32 @@ import casadi as ca
 import numpy as np
 
 from bench.cases import JACKETED_REACTOR, REACTOR, ProcessCase
-from bench.peers.ipopt import OPTIONS, compiled_solver
-from bench.yardstick import discrete_map, half_square
+from bench.yardstick import build_library, discrete_map, half_square
+
+OPTIONS = {
+    "print_time": False,
+    "ipopt.print_level": 0,
+    "ipopt.sb": "yes",
+    # By default IPOPT drops the multipliers and pushes the guess away from its bounds.
+    "ipopt.warm_start_init_point": "yes",
+    "ipopt.warm_start_bound_push": 1e-8,
+    "ipopt.warm_start_mult_bound_push": 1e-8,
+    "ipopt.mu_init": 1e-9,
+    # Problems this small need no scaling or refinement in MUMPS, and nobody reads the sensitivities.
+    "ipopt.fast_step_computation": "yes",
+    "ipopt.mumps_scaling": 0,
+    "ipopt.mumps_permuting_scaling": 0,
+    "ipopt.mumps_mem_percent": 100,
+    "calc_lam_p": False,
+    "no_nlp_grad": True,
+}
+
+
+def compiled_solver(solver, options):
+    """The same IPOPT problem with its functions and their derivatives as machine code."""
+    functions = [solver.oracle(), *(solver.get_function(name) for name in solver.get_function())]
+    return ca.nlpsol(solver.name(), "ipopt", build_library(functions), options)
+
 
 with warnings.catch_warnings():
     # The import lists optional features that are not installed.

@@ -1,6 +1,7 @@
 """Export the reactor's controller, build it for a Cortex-M7 or M4F, and close the loop with it under QEMU.
 
 Needs Debian's gcc-arm-none-eabi, libnewlib-arm-none-eabi and qemu-system-arm, and the "serial" extra.
+With --limit, the first concentration must stay below that, and the controller is the dual one.
 """
 
 import argparse
@@ -42,9 +43,9 @@ def sizes_of(firmware):
     return code + data, data + zeroed
 
 
-def build(controller, folder, board="mps2-an500"):
+def build(controller, folder, board="mps2-an500", precision="double"):
     """The firmware, and its sizes."""
-    sr.export_c(controller, folder, "reactor")
+    sr.export_c(controller, folder, "reactor", precision=precision)
     firmware, sources = folder / "reactor.elf", [HERE / "main.c", HERE / "board.c", folder / "reactor.c"]
     compile_for(board, sources, firmware)
     return firmware, *sizes_of(firmware)
@@ -88,20 +89,23 @@ def firmware_report(port, link):
     return map(int, found.groups())
 
 
-def mean_cost(problem, steps, control):
-    """The same noise on every call."""
-    rng, x, u, total = np.random.default_rng(0), X0, problem.u_ref, 0.0
+def closed_loop(problem, steps, control):
+    """The mean cost, and the share of samples beyond the limit. The noise is the same on every call."""
+    rng, x, u, total, beyond = np.random.default_rng(0), X0, problem.u_ref, 0.0, 0
     for sample in range(steps):
         u = control(sample, problem.C @ x + rng.normal(0, np.diag(problem.V) ** 0.5), u)
         total += problem.stage_cost(x, u)
         x = problem.model.step(x, u) + rng.normal(0, np.diag(problem.W) ** 0.5)
-    return total / steps
+        beyond += problem.x_max is not None and (x > problem.x_max).any()
+    return total / steps, beyond / steps
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--steps", type=int, default=300)
     parser.add_argument("--board", choices=BOARDS, default="mps2-an500", help="a Cortex-M7, or an M4F")
+    parser.add_argument("--precision", choices=("double", "single"), default="double")
+    parser.add_argument("--limit", type=float, help="a hard one, at a risk of 5%%")
     options = parser.parse_args()
     steps, board = options.steps, options.board
     if steps < 1:
@@ -110,20 +114,27 @@ def main():
         sys.exit(f"Missing: {', '.join(missing)}. {__doc__.splitlines()[2]}")
 
     problem = sr.plants.reactor()
+    if options.limit is not None:
+        problem = problem.replace(horizon=10, x_max=[options.limit, np.inf, np.inf], x_risk=0.05)
     controller = sr.Controller(problem, X0, 0, qp_solver="riccati")
     with tempfile.TemporaryDirectory() as folder:
-        firmware, flash, ram = build(controller, Path(folder), board)
+        firmware, flash, ram = build(controller, Path(folder), board, options.precision)
         with emulated(firmware, board) as port:
             link = SerialLink(port, ny=1, nu=3)
-            on_chip = mean_cost(problem, steps, lambda sample, y, u: ask(link, sample, y, u))
+            on_chip = closed_loop(problem, steps, lambda sample, y, u: ask(link, sample, y, u))
             busy_us, worst_us, stack = firmware_report(port, link)
 
     def in_python(sample, y, u):
         controller.prepare()
         return controller.feedback(y)
 
-    print(f"mean cost, firmware: {on_chip:.10f}")
-    print(f"mean cost, Python: {mean_cost(problem, steps, in_python):.10f}")
+    for where, (cost, beyond) in {
+        "firmware": on_chip,
+        "Python": closed_loop(problem, steps, in_python),
+    }.items():
+        print(f"mean cost, {where}: {cost:.10f}")
+        if options.limit is not None:
+            print(f"share beyond the limit, {where}: {beyond:.3f}")
     print(f"flash, bytes: {flash}")
     print(f"RAM with the stack, bytes: {ram}")
     print(f"stack used, bytes: {stack}")

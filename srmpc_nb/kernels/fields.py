@@ -3,7 +3,7 @@
 from typing import Any
 
 from .language import Array
-from .roles import SOLVE, derived, fixed, lasting, scratch, setting
+from .roles import derived, fixed, lasting, scratch, setting
 
 
 class Sizes:
@@ -68,7 +68,7 @@ class Settings:
     c_linear_penalty: Array = setting("limits.n_rows")
     c_risk: Array = setting("limits.n_rows")
 
-    candidate: Array = scratch("n_largest", "n_largest", used=SOLVE)  # a matrix that is being checked
+    candidate: Array = scratch("n_largest", "n_largest")  # a matrix that is being checked
     delta: Array = derived("nu")  # the barrier is quadratic below this distance
 
 

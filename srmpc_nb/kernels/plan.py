@@ -195,10 +195,10 @@ def relinearise(ws: Workspace, gradient: int) -> None:
 @kernel
 def take_step(ws: Workspace) -> None:
     """Move the plan by the QP's step. Its inputs end inside their limits, even if the QP was not solved."""
-    if ws.economic:
-        update_costates(ws)
     if ws.guards:
         record_forces(ws)
+    if ws.economic and not ws.strained:
+        update_costates(ws)
     for k in lanes(0, ws.T + 1):
         add(ws.x[k], 1.0, ws.dw[k, ws.nv : ws.nv + ws.nx])
         for i in range(ws.nu):

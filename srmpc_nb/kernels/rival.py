@@ -13,7 +13,7 @@ from .matrix import clip, copy, loaded
 from .plan import NO_GRADIENT, follow_inputs, load_plan, price_plan, relinearise, shift_plan, take_step
 from .qp.convex import measure_inputs
 from .qp.margins import margin_of
-from .qp.rows import is_hard
+from .qp.rows import is_hard, least_firmness
 from .qp.solve import solve_qp
 from .stages import add_up, delay_of
 from .workspace import FAULT, Workspace
@@ -126,9 +126,7 @@ def challenge(ws: Workspace) -> None:
         return
     status, reversals, setbacks, E = ws.status, ws.reversals, ws.setbacks, ws.E
     for j in range(ws.nu + ws.nv, ws.n_rows):
-        ws.row_unit[j] = math.inf
-        for k in range(ws.T + 1):
-            ws.row_unit[j] = min(ws.row_unit[j], ws.firmness[k, j])
+        ws.row_unit[j] = least_firmness(ws, j)
     price_and_violation(ws)
     cost, violation = ws.totals[0], ws.totals[1]
     if ws.rival_age == 0:

@@ -3,7 +3,7 @@
 import math
 
 from .language import Array, buffer, empty, inline, kernel, rare, rolled
-from .matrix import add, copy, entry_sum, factorise, is_finite, loaded
+from .matrix import add, copy, entry_sum, factorise, fill, is_finite, loaded
 from .workspace import Workspace
 
 # What a weight or a covariance can be, from the best to the worst.
@@ -50,7 +50,9 @@ def judge_candidate(ws: Workspace, size: int) -> int:
         for j in range(i + 1):
             A[i, j], A[j, i] = 0.0, 0.0
         A[i, i] = largest
-    return judge_matrix(A, ws.single) if is_finite(entry_sum(A)) else ASYMMETRIC
+    verdict = judge_matrix(A, ws.single) if is_finite(entry_sum(A)) else ASYMMETRIC
+    fill(A, 0.0)  # a setter that refuses leaves every byte as it was
+    return verdict
 
 
 @inline

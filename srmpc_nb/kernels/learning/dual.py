@@ -153,6 +153,8 @@ def measure_spreads(ws: Workspace) -> None:
     """The closed loop's standard deviation of every row, once the gradient is done with Σ⁺ and P̄."""
     if ws.delayed:
         age_information(ws)
+        for chosen in range(ws.longest_delay + 1):
+            fill(ws.K[chosen], 0.0)  # these have no spread, and the root of its rounding would count as one
         closed_loop_sweep(ws)
     fill(ws.K[ws.T], 0.0)
     fill(ws.Sigma_plus[ws.T], 0.0)

@@ -99,6 +99,7 @@ class Caution:
         "stage", "n_rows", when="dual", used=WAIT | SOLVE
     )  # the saturation or w that this plan asks for
     pull: float = scratch()  # a bound on the cost's gradient, in the norm of H⁻¹
+    stiffest_apron: float = scratch()  # over the cost's stiffness
     margin: Array = scratch(
         "stage", 2, "n_guarded", used=WAIT | SOLVE
     )  # how far inside its limit a row starts to push

@@ -16,19 +16,23 @@ def compression(ws: Workspace, k: int, face: int, j: int) -> float:
 
 
 @inline
+def eased(ws: Workspace, k: int, j: int, weight: float) -> float:
+    """While the solver has softened the rows, an apron is no stiffer than they are."""
+    return min(weight, ws.stiffest_apron * ws.firmness[k, ws.n_fed + j] * ws.firmness[k, ws.n_fed + j])
+
+
+@inline
 def apron_force(ws: Workspace, k: int, face: int, j: int) -> float:
-    return (
-        ws.apron_weight[k, face, j] * compression(ws, k, face, j)
-        if ws.apron_weight[k, face, j] > 0.0
-        else 0.0
-    )
+    weight = eased(ws, k, j, ws.apron_weight[k, face, j])
+    return weight * compression(ws, k, face, j) if weight > 0.0 else 0.0
 
 
 @inline
 def add_aprons(ws: Workspace, k: int, forces: Array) -> None:
     for j in rolled(ws.n_guarded):
         forces[ws.n_fed + j] += apron_force(ws, k, 0, j) - apron_force(ws, k, 1, j)
-        ws.weight[k, ws.n_fed + j] += ws.apron_weight[k, 0, j] + ws.apron_weight[k, 1, j]
+        for face in (0, 1):
+            ws.weight[k, ws.n_fed + j] += eased(ws, k, j, ws.apron_weight[k, face, j])
 
 
 @inline
@@ -45,6 +49,6 @@ def apron_surplus(ws: Workspace, k: int, face: int, j: int) -> tuple[float, floa
     """At `ws.length` along the direction: what its change of side adds to the slope, and its curvature."""
     move = ws.moves[k, ws.n_fed + j] if face == 0 else -ws.moves[k, ws.n_fed + j]
     compressed = compression(ws, k, face, j) + ws.length * move
-    weight = ws.apron[k, face, j] if compressed > 0.0 else 0.0
-    change = weight - ws.apron_weight[k, face, j]
+    weight = eased(ws, k, j, ws.apron[k, face, j]) if compressed > 0.0 else 0.0
+    change = weight - eased(ws, k, j, ws.apron_weight[k, face, j])
     return change * compressed * move if change != 0.0 else 0.0, weight * move * move

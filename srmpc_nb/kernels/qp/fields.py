@@ -74,6 +74,7 @@ class Solver:
     weight: Array = scratch("stage", "n_rows", used=MEASURE | WAIT | SOLVE)
     moves: Array = scratch("stage", "n_rows", used=SOLVE)  # of each row, along the direction
 
+    strained: int = scratch(whole=True)  # whether the forces are the solver's, and say nothing of the cost
     closing: int = scratch(whole=True)  # whether the direction must still close the gaps
     dw: Array = scratch("stage", "nw", used=WAIT | SOLVE)  # the iterate, as a step from the plan
     direction: Array = scratch("stage", "nw", used=SOLVE)

@@ -12,7 +12,7 @@ from ..language import empty, inline, kernel, lanes, rare, rolled, zeros
 from ..matrix import add, add_product, clip, copy, dot, loaded, product, symmetric
 from ..stages import add_up, is_running
 from ..workspace import Workspace
-from .aprons import add_aprons, apron_surplus, engage_apron
+from .aprons import add_aprons, apron_surplus, eased, engage_apron
 from .rows import add_forces, row_moves
 from .stage import add_running_hessian
 
@@ -220,9 +220,10 @@ def classify(ws: Workspace, careful: int) -> None:
                 limit = magnitude(ws.lower[ws.n_fed + j] if face else ws.upper[ws.n_fed + j])
                 slack = 0.0 if careful else ROUNDING[ws.single] * (ws.extent / firmness + limit)
                 tally[SOFT_CHANGES] += engage_apron(ws, k, face, j, slack)
-                tally[STIFF_ROWS] += (
-                    1.0 if ws.apron_weight[k, face, j] > STIFF[ws.single] * firmness * firmness else 0.0
-                )
+                weight = ws.apron_weight[k, face, j]
+                for column in (UNSETTLED, ERROR):
+                    tally[column] += 1.0 if eased(ws, k, j, weight) < weight else 0.0
+                tally[STIFF_ROWS] += 1.0 if weight > STIFF[ws.single] * firmness * firmness else 0.0
         copy(ws.tally[k], tally)
     add_up(ws)
 

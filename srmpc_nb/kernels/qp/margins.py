@@ -15,11 +15,12 @@ from ..stages import first_total
 from ..workspace import Workspace
 from .aprons import apron_force, beyond, engage_apron
 from .forces import TOLERANCE
-from .rows import holds, is_hard, is_limited, penalty_of, rank_of
+from .rows import holds, is_hard, is_limited, least_firmness, penalty_of, rank_of
 
 # The force at which a margin gives way: so many times what the cost can pull, and what a move by s can take.
 GIVES_WAY = 1e2
 STIFFEST_MOVE = 1e5, 1e3
+STRONGEST_PULL = 3.0  # the same for the force that weights and curvature follow
 LIMIT_STIFFNESS = 1e10, 1e5  # of a hard limit's apron, over the cost's
 HEAVIEST = 1e9, 1e4  # w, over the cost's stiffness
 
@@ -114,9 +115,10 @@ def smooth_limit(ws: Workspace, index: int) -> None:
 @kernel
 def guard_limits(ws: Workspace, j: int) -> None:
     """Both faces of a hard row."""
-    row, least, widest = ws.n_fed + j, math.inf, ws.tiny
+    row, widest = ws.n_fed + j, ws.tiny
+    least = least_firmness(ws, row)
     for stage in range(int(ws.first_stage[row]), int(ws.last_stage[row]) + 1):
-        least, widest = min(least, ws.firmness[stage, row]), max(widest, ws.row_spread[stage, row])
+        widest = max(widest, ws.row_spread[stage, row])
     ws.cap[row] = least * (GIVES_WAY * ws.pull + STIFFEST_MOVE[ws.single] * least * widest)
     ws.beyond_cap[row] = min(ws.cap[row] / widest, STIFFEST_MOVE[ws.single] * least * least)
     for k in lanes(0, ws.T + 1):
@@ -194,14 +196,23 @@ def hold_limits(ws: Workspace) -> bool:
 
 @kernel
 def record_forces(ws: Workspace) -> None:
-    """At the QP's solution. A margin that gives way has a force that the cost never asked for."""
+    """At the QP's solution. A margin that gives way has a force that the cost never asked for.
+
+    Forces add curvature, and so firmness. Unless their bound is blind to that, each QP multiplies the next's.
+    """
     for j in rolled(ws.n_guarded):
-        row = ws.n_fed + j
-        most = ws.cap[row] / GIVES_WAY if ws.has_caps and is_hard(ws, row) else math.inf
+        row, most = ws.n_fed + j, math.inf
+        if ws.has_caps and is_hard(ws, row):
+            most = STRONGEST_PULL * ws.pull * least_firmness(ws, row)
         for k in lanes(0, ws.T + 1):
+            excess = ws.tally[k, 0] if j > 0 else 0.0
             for face in (0, 1):
                 pressed = max(-ws.multiplier[k, row] if face else ws.multiplier[k, row], 0.0)
-                ws.force[k, face, j] = clip(pressed + apron_force(ws, k, face, j), 0.0, most)
+                force = pressed + apron_force(ws, k, face, j)
+                ws.force[k, face, j], excess = clip(force, 0.0, most), max(excess, force - most)
+            ws.tally[k, 0] = excess
+    if ws.economic and first_total(ws) > 0.0:
+        ws.strained = 1
 
 
 @kernel

@@ -54,6 +54,14 @@ def rank_of(ws: Workspace, j: int) -> float:
 
 
 @inline
+def least_firmness(ws: Workspace, j: int) -> float:
+    least = math.inf
+    for k in range(int(ws.first_stage[j]), int(ws.last_stage[j]) + 1):
+        least = min(least, ws.firmness[k, j])
+    return least
+
+
+@inline
 def is_limited(ws: Workspace, j: int) -> bool:
     return ws.upper[j] < math.inf or ws.lower[j] > -math.inf
 

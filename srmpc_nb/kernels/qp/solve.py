@@ -35,7 +35,7 @@ from .forces import (
 from .margins import hold_limits, place_margins
 from .newton import NO_CHANGE, find_direction
 from .riccati import sweep_forward
-from .rows import is_hard, load_rows, rank_of
+from .rows import is_hard, least_firmness, load_rows, rank_of
 
 # Values of τ.
 SOFTEST = 1e2, 1e1
@@ -57,6 +57,8 @@ REFINEMENTS = 3  # rounds on the same sides, each of which gains what stiff rows
 def set_stiffness(ws: Workspace) -> None:
     """From τ. The inputs' limits come first, and a bound costs the factorisation no digits."""
     root = math.sqrt(ws.tau)
+    if ws.guards:
+        ws.stiffest_apron = ws.tau if ws.tau < BOLD[ws.single] else math.inf
     for j in rolled(ws.n_rows):
         rate = min(ws.tau * math.sqrt(root), STIFFEST_RATE[ws.single])
         ws.stiffness[j] = (
@@ -105,9 +107,7 @@ def turn_elastic(ws: Workspace) -> bool:
     found = False
     for j in range(ws.nu + ws.nv, ws.n_rows):
         if is_hard(ws, j) and ws.spring[j] == math.inf:
-            least = math.inf
-            for k in range(ws.T + 1):
-                least = min(least, ws.firmness[k, j])
+            least = least_firmness(ws, j)
             ws.spring[j], found = ELASTIC[ws.single] * rank_of(ws, j) * least * least, True
     return found
 
@@ -211,7 +211,8 @@ def solve_qp(ws: Workspace, quick: int) -> int:
             elastic, careful, waited, fewest = True, 0, 0, math.inf
             stale, refined, error, ws.tau = ws.T, 0, math.inf, ELASTIC[ws.single]
             start_afresh(ws)
-    if outcome != 0 or elastic:
+    ws.strained = 1 if outcome != 0 or elastic else 0
+    if ws.strained:
         start_afresh(ws)
     if outcome == QP_FAILED:
         ws.measured = 0
