@@ -8,6 +8,7 @@ import runpy
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -51,9 +52,19 @@ class Figures(NamedTuple):
     stack_kib: float = 0
 
 
+WITH_DISC = Figures(200_000, 14, 64)
 CASES = {
     "Wheeled robot, ordinary": (problems.wheeled_robot, "nominal", Figures(40_000, 5, 32)),
-    "Wheeled robot, dual, with one obstacle": (problems.robot_and_disc, "dual", Figures(200_000, 14, 64)),
+    "Wheeled robot, dual, steering past an obstacle": (
+        partial(problems.robot_and_disc, 0.25),
+        "dual",
+        WITH_DISC,
+    ),
+    "The same, with the obstacle right in its way": (
+        partial(problems.robot_and_disc, 0.1),
+        "dual",
+        WITH_DISC,
+    ),
     "Planar quadrotor, dual": (problems.planar_quadrotor, "dual", Figures(600_000, 32, 96)),
 }
 

@@ -100,10 +100,10 @@ def wheeled_robot():
     return problem, [-0.5, -0.5, 0], 1e-3
 
 
-def robot_and_disc():
-    """The disc lies on the path."""
+def robot_and_disc(offset):
+    """Its radius is 0.3, and its centre is `offset` beside the path."""
     problem, *start = wheeled_robot()
-    centre = problem.x_ref[60, :2] + [0, 0.1]
+    centre = problem.x_ref[60, :2] + [0, offset]
     disc = Constraint(lambda x, u, p: (x[0] - centre[0]) ** 2 + (x[1] - centre[1]) ** 2, lower=0.09)
     return problem.replace(constraints=[disc]), *start
 

@@ -64,7 +64,7 @@ def test_c_follows_python_with_everything_on(objective):
 def test_lqr_and_mixed_delays_follow_and_a_rounded_weight_is_valid():
     problem = linear_problem([[1.1, 0.2], [0, 0.9]], np.eye(2), P_N="lqr", input_delay=[0, 2], x_ref=[1, 0])
     controller = sr.Controller(problem, [0, 0], 0.01, qp_solver="riccati", objective="nominal")
-    chip, Q = Exported(controller), np.outer([1, 1 / 3], [1, 1 / 3]).round(8)
+    chip, Q = Exported(controller), np.outer([1, 2 / 3], [1, 2 / 3]).round(8)
     assert np.linalg.eigvalsh(Q)[0] < -1e-9
     controller.set_weights(Q=Q)
     controller.set_params(p0=1.3)

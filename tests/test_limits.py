@@ -1,5 +1,6 @@
 """Hard and soft limits in closed loop, on plants whose answers can be worked out by hand."""
 
+import copy
 import functools
 
 import numpy as np
@@ -103,9 +104,36 @@ def test_every_feature_with_each_objective_and_solver(objective):
         for solver in BACK_ENDS
     ]
     runs = [sr.simulate(controller, 60) for controller in controllers]
-    np.testing.assert_allclose(runs[0].u, runs[1].u, atol=1e-7)
-    assert not (runs[0].status & (Status.FAULT | Status.QP_ITERATION_LIMIT)).any()
-    assert 0.09 < (runs[0].u ** 2).sum(axis=1).max() < 0.101
+    for run in runs:
+        assert not (run.status & (Status.FAULT | Status.QP_ITERATION_LIMIT)).any()
+        assert 0.09 < (run.u**2).sum(axis=1).max() < 0.101
+    if objective != "dual":
+        np.testing.assert_allclose(runs[0].u, runs[1].u, atol=1e-7)
+
+
+def test_both_solvers_take_the_same_dual_step(tmp_path):
+    """From the same state, since dependent rows leave their multipliers, and so the next w, open."""
+    leader, follower = (
+        sr.Controller(everything_on(), [0, 0], 0.01, qp_solver=solver) for solver in BACK_ENDS
+    )
+    for y in sr.simulate(copy.copy(leader), 60).y:
+        leader.save(tmp_path / "state")
+        follower.restore(tmp_path / "state")
+        for controller in (leader, follower):
+            controller.prepare()
+            controller.feedback(y)
+        np.testing.assert_allclose(follower.plan_u, leader.plan_u, atol=1e-7)
+
+
+@pytest.mark.parametrize("objective", ["nominal", "dual"])
+def test_a_limit_that_is_long_out_of_reach_does_not_feed_the_curvature(objective):
+    """Its force is the solver's own. As a multiplier, it would grow a thousandfold in each iteration."""
+    controller = sr.Controller(everything_on(), [0, 0], 0.01, objective=objective, iterations=10)
+    controller.set_constraint("end", lower=30)
+    run = sr.simulate(controller, 40)
+    assert (run.status & Status.INFEASIBLE).all() and not (run.status & Status.FAULT).any()
+    controller.set_constraint("end", lower=-0.1)
+    assert not (sr.simulate(controller, 20).status[5:] & ~Status.SOFT_BOUND_EXCEEDED).any()
 
 
 @pytest.mark.parametrize("objective", ["nominal", "dual"])
@@ -122,7 +150,7 @@ def test_a_curved_limit_on_the_inputs_holds_when_the_plan_changes_abruptly(objec
 
 def test_a_cost_with_no_minimum_is_refused_or_flagged():
     problem = sr.Problem(scalar_model(), horizon=10, cost=lambda x, u, p: u[0], W=0.01, V=0.01)
-    with pytest.raises(ValueError, match=r"the cost has no minimum.*'u0'"):
+    with pytest.raises(ValueError, match=r"the cost has no minimum.*'u.0.'"):
         sr.Controller(problem, [0], 1, objective="nominal")
     controller = sr.Controller(problem.replace(u_min=-1), [0], 1, objective="nominal")
     controller.set_bounds(u_min=-np.inf)

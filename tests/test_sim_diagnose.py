@@ -104,9 +104,9 @@ def test_bad_arguments_are_named(lamp):
 
 def test_a_gain_that_is_had_once_is_not_promised_for_good():
     problem = sr.plants.tclab()
-    learnt = {"ambient": sr.Estimate(25), "P1": sr.Estimate(2500), "P2": sr.Estimate(625)}
+    learnt = {"ambient": sr.Estimate(400), "P1": sr.Estimate(1e4), "P2": sr.Estimate(1e4)}
     diagnosis = sr.diagnose(problem.replace(estimate=learnt), [21] * 4, 1)
-    assert diagnosis.at_reference.saving > 0.05
+    assert diagnosis.at_reference.saving > 0.05  # so the paper's view alone would call it worthwhile
     assert abs(diagnosis.lasting.total) < 0.01
     assert not diagnosis.worthwhile
 

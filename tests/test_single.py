@@ -94,14 +94,14 @@ def test_no_double_arithmetic_is_left_in_the_object_file(tmp_path):
 @pytest.mark.parametrize(
     ("x0", "changes", "message"),
     [
-        (5e6, {"x_ref": 5e6, "u_ref": 5e5, "W": 1e-6, "V": 1e-6}, "state 'x0' reaches 5e\\+06"),
+        (5e6, {"x_ref": 5e6, "u_ref": 5e5, "W": 1e-6, "V": 1e-6}, "state 'x.0.' reaches 5e.06"),
         (0, {"Q": 1e30}, "Q holds 1e\\+30"),
         (0, {"V": 1e-30}, "V holds 1e-30"),
     ],
 )
 def test_what_will_not_fit_is_named(x0, changes, message, tmp_path):
     controller = sr.Controller(scalar_problem(**changes), [x0], 1e-6, qp_solver="riccati")
-    with pytest.warns(UserWarning, match=message):
+    with pytest.warns(RuntimeWarning, match=message):
         sr.export_c(controller, tmp_path, "plant", precision="single")
     with warnings.catch_warnings(action="error"):
         sr.export_c(controller, tmp_path, "plant")

@@ -21,7 +21,7 @@ from srmpc_nb.link import Frame, FrameKind, SerialLink, SerialPort
 
 HERE = Path(__file__).parent
 TOOLS = ("arm-none-eabi-gcc", "arm-none-eabi-size", "qemu-system-arm")
-FLAGS = "-std=c99 -Wall -Wextra -Werror -pedantic -O2 -fno-math-errno"
+FLAGS = "-std=c99 -Wall -Wextra -Werror -pedantic -O2 -fno-math-errno -ffunction-sections -fdata-sections"
 BOARDS = {
     "mps2-an500": "-mcpu=cortex-m7 -mfpu=fpv5-d16 -mfloat-abi=hard",
     "mps2-an386": "-mcpu=cortex-m4 -mfpu=fpv4-sp-d16 -mfloat-abi=hard",
@@ -32,7 +32,16 @@ X0 = np.array([1.0, 5.0, 0.0])
 def compile_for(board, sources, firmware, script=HERE / "board.ld"):
     """Headers are sought beside `firmware`."""
     options = [*FLAGS.split(), *BOARDS[board].split(), "-I", firmware.parent]
-    linking = ["-nostartfiles", "--specs=nano.specs", "-T", script, "-lm", "-o", firmware]
+    linking = [
+        "-nostartfiles",
+        "--specs=nano.specs",
+        "-Wl,--gc-sections",
+        "-T",
+        script,
+        "-lm",
+        "-o",
+        firmware,
+    ]
     subprocess.run(["arm-none-eabi-gcc", *options, *sources, *linking], check=True)
 
 

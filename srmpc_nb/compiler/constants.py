@@ -75,6 +75,11 @@ def _obstacles(layout: "Layout") -> list[int]:
     return [j for j in layout.limits.nonlinear_rows if not mixed[j] and not layout.terminal_rows[j]]
 
 
+def _obstacle_states(layout: "Layout") -> tuple[int, ...]:
+    rows = _obstacles(layout)
+    return tuple(sorted({a for j, a in layout.limits.jacobian_at if j in rows and a < layout.model.nx}))
+
+
 def _curved_inputs(layout: "Layout") -> list[int]:
     mixed = layout.limits.rows_with(layout.model.nx + len(layout.model.learnt))
     return [j for j in layout.limits.nonlinear_rows if mixed[j]]
@@ -143,6 +148,7 @@ def _features(layout: "Layout", sizes: dict[str, int]) -> dict[str, Any]:
         "controls_steps": controls_steps,
         "curved_limits": bool(layout.limits.nonlinear_rows),
         "has_obstacles": bool(_obstacles(layout)),
+        "obstacle_states": _obstacle_states(layout),
         "soft_bounds": layout.state_bounds == "soft",
         "angle_states": layout.angle_states,
         "dense": layout.dense,

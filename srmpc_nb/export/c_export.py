@@ -116,6 +116,7 @@ def _parts(
     parts = setter_parts(problem, layout, name, dialect) | state_parts(problem, layout, dialect)
     parts |= _timing_parts(name, layout.single)
     wanted = set(re.findall(r"ws->(\w+)", templates + "".join(map(str, parts.values())))) - _OWN_MEMBERS
+    wanted.add("given_cov")
     drop_unread_fields(kernels.values(), wanted)
     cells = (part for kernel in kernels.values() for part in mentioned(kernel.body) if isinstance(part, Cell))
     struct = Struct(
@@ -137,6 +138,7 @@ def _parts(
         "delay": min(problem._delays),
         "delays": ", ".join(map(str, problem._delays)),
         "names": _names(controller),
+        "given_cov": struct.paths["given_cov"],
         "fields": struct.members(),
         "definitions": printer.definitions(),
         "kernels": functions,

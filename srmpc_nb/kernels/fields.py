@@ -3,7 +3,7 @@
 from typing import Any
 
 from .language import Array
-from .roles import derived, fixed, lasting, scratch, setting
+from .roles import MOVE, derived, fixed, lasting, scratch, setting
 
 
 class Sizes:
@@ -68,7 +68,7 @@ class Settings:
     c_linear_penalty: Array = setting("limits.n_rows")
     c_risk: Array = setting("limits.n_rows")
 
-    candidate: Array = scratch("n_largest", "n_largest")  # a matrix that is being checked
+    candidate: Array = scratch("n_largest", "n_largest", used=MOVE)  # a matrix that is being checked
     delta: Array = derived("nu")  # the barrier is quadratic below this distance
 
 
@@ -118,6 +118,7 @@ class Rival:
 
     has_obstacles: bool
     obstacles: Array  # their rows
+    obstacle_states: tuple[int, ...]  # those that any of them depends on
     rivalled: tuple[tuple[Array, Array], ...]  # each array of the plan, and the rival's
     rival_x: Array = lasting("stage", "nx", when="has_obstacles")
     rival_u: Array = lasting("stage", "nu", when="has_obstacles")
@@ -129,6 +130,7 @@ class Rival:
     row_unit: Array = scratch("n_rows", when="has_obstacles")  # one firmness for both plans and all stages
     rival_share: float = lasting(when="has_obstacles")
     rival_age: int = lasting(whole=True, when="has_obstacles")  # in samples, and negative while it waits
+    slides: int = lasting(whole=True, when="has_obstacles")  # samples for which no rival has been needed
     attempts: int = lasting(whole=True, when="has_obstacles")  # since the plan was last clear
 
 
@@ -165,7 +167,7 @@ class Step:
     u_applied: Array = scratch("nu")
     y: Array = scratch("ny")
     given_x: Array = scratch("nx")
-    given_cov: Array = scratch("ne", "ne")
+    given_cov: Array = scratch("ne", "ne", used=MOVE)  # a phase in which nothing prepared is lost
 
     # A lane cannot add to a sum, so it leaves its term here.
     tally: Array = scratch("stage", 6)

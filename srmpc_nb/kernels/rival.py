@@ -1,7 +1,8 @@
 """Getting round things. A plan that ends against an obstacle may be a local minimum that no step leaves.
 
-While it does, a second plan starts from other inputs, gets two iterations of ordinary MPC in each sample, and
-takes over once it is clearly cheaper. The first start is the plan itself, nudged off any line of symmetry.
+Unless it soon slides past, a second plan starts from other inputs, gets two iterations of ordinary MPC in
+each sample, and takes over once it is clearly cheaper. The first start is the plan itself, nudged off any
+line of symmetry.
 """
 
 import math
@@ -23,6 +24,7 @@ LIFE = 4  # samples
 EAGER_ATTEMPTS = 24  # after so many, the obstacle may be just where the plant should be
 PAUSE = 16  # samples between the later ones
 NUDGE, PUSH, LEAP = 0.002, 0.03, 0.4  # in the first attempt, the second and the rest, as shares of a range
+GOOD_PACE = 0.7  # as a share of the plan's fastest
 MARGIN = 0.002  # the share of the cost that the rival must save
 
 
@@ -39,6 +41,18 @@ def ends_at_obstacle(ws: Workspace) -> bool:
         for k in range(ws.T - ws.T // 8 - 1, ws.T + 1):
             pressed += abs(ws.side[k, ws.obstacles[j]])
     return pressed > 0.0
+
+
+@rare
+def slides_past(ws: Workspace) -> bool:
+    """Whether the plan ends at a good pace, in the states that the obstacles depend on."""
+    fastest, pace = 0.0, 0.0
+    for k in range(ws.T):
+        pace = 0.0
+        for j in ws.obstacle_states:
+            pace += (ws.x[k + 1, j] - ws.x[k, j]) * (ws.x[k + 1, j] - ws.x[k, j])
+        fastest = max(fastest, pace)
+    return pace > GOOD_PACE * GOOD_PACE * fastest
 
 
 @kernel
@@ -122,7 +136,10 @@ def challenge(ws: Workspace) -> None:
         ws.rival_age += 1
         return
     if not ends_at_obstacle(ws):
-        ws.rival_age, ws.attempts = 0, 0
+        ws.rival_age, ws.attempts, ws.slides = 0, 0, 0
+        return
+    if ws.rival_age == 0 and ws.attempts == 0 and ws.slides < ws.T and slides_past(ws):
+        ws.slides += 1
         return
     status, reversals, setbacks, E = ws.status, ws.reversals, ws.setbacks, ws.E
     for j in range(ws.nu + ws.nv, ws.n_rows):

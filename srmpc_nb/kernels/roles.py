@@ -4,10 +4,11 @@ from dataclasses import dataclass
 from typing import Any
 
 # The phases in which a QP is made, waits for the measurement and is solved, as bits.
-MEASURE, COVARIANCE, HESSIAN, GAINS, FORWARD, TRACE, BACKWARD, REVERSE, SPREADS, WAIT, SOLVE = (
-    1 << n for n in range(11)
+MEASURE, COVARIANCE, HESSIAN, GAINS, FORWARD, TRACE, BACKWARD, REVERSE, SPREADS, WAIT, WEIGH, MOVE = (
+    1 << n for n in range(12)
 )
-ALWAYS = 2 * SOLVE - 1
+SOLVE = WEIGH | MOVE  # the halves of each round: the sweep back, and the step
+ALWAYS = 2 * MOVE - 1
 
 LOWER = "lower"  # as the last axis: as long as the one before, and only the lower triangle is stored
 

@@ -283,7 +283,7 @@ def improve_plan(ws: Workspace, iterations: int) -> None:
         if not ws.status & FAULT:
             outcome = solve_qp(ws, 0)
             ws.status |= outcome
-        if ws.economic and not ws.status & FAULT and runs_away(ws):
+        if ws.traced_costs and not ws.status & FAULT and runs_away(ws):
             ws.status |= QP_FAILED
         if ws.status & FAULT:
             return

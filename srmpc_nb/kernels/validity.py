@@ -3,7 +3,7 @@
 import math
 
 from .language import Array, buffer, empty, inline, kernel, rare, rolled
-from .matrix import add, copy, entry_sum, factorise, fill, is_finite, loaded
+from .matrix import add, copy, entry_sum, factorise, is_finite, loaded
 from .workspace import Workspace
 
 # What a weight or a covariance can be, from the best to the worst.
@@ -50,9 +50,7 @@ def judge_candidate(ws: Workspace, size: int) -> int:
         for j in range(i + 1):
             A[i, j], A[j, i] = 0.0, 0.0
         A[i, i] = largest
-    verdict = judge_matrix(A, ws.single) if is_finite(entry_sum(A)) else ASYMMETRIC
-    fill(A, 0.0)  # a setter that refuses leaves every byte as it was
-    return verdict
+    return judge_matrix(A, ws.single) if is_finite(entry_sum(A)) else ASYMMETRIC
 
 
 @inline
@@ -124,10 +122,11 @@ def limits_are_valid(ws: Workspace, soft_rows: int) -> bool:
 
 @rare
 def settings_are_valid(ws: Workspace) -> bool:
-    """The check of the setters in C."""
-    input_weight = loaded(ws.new.R)
+    """The check of the setters in C. One that refuses leaves every byte as it was, even of scratch."""
+    input_weight, borrowed = loaded(ws.new.R), loaded(ws.candidate)
     add(input_weight[: ws.nv, : ws.nv], 1.0, ws.new.R_du)
     valid = ws.traced_costs or is_at_least(ws, input_weight, DEFINITE)
     for matrix in (ws.new.Q, ws.new.P_N, ws.new.R, ws.new.R_du, ws.new.output_weight, ws.new.W, ws.new.V):
         valid = valid and is_at_least(ws, matrix, SINGULAR)
+    copy(ws.candidate, borrowed)
     return valid and is_weight(ws.new.barrier[0]) and limits_are_valid(ws, 0)

@@ -90,6 +90,7 @@ _OPTIONAL = {
         for name in ("x", "u", "side", "multiplier", "costate", "force", "last_step", "share")
     },
     "hints.rival.age": ("rival_age", 0),
+    "hints.rival.slides": ("slides", 0),
     "hints.rival.attempts": ("attempts", 0),
 }
 

@@ -37,13 +37,13 @@ from ..workspace import Workspace
 from .adjoint import closed_loop_sweep, stage_adjoint
 from .covariance import sensor_slope
 
-LEAST_FEEDBACK = 1e-6  # the floor of p
+LEAST_FEEDBACK = 1e-6, 1e-3  # the floor of p
 
 
 @inline
 def feedback_lost(ws: Workspace, k: int, j: int) -> float:
     """1/p − 1, for the row of an input's bounds or of its rate limit."""
-    return ws.saturation[k, j] / max(1.0 - ws.saturation[k, j], LEAST_FEEDBACK)
+    return ws.saturation[k, j] / max(1.0 - ws.saturation[k, j], LEAST_FEEDBACK[ws.single])
 
 
 @inline

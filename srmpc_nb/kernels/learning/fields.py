@@ -19,6 +19,8 @@ from ..roles import (
     scratch,
 )
 
+IN_QP = WAIT | SOLVE
+
 
 class Learning:
     learns: bool  # whether the objective has a term E
@@ -95,20 +97,10 @@ class Caution:
     force: Array = lasting("stage", 2, "n_guarded")  # on each limit, in the last QP
 
     Y_diagonal: Array = scratch("stage", "nu", when="dual")  # without r
-    wanted: Array = scratch(
-        "stage", "n_rows", when="dual", used=WAIT | SOLVE
-    )  # the saturation or w that this plan asks for
+    wanted: Array = scratch("stage", "n_rows", when="dual", used=IN_QP)  # the saturation or w of this plan
     pull: float = scratch()  # a bound on the cost's gradient, in the norm of H⁻¹
     stiffest_apron: float = scratch()  # over the cost's stiffness
-    margin: Array = scratch(
-        "stage", 2, "n_guarded", used=WAIT | SOLVE
-    )  # how far inside its limit a row starts to push
-    apron: Array = scratch(
-        "stage", 2, "n_guarded", used=WAIT | SOLVE
-    )  # the stiffness of a spring beside the row
-    apron_start: Array = scratch(
-        "stage", 2, "n_guarded", used=WAIT | SOLVE
-    )  # how far before the row that starts to push
-    apron_weight: Array = scratch(
-        "stage", 2, "n_guarded", used=WAIT | SOLVE
-    )  # its stiffness where it pushes, and otherwise 0
+    margin: Array = scratch("stage", 2, "n_guarded", used=IN_QP)  # how far inside its limit a row pushes
+    apron: Array = scratch("stage", 2, "n_guarded", used=IN_QP)  # the stiffness of a spring beside the row
+    apron_start: Array = scratch("stage", 2, "n_guarded", used=IN_QP)  # how far before the row that pushes
+    apron_weight: Array = scratch("stage", 2, "n_guarded", used=IN_QP)  # its stiffness where it does, or 0

@@ -1,7 +1,7 @@
 """The stage QP as data, and the fields of its solver. `solve.py` states the problem."""
 
 from ..language import Array
-from ..roles import LOWER, MEASURE, SOLVE, WAIT, derived, factor, fixed, lasting, scratch
+from ..roles import LOWER, MEASURE, MOVE, SOLVE, WAIT, WEIGH, derived, factor, fixed, lasting, scratch
 from ..traced import Function
 
 
@@ -72,15 +72,13 @@ class Solver:
     cap: Array = scratch("n_rows", when="has_caps")  # of the force on a limit, or else 0
     beyond_cap: Array = scratch("n_rows", when="has_caps")  # how that force rises with the violation
     weight: Array = scratch("stage", "n_rows", used=MEASURE | WAIT | SOLVE)
-    moves: Array = scratch("stage", "n_rows", used=SOLVE)  # of each row, along the direction
+    moves: Array = scratch("stage", "n_rows", used=MOVE)  # of each row, along the direction
 
     strained: int = scratch(whole=True)  # whether the forces are the solver's, and say nothing of the cost
     closing: int = scratch(whole=True)  # whether the direction must still close the gaps
     dw: Array = scratch("stage", "nw", used=WAIT | SOLVE)  # the iterate, as a step from the plan
-    direction: Array = scratch("stage", "nw", used=SOLVE)
-    residual: Array = scratch(
-        "stage", "nw", used=WAIT | SOLVE
-    )  # the gradient at the iterate, with the rows' forces
+    direction: Array = scratch("stage", "nw", used=MOVE)
+    residual: Array = scratch("stage", "nw", used=WAIT | WEIGH)  # the iterate's gradient, with the forces
     gamma: float = scratch()  # the weight of g at the iterate
     gamma_change: float = scratch()  # along the direction
     decrement: float = scratch()  # the direction's curvature

@@ -172,8 +172,8 @@ def place_margins(ws: Workspace) -> None:
 
 
 @kernel
-def hold_limits(ws: Workspace) -> bool:
-    """At a solution, move each hard limit's apron in by what it gave. Whether any gave enough to matter.
+def limits_give(ws: Workspace, hold: int) -> bool:
+    """At a solution, whether a hard limit's apron has given enough to matter. `hold` moves each in by that.
 
     That is the method of multipliers. A margin's force is capped, so the limit wins wherever it can be kept.
     """
@@ -184,7 +184,7 @@ def hold_limits(ws: Workspace) -> bool:
             for face in (0, 1):
                 pushes = ws.apron_weight[k, face, j] > 0.0 and is_hard(ws, row)
                 violation = beyond(ws, k, face, j) - ws.margin[k, face, j] if pushes else 0.0
-                ws.apron_start[k, face, j] += violation
+                ws.apron_start[k, face, j] += violation if hold else 0.0
                 tolerance = (
                     KEPT[ws.single] * ws.row_spread[k, row]
                     + TOLERANCE[ws.single] * ws.extent / ws.firmness[k, row]

@@ -32,7 +32,7 @@ from .forces import (
     recentre,
     search_line,
 )
-from .margins import hold_limits, place_margins
+from .margins import limits_give, place_margins
 from .newton import NO_CHANGE, find_direction
 from .riccati import sweep_forward
 from .rows import is_hard, least_firmness, load_rows, rank_of
@@ -195,9 +195,11 @@ def solve_qp(ws: Workspace, quick: int) -> int:
         if ws.totals[ACTIVE] > 0.0:
             recentre(ws)
         if settled and not rough:
-            if not (ws.guards and ws.has_caps and holds < HOLDS and hold_limits(ws)):
+            if not (ws.guards and ws.has_caps and holds < HOLDS and not quick and limits_give(ws, 0)):
                 outcome = 0
                 break
+            if ws.guards:
+                limits_give(ws, 1)
             holds, refined, waited, fewest, error = holds + 1, 0, 0, math.inf, 0.0
         searching = False
         if error == 0.0:

@@ -86,7 +86,7 @@ def start_controller(ws: Record, guess: Floats | None) -> None:
 
 def refuse_runaway(ws: Record, problem: Problem) -> None:
     for name, size in zip(problem.model.input_names, np.abs(ws.u[: ws.T]).max(axis=0), strict=True):
-        if ws.layout.economic and size > RUNAWAY:
+        if ws.layout.constants["traced_costs"] and size > RUNAWAY:
             raise ValueError(
                 f"the cost has no minimum: it falls for ever along the input {name!r}. Give that bounds, a "
                 "constraint or a weight"
