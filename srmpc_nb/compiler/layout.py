@@ -204,10 +204,9 @@ class Layout:
             rank = 1 if field.when or "n_sides" in axes else 0
         return rank, field.axes[:1] in (("stage",), ("serial",))
 
-    @functools.cached_property
-    def offsets(self) -> tuple[dict[str, int], int]:
-        """Each field's place, and the total, in words of 8 bytes. Stage-wise fields start on a cache line."""
-        needs = (
+    def needs(self) -> list[Need]:
+        """In words of 8 bytes. Stage-wise fields start on a cache line."""
+        return [
             Need(
                 name,
                 size_of(self.storages[name]),
@@ -215,8 +214,12 @@ class Layout:
                 self.fields[name].phases,
             )
             for name in sorted(self.fields, key=self._rank)
-        )
-        places, end = placed(needs, len(SLOTS))
+        ]
+
+    @functools.cached_property
+    def offsets(self) -> tuple[dict[str, int], int]:
+        """Each field's place, and the total."""
+        places, end = placed(self.needs(), len(SLOTS))
         return places, in_whole_blocks(end)
 
     def record_type(self) -> np.dtype[Any]:

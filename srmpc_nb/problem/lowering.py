@@ -1,6 +1,7 @@
 """A problem in the kernels' terms: what they are compiled for, and the values of their fields."""
 
 import copy
+import functools
 import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
@@ -29,6 +30,12 @@ def stages_of(problem: "Problem") -> int:
     return max(problem._delays) + problem.horizon
 
 
+@functools.lru_cache(maxsize=256)
+def _shared(layout: Layout) -> Layout:
+    """The first one like it, so that controllers share what a layout works out and keeps."""
+    return layout
+
+
 def layout_of(
     problem: "Problem", objective: int, purpose: str, *, second_order: bool = False, **options: Any
 ) -> Layout:
@@ -45,7 +52,7 @@ def layout_of(
     W, V = (noise if callable(noise) else None for noise in (problem.W, problem.V))
     sensor_noise = stacked_code((V,), 2 if second_order else min(order, 2), *variables)
     options.setdefault("capacity", next(capacity for capacity in CAPACITIES if capacity > stages_of(problem)))
-    return Layout(
+    layout = Layout(
         model,
         purpose,
         ny=problem._ny,
@@ -66,6 +73,7 @@ def layout_of(
         mixed_delays=len(set(problem._delays)) > 1,
         **options,
     )
+    return _shared(layout)
 
 
 def filter_layout(problem: "Problem", purpose: str, second_order: bool) -> Layout:

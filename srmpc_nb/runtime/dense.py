@@ -5,15 +5,17 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-from ..compiler.layout import Layout
+from ..compiler.layout import SLOTS, Layout
+from ..compiler.placement import Need, placed
 from ..compiler.record import Record, aligned_zeros
-from ..compiler.tree import in_whole_blocks
+from ..compiler.tree import WIDTH, in_whole_blocks
 from ..kernels.qp import dense as at
+from ..kernels.roles import SOLVE, WAIT
 from ..kernels.workspace import CALLBACK, QUADPROG
 from ..model.checks import Floats
 from . import qpsolvers_bridge, quadprog_bridge
 
-MOST_ROWS = 64  # the work grows with the cube, and beyond this the structured solver is far quicker
+MOST_ROWS = 48  # the work grows with the cube, and beyond this the structured solver is far quicker
 
 
 class DenseSolver:
@@ -43,13 +45,15 @@ class DenseSolver:
                 stacklevel=4,
             )
 
-    @property
-    def bytes(self) -> int:
-        return 8 * sum(self.words.values())
-
     def attach(self, ws: Record) -> None:
+        """The large arrays lie in scratch that is idle during a solve, as far as they fit."""
+        large = (at.GRAM, at.HESSIAN, at.IDENTITY, at.WORK, at.WHITE)
+        needs = [Need(str(which), self.words[which], WIDTH, WAIT | SOLVE) for which in large]
+        places, end = placed([*ws.layout.needs(), *needs], len(SLOTS))[0], ws.layout.offsets[1]
         for which, words in self.words.items():
-            self.arrays[which] = aligned_zeros(words)
+            place = places.get(str(which), end)
+            fits = place + words <= end
+            self.arrays[which] = ws.memory[place : place + words] if fits else aligned_zeros(words)
             ws.dense_at[which] = self.arrays[which].ctypes.data
         if self.address is None:
             self._callback = quadprog_bridge.Routine(self._called_back)
