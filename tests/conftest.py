@@ -23,6 +23,21 @@ def stop_tracing():
     tracemalloc.stop()
 
 
+def pytest_addoption(parser):
+    parser.addoption("--slow", action="store_true", help="also run the tests that are marked as slow")
+
+
+def is_slow(item):
+    mark, case = item.get_closest_marker("slow"), item.name.partition("[")[2]
+    return mark is not None and (not mark.args or any(part in case for part in mark.args))
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("slow"):
+        config.hook.pytest_deselected(items=[item for item in items if is_slow(item)])
+        items[:] = [item for item in items if not is_slow(item)]
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport():
     """CI installs every tool, so there a skip means that something went untested."""

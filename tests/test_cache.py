@@ -62,6 +62,7 @@ def edit_compiler(package):
 EDITS = pytest.mark.parametrize(("change", "changed"), [(edit_kernels, "10.0"), (edit_compiler, "-2.0")])
 
 
+@pytest.mark.slow
 def test_two_processes_fill_it_at_once_and_a_changed_constant_misses(tmp_path):
     racing = [start(STEP, tmp_path, "2") for _ in range(2)]
     assert [finish(process)[0] for process in racing] == [["2.0"], ["2.0"]]
@@ -87,6 +88,7 @@ def test_damage_is_repaired(tmp_path):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="sets POSIX permissions")
+@pytest.mark.slow
 def test_a_read_only_cache_is_read_and_not_needed(tmp_path):
     finish(start(STEP, tmp_path, "2"))
     # Root may write anywhere, so refuse in the one place that writes.
@@ -105,6 +107,7 @@ srmpc_nb.storage.files.open = refusing
 
 
 @EDITS
+@pytest.mark.slow("edit_compiler")
 def test_edited_source_is_not_served_stale(tmp_path, change, changed):
     package = copy_of_package(tmp_path)
     assert finish(start(STEP, tmp_path / "cache", "2", cwd=tmp_path)) == (["2.0"], True)
@@ -113,6 +116,7 @@ def test_edited_source_is_not_served_stale(tmp_path, change, changed):
 
 
 @EDITS
+@pytest.mark.slow("edit_compiler")
 def test_a_zip_does_not_load_the_code_of_another_build(tmp_path, change, changed):
     package, cache = copy_of_package(tmp_path / "source"), tmp_path / "cache"
 
@@ -178,6 +182,7 @@ print(round(sr.solve(sr.Problem(model, horizon=1, Q=1, R=1, W=1, V=1), [8], 1).u
     assert max(file.stat().st_mtime for file in before) == last_written
 
 
+@pytest.mark.slow
 def test_problems_cached_by_separate_processes_load_into_a_third(tmp_path):
     script = """
 import logging, sys, srmpc_nb as sr

@@ -47,6 +47,7 @@ def test_the_lamp_still_probes_after_a_move(lamp, solver):
     assert sr.simulate(controller, 10_000, noise="uniform").mean_cost <= 0.10
 
 
+@pytest.mark.slow
 def test_a_long_horizon_still_probes(lamp):
     """Past 200 stages of two inputs, the preconditioner comes from a shorter window."""
     assert mean_cost(lamp.replace(horizon=240), LAMP_START, 1, 5000, qp_solver="riccati") <= 0.085
@@ -88,6 +89,7 @@ def test_the_cart_pole_swings_up_and_learning_costs_it_nothing(solver):
 
 
 @pytest.mark.parametrize("solver", BACK_ENDS)
+@pytest.mark.slow
 def test_the_cart_pole_balances_with_300_stages(solver):
     """As well as ordinary MPC does with 40, under the same noise."""
 
@@ -125,6 +127,7 @@ def test_the_jacketed_reactor_steps_as_do_mpc_does():
 
 
 @pytest.mark.parametrize("objective", OBJECTIVES)
+@pytest.mark.slow
 def test_a_badly_scaled_exothermic_reactor_started_far_away(objective):
     """In mol/m³, K and W. With the input at its reference it ignites, and RK4's roll-out overflows."""
 
@@ -150,6 +153,7 @@ def stiff_rates(x, u, p):
     return [-x[0] + x[1], -1e5 * (x[1] + x[1] ** 3 - u[0])]
 
 
+@pytest.mark.slow
 def test_a_stiff_plant_needs_the_implicit_integrator():
     settings = {
         "horizon": 15,

@@ -78,6 +78,7 @@ NOISY = {"C": [[1, 0]], "W": [0.01, 0.02], "V": 0.05, "R": 0.3, "R_du": 0.2, "ho
 
 
 @pytest.mark.parametrize("solver", BACK_ENDS)
+@pytest.mark.slow("quadprog")
 def test_on_a_linear_plant_with_no_limits_it_is_ordinary_mpc(solver):
     problem = linear_problem(A, B, **NOISY)
     dual, ordinary = (

@@ -59,6 +59,7 @@ def test_the_room():
         ("quadrotor", "nominal", 1.05),
     ],
 )
+@pytest.mark.slow("quadrotor", "cart_pole")
 def test_it_is_no_worse_on_the_other_plants(name, other, most):
     problem = problems.problem_named(name)
     start = STARTS.get(name) or (problems.case_named(name).x0, 1e-3)

@@ -28,6 +28,7 @@ EXPECTED = {
 
 
 @pytest.mark.parametrize("name", EXPECTED)
+@pytest.mark.slow("wall", "tclab", "robot")
 def test_example(name, capsys, monkeypatch):
     monkeypatch.setattr(sys, "argv", [name])
     runpy.run_path(ROOT / "examples" / f"{name}.py", run_name="__main__")
@@ -55,6 +56,7 @@ def runnable_blocks(page):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if runnable_blocks(page)], ids=lambda page: page.name
 )
+@pytest.mark.slow("evidence", "objectives")
 def test_a_pages_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "page"}

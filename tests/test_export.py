@@ -88,6 +88,7 @@ CONTROLLERS = {
 
 
 @pytest.mark.parametrize("name", CONTROLLERS)
+@pytest.mark.slow("implicit", "criterion", "tclab", "cart_pole")
 def test_c_follows_python_under_the_sanitizers(name, tmp_path):
     require("cc", "c++")
     controller = CONTROLLERS[name]()

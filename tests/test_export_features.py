@@ -45,6 +45,7 @@ def replayed(chip, run, samples):
 
 
 @pytest.mark.parametrize("objective", OBJECTIVES, ids=str)
+@pytest.mark.slow("Design", "self-reflective")
 def test_c_follows_python_with_everything_on(objective):
     controller, chip = with_everything(objective), exported_with_everything(objective).restarted()
     plan, parts = np.tile([0.1, -0.1], (6, 1)), [sr.simulate(controller, 30)]
@@ -116,6 +117,7 @@ def call_at_random(controller, change, seed):
 
 
 @pytest.mark.parametrize("objective", OBJECTIVES, ids=str)
+@pytest.mark.slow("Design", "self-reflective")
 def test_every_input_is_finite_and_in_bounds_whatever_the_calls(objective):
     controllers = [with_everything(objective, solver) for solver in BACK_ENDS]
     precisions = ["double", "single"] if objective == "dual" else ["double"]

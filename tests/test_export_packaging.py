@@ -85,6 +85,7 @@ def test_all_c_files_of_the_folder_build_with_a_plain_compiler(folder, reactor, 
 
 
 @pytest.mark.parametrize(("language", "main"), [("C", "main.c"), ("CXX", "main.cpp")])
+@pytest.mark.slow("C-main")
 def test_cmake_links_controllers_from_one_folder_and_from_two(controller, reactor, tmp_path, language, main):
     for place, name in (("a [v1] é", "app"), ("a [v1] é", "test"), ("b", "three")):
         sr.export_c(controller, tmp_path / place, name)
@@ -101,6 +102,7 @@ def test_cmake_links_controllers_from_one_folder_and_from_two(controller, reacto
     assert_runs_as_python(built / "app", reactor, 3)
 
 
+@pytest.mark.slow
 def test_a_project_with_fast_maths_includes_an_export_in_its_own_folder(controller, reactor, tmp_path):
     (tmp_path / "main.cpp").write_text(program("one"))
     built = cmake(

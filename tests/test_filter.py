@@ -133,6 +133,7 @@ def test_a_filter_that_stops_fitting_is_flagged_until_it_fits_again():
 
 
 @pytest.mark.parametrize("name", ["lamp", "reactor"])
+@pytest.mark.slow("reactor")
 def test_false_alarms_are_rarer_than_one_in_10_000(name):
     controller = sr.Controller(getattr(sr.plants, name)(), *(LAMP_START if name == "lamp" else REACTOR_START))
     assert np.count_nonzero(sr.simulate(controller, 100_000).status & Status.ESTIMATE_INCONSISTENT) < 10

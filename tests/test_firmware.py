@@ -23,6 +23,7 @@ def figures_of(options):
     return {name: float(value) for name, value in (line.split(": ") for line in output.splitlines()[:-1])}
 
 
+@pytest.mark.slow
 def test_the_cortex_m7_matches_python_and_fits():
     figures = figures_of("--steps 100")
     assert figures["mean cost, firmware"] == pytest.approx(figures["mean cost, Python"], abs=1e-8)

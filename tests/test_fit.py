@@ -26,6 +26,7 @@ def guessed(problem, names, factor, noise=1):
 
 @pytest.mark.parametrize("filtering", [True, False])
 @pytest.mark.parametrize("plant", ["implicit", "everything"])
+@pytest.mark.slow("implicit")
 def test_the_gradient_is_exact(plant, filtering):
     rng = np.random.default_rng(0)
     if plant == "implicit":
@@ -173,6 +174,7 @@ def test_parameters_that_a_log_cannot_tell_apart_are_named(method):
 
 
 @pytest.mark.parametrize("method", ["prediction", "simulation"])
+@pytest.mark.slow
 def test_a_time_constant_that_is_best_at_infinity_is_named(method):
     """The log's heaters push each other apart, which no time constant above 0 can do."""
     board, rng = sr.plants.tclab_fitted(), np.random.default_rng(0)

@@ -65,6 +65,7 @@ def test_random_models(integrator, variant):
     assert_exact(problem, oracle, x0, cov0, rng.uniform(-0.3, 0.3, (problem.horizon, 2)))
 
 
+@pytest.mark.slow
 def test_a_random_map_too_large_to_unroll():
     rng = np.random.default_rng(0)
     nx, nu, ny = 7, 3, 5
@@ -102,6 +103,7 @@ def test_a_random_map_too_large_to_unroll():
         (looked_up_gain, True, 1e-9),
     ],
 )
+@pytest.mark.slow("looked_up_gain")
 def test_hand_derived_with_a_third_derivative(gain_at, with_third, tolerance):
     model = hand_derived_sine(gain_at, with_third)
     assert bool(model._equations.untraced) == (gain_at is looked_up_gain)

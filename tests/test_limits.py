@@ -98,6 +98,7 @@ def test_rate_limits_on_an_unstable_plant(solver):
 @pytest.mark.parametrize(
     "objective", ["nominal", "dual", "self-reflective", sr.ExperimentDesign("A", 0.3)], ids=str
 )
+@pytest.mark.slow("Design", "self-reflective")
 def test_every_feature_with_each_objective_and_solver(objective):
     controllers = [
         sr.Controller(everything_on(), [0, 0], 0.01, objective=objective, qp_solver=solver, iterations=10)

@@ -111,6 +111,7 @@ def test_what_cannot_be_sampled_is_refused(make, message):
 
 
 @pytest.mark.parametrize(("dt", "horizon"), [(1, 22), (0.1, 110)])
+@pytest.mark.slow("0.1")
 def test_the_column_tracks_with_no_offset(dt, horizon):
     model = sr.Model.from_lti(wood_and_berry(), dt=dt, dead_time=DEAD)
     plant = sr.Model.from_lti(0.8 * wood_and_berry(), dt=dt, dead_time=DEAD).with_params(bias=[0.3, -0.2])
@@ -125,6 +126,7 @@ def test_the_column_tracks_with_no_offset(dt, horizon):
 
 @pytest.mark.parametrize("objective", ["nominal", "dual"])
 @pytest.mark.parametrize("solver", BACK_ENDS)
+@pytest.mark.slow("quadprog")
 def test_a_delay_for_each_input_is_a_chain_of_states(solver, objective):
     """The horizon is long enough for the ends of the two plans not to matter."""
     F, G = np.array([[0.7, 0.2], [-0.1, 0.6]]), np.array([[1, 0.4], [-0.3, 1]])

@@ -47,6 +47,7 @@ def test_the_kernels_use_the_bits_of_status():
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
+@pytest.mark.slow("git")
 def test_installed_outside_the_checkout(source, tmp_path):
     copy, target = tmp_path / "project", tmp_path / "installed"
     for folder in ("srmpc_nb", "include"):

@@ -71,6 +71,7 @@ def test_the_answer_is_optimal_or_flagged(solver):
 
 
 @pytest.mark.parametrize("solver", BACK_ENDS)
+@pytest.mark.slow("quadprog")
 def test_margins_never_cost_a_limit(solver):
     """The same QPs with noise, under the dual objective. Many have no room for any margin."""
     flagged, wrong = 0, []

@@ -24,6 +24,7 @@ def ordinary(problem, x0, **options):
 
 
 @pytest.mark.parametrize("name", NAMES)
+@pytest.mark.slow("fed_batch", "car")
 def test_solve_agrees_with_ipopt(name):
     problem, _, x0 = getattr(real_problems, name)()
     if name == "robot":

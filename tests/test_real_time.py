@@ -83,6 +83,7 @@ def python_peaks(kind, solver):
 
 
 @pytest.mark.parametrize("kind", ["reactor", "every feature", "dual", "design", "no NumPy"])
+@pytest.mark.slow("design")
 def test_python_allocates_nothing(kind):
     """tracemalloc counts every thread, and the test runner has some of its own."""
     script = f"""
@@ -213,6 +214,7 @@ def resident_kib():
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 @pytest.mark.parametrize("solver", BACK_ENDS)
+@pytest.mark.slow("riccati")
 def test_a_million_steps(lamp, solver):
     controller, out = sr.Controller(lamp, *LAMP_START, qp_solver=solver), np.empty(2)
     readings, sizes = list(sr.simulate(controller, 10_000).y), []

@@ -85,6 +85,20 @@ def test_nothing_is_lost_in_saving_it_again(name, tmp_path):
     assert_goes_on_as_the_release(name, *replay(name, CONTROLLERS[name], controller))
 
 
+@pytest.mark.parametrize("name", ["setters_in_force-prepared", "setters_in_force-answered"])
+def test_a_default_controller_with_soft_bounds_restores_into_todays_default(name):
+    story = FILES[name][0]
+    controller = sr.Controller(story.problem(), *story.start)
+    controller.restore(FOLDER / f"{name}.npz")
+    assert controller.objective == "dual"
+    for field in ("x_hat", "cov", "plan_x", "plan_u"):
+        assert_close(getattr(controller, field), CONTROLLERS[name][field], field)
+    assert problem_fields(controller.problem) == CONTROLLERS[name]["problem"]
+    inputs, flags = replay(name, CONTROLLERS[name], controller)
+    assert not (flags & COMPARED_FLAGS & ~np.array(CONTROLLERS[name]["flags"])).any()
+    assert (abs(inputs - CONTROLLERS[name]["inputs"]) <= 2 * controller.problem.du_max).all()
+
+
 @pytest.mark.parametrize(("phase", "rejected"), [("prepared", 2), ("answered", 1)])
 def test_the_gate_counts_on_from_the_saved_streak(phase, rejected):
     name = f"gate_mid_streak-{phase}"
@@ -104,5 +118,6 @@ def test_a_run_loads_whole(name):
 
 @pytest.mark.parametrize("objective", OBJECTIVES)
 @pytest.mark.parametrize("name", PLANTS)
+@pytest.mark.slow("jacketed_reactor", "tclab", "cart_pole")
 def test_a_shipped_plant_gets_the_releases_inputs(name, objective):
     assert_close(plant_run(name, objective).u, PLANTS[name][objective])

@@ -130,6 +130,7 @@ def test_lqr_follows_in_the_kernels_and_the_last_one_stands(tmp_path):
         np.testing.assert_array_equal(terminal_in_force(each), 2 * np.eye(3))
 
 
+@pytest.mark.slow
 def test_lqr_with_outputs_and_a_bias_state_follows_too():
     controller = sr.Controller(biased(), np.zeros(3), 1e-4, objective="nominal", qp_solver="riccati")
     controller.set_params(gain=0.6)

@@ -185,6 +185,7 @@ print(json.dumps({{name: costs.tolist() for name, costs in result.costs.items()}
     assert "10/10" in done.stderr  # the progress bar
 
 
+@pytest.mark.slow
 def test_few_calls_wait_and_no_run_is_kept(controllers):
     def peak_bytes(seeds):
         executor = LazyExecutor()

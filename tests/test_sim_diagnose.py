@@ -102,6 +102,7 @@ def test_bad_arguments_are_named(lamp):
         sr.diagnose(lamp.model, [0, 0], 1)
 
 
+@pytest.mark.slow
 def test_a_gain_that_is_had_once_is_not_promised_for_good():
     problem = sr.plants.tclab()
     learnt = {"ambient": sr.Estimate(400), "P1": sr.Estimate(1e4), "P2": sr.Estimate(1e4)}
@@ -130,6 +131,7 @@ def test_a_hard_limit_that_needs_a_margin_is_named():
     assert diagnosis.lasting.caution < 0
 
 
+@pytest.mark.slow
 def test_a_reference_at_which_the_model_is_not_finite():
     model = sr.Model.from_map(lambda x, u, p: [0.5 * x[0] + u[0] / x[1], 0.5 * x[1] + 1], nx=2, nu=1)
     diagnosis = sr.diagnose(sr.Problem(model, horizon=5, Q=[1, 0], R=1, W=0.01, V=0.01), [1, 2], 0.01)

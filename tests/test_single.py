@@ -62,6 +62,7 @@ def closed_loop(controller, chip):
 
 
 @pytest.mark.parametrize("name", sr.plants.__all__)
+@pytest.mark.slow("wall", "light_and_dark", "tclab", "cart_pole", "reactor")
 def test_a_long_loop_is_as_good_as_in_double(name):
     require("cc")
     controller = shipped(name)

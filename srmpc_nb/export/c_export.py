@@ -14,7 +14,7 @@ from ..compiler.c_source import DOUBLE, SINGLE, CPrinter, Dialect
 from ..compiler.layout import Layout
 from ..compiler.simplify import drop_unread_fields
 from ..compiler.specialise import Specialiser
-from ..compiler.tree import INT, Cell, Count, Kernel, mentioned
+from ..compiler.tree import INT, Call, Cell, Count, Kernel, mentioned, walk
 from ..compiler.views import View
 from ..kernels import previews, settings, step, validity, workspace
 from ..runtime.controller import Controller
@@ -105,7 +105,12 @@ def _kernels(controller: Controller, layout: Layout) -> dict[str, Kernel]:
     specialiser = Specialiser(layout.workspace() | known, simd=False, unroll=_UNROLL)
     for root in _ROOTS:
         specialiser.kernel(root)
-    return specialiser.kernels
+    # A call can fold away after its kernel was made, and compilers warn of an unused function.
+    called = {root.__name__ for root in _ROOTS}
+    for name, kernel in reversed(specialiser.kernels.items()):
+        if name in called:
+            called |= {s.function for s in walk(kernel.body) if isinstance(s, Call)}
+    return {name: kernel for name, kernel in specialiser.kernels.items() if name in called}
 
 
 def _parts(

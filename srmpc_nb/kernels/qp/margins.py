@@ -127,7 +127,9 @@ def guard_limits(ws: Workspace, j: int) -> None:
         for face in (0, 1):
             ws.margin[k, face, j], ws.apron_start[k, face, j] = margin, -margin
             ws.apron[k, face, j] = LIMIT_STIFFNESS[ws.single] * rank_of(ws, row) * least * least
-        weight = (ws.force[k, 0, j] + ws.force[k, 1, j]) * (margin / s) / s
+        # With no spread it is the heaviest, as with the least: rounding decides between those two.
+        gamma = min(ws.quantile[j], widest_margin(ws, row) / s)
+        weight = (ws.force[k, 0, j] + ws.force[k, 1, j]) * gamma / s
         ws.wanted[k, row] = (
             min(weight, HEAVIEST[ws.single] * firmness * firmness) if holds(ws, k, row) else 0.0
         )
