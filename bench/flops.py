@@ -4,6 +4,7 @@ Loops and branches are decided from the settings in a workspace. Stages count on
 only pad a block do not count. A branch on computed data must cost the same either way.
 """
 
+import contextlib
 import functools
 from collections import Counter
 
@@ -21,12 +22,12 @@ from srmpc_nb.compiler.tree import (
     is_constant,
     operate,
     read_by,
+    walk,
 )
 from srmpc_nb.kernels import plan
 
 _KINDS = {"+": "additions", "-": "additions", "*": "multiplications"}
 _NOT_ARITHMETIC = {"neg", "abs", "min", "max", "select"}
-_UNKNOWN = Variable("unknown", REAL)
 
 
 @functools.cache
@@ -63,14 +64,28 @@ class _Follower:
                     known[target] = self._value(value, known)
                 case If():
                     counts += self._branch(statement, known)
-                case Loop(index, start, stop, stride, body):
-                    for value in range(self._value(start, known), self._value(stop, known), stride):
-                        known[index] = value
-                        counts += self._block(body, known)
+                case Loop():
+                    counts += self._loop(statement, known)
                 case Call(_, name, arguments):
                     counts += self.kernel(name, self._value(arguments[0], known) if arguments else 0)
                 case Jump(keyword) if not may_return:
                     raise ValueError(f"cannot count past an early {keyword}")
+        return counts
+
+    def _loop(self, loop, known):
+        limits = self._value(loop.start, known), self._value(loop.stop, known)
+        if not all(map(is_constant, limits)):
+            raise ValueError("the count depends on the data")
+        rounds, counts = range(*limits, loop.step), Counter()
+        # One round stands for all, unless it needs to know which it is.
+        changed = {s.target for s in walk(loop.body) if isinstance(s, Assign)} | {loop.index}
+        with contextlib.suppress(ValueError):
+            once = self._block(loop.body, {name: v for name, v in known.items() if name not in changed})
+            known.update({name: name for name in changed if isinstance(name, Variable)})
+            return Counter({kind: count * len(rounds) for kind, count in once.items()})
+        for value in rounds:
+            known[loop.index] = value
+            counts += self._block(loop.body, known)
         return counts
 
     def _branch(self, statement, known):
@@ -81,20 +96,23 @@ class _Follower:
         counts = self._block(statement.then, known)
         if counts != self._block(statement.otherwise, other_way):
             raise ValueError("the count depends on the data")
-        known.update({name: _UNKNOWN for name in known | other_way if known.get(name) != other_way.get(name)})
+        known.update({name: name for name in known | other_way if known.get(name) != other_way.get(name)})
         return counts
 
     def _value(self, value, known):
         """A constant if the settings decide it."""
         match value:
             case Variable():
-                return known.get(value, _UNKNOWN)
+                return known.get(value, value)
             case Cell(storage, indices) if storage.home == "table":
-                return int(storage.content[tuple(self._value(index, known) for index in indices)])
-            case Cell(storage, ()) if (
+                place = tuple(self._value(index, known) for index in indices)
+                if all(map(is_constant, place)):
+                    return int(storage.content[place])
+            case Cell(storage, indices) if (
                 storage.home == "field" and self._ws.layout.fields[storage.name].role != "scratch"
             ):
-                return getattr(self._ws, storage.name).item()
+                if all(map(is_constant, indices)) and not storage.triangular:
+                    return getattr(self._ws, storage.name)[indices].item()
             case Operation(name, arguments):
                 value = operate(name, *(self._value(argument, known) for argument in arguments))
-        return value if is_constant(value) else _UNKNOWN
+        return value if is_constant(value) else Variable("unknown", value.kind)

@@ -1,7 +1,9 @@
 """Measure the suite, and rewrite the generated tables of docs/performance.md: python -m bench.report"""
 
+import argparse
 import re
 from collections import Counter
+from functools import partial
 from pathlib import Path
 
 from tqdm import tqdm
@@ -89,14 +91,14 @@ def memory_and_construction():
 
 
 def main():
-    made = {"machine": hardware(), "profile": profile(), "resources": memory_and_construction()}
-    made |= {group: ratios(group) for group in dict.fromkeys(entry.group for entry in BENCHMARKS)}
-    page = PAGE.read_text(encoding="utf-8")
-    for name, content in made.items():
-        start, end = f"<!-- {name} -->", f"<!-- /{name} -->"
-        before, after = re.split(f"{start}.*?{end}", page, flags=re.DOTALL)
-        page = f"{before}{start}\n{content}\n{end}{after}"
-    PAGE.write_text(page, encoding="utf-8")
+    tables = {entry.group: partial(ratios, entry.group) for entry in BENCHMARKS}
+    tables |= {"machine": hardware, "profile": profile, "resources": memory_and_construction}
+    parser = argparse.ArgumentParser(prog="python -m bench.report", description=__doc__)
+    parser.add_argument("--table", action="append", choices=tables, help="default: all")
+    for name in parser.parse_args().table or tables:
+        start, end, content = f"<!-- {name} -->", f"<!-- /{name} -->", tables[name]()
+        before, after = re.split(f"{start}.*?{end}", PAGE.read_text(encoding="utf-8"), flags=re.DOTALL)
+        PAGE.write_text(f"{before}{start}\n{content}\n{end}{after}", encoding="utf-8")
 
 
 if __name__ == "__main__":

@@ -43,3 +43,4 @@ def test_the_count_of_a_sweep_matches_its_formula():
 
 def test_the_profiled_kernels_make_up_algorithm_1():
     assert list(kernel_times("reactor", rounds=1)) == list(PARTS)
+    assert count_operations(workspace_at_yardstick("reactor"), PARTS).total() > 0
