@@ -22,7 +22,7 @@ PULLED = ((0, 1), (2, 4), (3, 5))
 DT, HORIZON = 0.5, 30
 LARGEST_INPUT = LARGEST_FORCE = 0.5
 PENALTY = 100
-VARIANTS = {"inputs": None, "soft": 1.0, "tight": 0.2}  # the soft bound on every position
+VARIANTS = {"inputs": None, "soft": 1.0, "tight": 0.1}  # the soft bound on every position
 START = np.zeros(2 * MASSES), 1e-6
 
 STEPS = 1000
