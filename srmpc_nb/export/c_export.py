@@ -109,7 +109,7 @@ def _kernels(controller: Controller, layout: Layout) -> dict[str, Kernel]:
     called = {root.__name__ for root in _ROOTS}
     for name, kernel in reversed(specialiser.kernels.items()):
         if name in called:
-            called |= {s.function for s in walk(kernel.body) if isinstance(s, Call)}
+            called |= {str(s.function) for s in walk(kernel.body) if isinstance(s, Call)}
     return {name: kernel for name, kernel in specialiser.kernels.items() if name in called}
 
 
