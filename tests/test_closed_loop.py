@@ -107,6 +107,7 @@ def test_the_cart_pole_balances_with_300_stages(solver):
 
 @pytest.mark.parametrize("objective", OBJECTIVES)
 @pytest.mark.parametrize("solver", BACK_ENDS)
+@pytest.mark.slow("self-reflective")
 def test_the_jacketed_reactor_reaches_its_target(objective, solver):
     problem = sr.plants.jacketed_reactor()
     run = sr.simulate(

@@ -58,6 +58,7 @@ def test_d_with_every_variant_and_any_weights(seed):
     assert_exact((ws.E, ws.sigma[ws.delay : ws.T]), expected)
 
 
+@pytest.mark.slow
 def test_the_papers_e_with_any_cost_and_noise():
     problem, u = noisy_everything(), np.random.default_rng(0).uniform(-0.2, 0.2, (6, 2))
     found = sr.expected_loss(problem, X0, COV0, u, objective="self-reflective")
@@ -89,6 +90,7 @@ def test_on_a_linear_plant_with_no_limits_it_is_ordinary_mpc(solver):
 
 
 @pytest.mark.parametrize("delay", [0, 2])
+@pytest.mark.slow("2")
 def test_the_spreads_are_those_of_monte_carlo(delay):
     """With no rate weight and the terminal cost of LQR, the loop's gains are those of the plan."""
     problem = linear_problem(A, B, **NOISY | {"R_du": 0, "P_N": "lqr", "input_delay": delay})

@@ -28,7 +28,7 @@ EXPECTED = {
 
 
 @pytest.mark.parametrize("name", EXPECTED)
-@pytest.mark.slow("wall", "tclab", "robot")
+@pytest.mark.slow("wall", "tclab", "robot", "jacketed_reactor")
 def test_example(name, capsys, monkeypatch):
     monkeypatch.setattr(sys, "argv", [name])
     runpy.run_path(ROOT / "examples" / f"{name}.py", run_name="__main__")

@@ -82,6 +82,7 @@ def test_riding_a_soft_bound_raises_no_flag():
 
 
 @pytest.mark.parametrize("solver", BACK_ENDS)
+@pytest.mark.slow
 def test_rate_limits_on_an_unstable_plant(solver):
     """Rate limits that chain into bounds make the active rows dependent."""
     A = np.array([[-0.9, 0.3, -1.9], [0.7, 1.3, -0.5], [0.5, 0.3, -0.4]])
