@@ -156,6 +156,11 @@ def test_a_device_that_stays_away_ends_the_run(board):
     assert "safe input was not confirmed" in caught.value.__notes__[0]
 
 
+def test_the_unplug_is_named_though_time_runs_out_between_samples(board):
+    with pytest.raises(LinkError, match=r"did not come back within 1 s.*unplugged"):
+        run(board, None, {0: board.unplug, 2: lambda: time.sleep(1)}, reconnect_timeout=1, safe_timeout=0.3)
+
+
 def test_a_device_that_takes_only_the_safe_input_ends_the_run(board):
     board.ignores = [FrameKind.REQUEST]
     with pytest.raises(LinkError, match="did not come back"):

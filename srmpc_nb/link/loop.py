@@ -168,7 +168,8 @@ class RealTimeLoop:
                 if failures.total() >= self._max_lost:
                     if self._reconnecting is None or _is_too_slow(failures):
                         raise LinkError(_explain(failures))
-                    self._reconnecting.lose(LinkError(_explain(failures)))
+                    if not self._reconnecting.is_down:  # or else the link knows the cause better
+                        self._reconnecting.lose(LinkError(_explain(failures)))
                     failures.clear()
 
     def _wait_until(self, due: float) -> None:
