@@ -65,6 +65,7 @@ LOOPS = {
     "quadrotor": (partial(_traced, cases.QUADROTOR), _start(cases.QUADROTOR), COSTLY_STEPS),
     "chain": (partial(_traced, cases.CHAIN), _start(cases.CHAIN), COSTLY_STEPS),
     "jacketed": (sr.plants.jacketed_reactor, _start(cases.JACKETED_REACTOR), STEPS),
+    "no_barrier": (_reactor, _start(cases.REACTOR), STEPS),
     "tight_bounds": (_tight_reactor, _start(cases.REACTOR), STEPS),
     "rate_limits": (partial(_reactor, du_max=[0.02, 0.05, 0.005]), _start(cases.REACTOR), STEPS),
     "soft_bounds": (_soft_reactor, _start(cases.REACTOR), STEPS),

@@ -90,6 +90,13 @@ def test_at_its_ceiling_the_riccati_solver_is_feasible_and_says_so():
     assert (np.abs(np.diff(plan, axis=0, prepend=before[None])) <= problem.du_max * (1 + 1e-12)).all()
 
 
+def test_rounding_moves_no_row_of_a_plan_that_rests_on_a_limit(reactor):
+    """The third input's multipliers are all 0, and nothing that the sensor sees disturbs the plan."""
+    options = {"objective": "nominal", "qp_solver": "riccati", "qp_iterations": 1}
+    run = sr.simulate(sr.Controller(reactor.replace(barrier=0), *REACTOR_START, **options), 200)
+    assert not run.status.any()
+
+
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_the_learning_terms_enter_the_qp_as_the_method_says(reactor, solver):
     """Condense the QP naively, with its blocks and rank-one term, and solve that."""

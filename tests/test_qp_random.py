@@ -70,6 +70,15 @@ def test_the_answer_is_optimal_or_flagged(solver):
     assert flagged <= GROUPS * IN_A_GROUP / 200
 
 
+def test_a_plan_that_is_optimal_already_stays():
+    """Dependent rows contradict each other by their rounding, which must not pass for infeasibility."""
+    rng = np.random.default_rng(170)
+    units = Units.random(rng)
+    qp = known_qp(rng, units)
+    controller = sr.Controller(qp.problem, qp.x0, 0, objective="nominal", qp_solver="riccati")
+    np.testing.assert_allclose(solve_next(controller, qp) / units.u, qp.u / units.u, atol=1e-9, rtol=0)
+
+
 @pytest.mark.parametrize("solver", BACK_ENDS)
 @pytest.mark.slow("quadprog")
 def test_margins_never_cost_a_limit(solver):

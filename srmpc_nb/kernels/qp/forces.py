@@ -20,6 +20,7 @@ from .stage import add_running_hessian
 ROUNDING = 1e-11, 2e-6  # a row that is wrong by no more than this stays on its side
 TOLERANCE = 1e-10, 1e-4  # of the rows' distance from their limits at the solution
 PRECISION = 1e-15, 4e-7
+PLAN_ROUNDING = 1e4, 1.0  # the variance that the plan's values leave in a step, over that of a force's
 
 STIFF = 1e4, 2e3  # rows beyond this, other than input bounds, cost the factorisation digits that show
 
@@ -118,14 +119,16 @@ def project_direction(ws: Workspace) -> None:
         for i in range(ws.nu):
             firmness = ws.firmness[k, i]
             stride, reached = direction[ws.nc + i] * firmness, ws.dw[k, ws.nc + i] * firmness
-            force = ws.multiplier[k, i] / firmness
+            force, value = ws.multiplier[k, i] / firmness, ws.u[k, i] * firmness
             sizes[0] += stride * stride
             sizes[1] += (reached + stride) * (reached + stride)
-            sizes[2] += force * force
+            sizes[2] += force * force + PLAN_ROUNDING[ws.single] * value * value
+        for i in range(ws.nx):
+            sizes[2] += PLAN_ROUNDING[ws.single] * ws.Q[i, i] * ws.x[k, i] * ws.x[k, i]
         copy(ws.tally[k, :3], sizes)
     add_up(ws)
     ws.stride = math.sqrt(ws.totals[0])
-    # Forces that cancel leave their rounding in the direction, however short it is.
+    # The plan's values and forces that cancel leave their rounding in the direction, however short it is.
     ws.extent = math.sqrt(ws.totals[1]) + PRECISION[ws.single] / TOLERANCE[ws.single] * math.sqrt(
         ws.totals[2]
     )
