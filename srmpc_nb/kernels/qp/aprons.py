@@ -1,6 +1,6 @@
 """Under the dual objective each limit has an apron: a one-sided spring beside its row."""
 
-from ..language import Array, inline, rolled
+from ..language import Array, any_lane, inline, rolled
 from ..workspace import Workspace
 
 
@@ -30,9 +30,10 @@ def apron_force(ws: Workspace, k: int, face: int, j: int) -> float:
 @inline
 def add_aprons(ws: Workspace, k: int, forces: Array) -> None:
     for j in rolled(ws.n_guarded):
-        forces[ws.n_fed + j] += apron_force(ws, k, 0, j) - apron_force(ws, k, 1, j)
-        for face in (0, 1):
-            ws.weight[k, ws.n_fed + j] += eased(ws, k, j, ws.apron_weight[k, face, j])
+        if any_lane(ws.apron_weight[k, 0, j] + ws.apron_weight[k, 1, j] > 0.0):
+            forces[ws.n_fed + j] += apron_force(ws, k, 0, j) - apron_force(ws, k, 1, j)
+            for face in (0, 1):
+                ws.weight[k, ws.n_fed + j] += eased(ws, k, j, ws.apron_weight[k, face, j])
 
 
 @inline

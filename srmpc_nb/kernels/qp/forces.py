@@ -8,11 +8,11 @@ penalty ρ caps σ at ρ and keeps 1 − σ/ρ, so a mild one is exact at once. 
 
 import math
 
-from ..language import empty, inline, kernel, lanes, rare, rolled, zeros
+from ..language import Array, any_lane, empty, inline, kernel, lanes, rare, rolled, zeros
 from ..matrix import add, add_product, clip, copy, dot, loaded, product, symmetric
 from ..stages import add_up, is_running
 from ..workspace import Workspace
-from .aprons import add_aprons, apron_surplus, eased, engage_apron
+from .aprons import add_aprons, apron_surplus, compression, eased, engage_apron
 from .rows import add_forces, row_moves
 from .stage import add_running_hessian
 
@@ -71,15 +71,17 @@ def weigh_rows(ws: Workspace) -> None:
     for k in lanes(0, ws.T + 1):
         forces = empty(ws.n_rows)
         for j in rolled(ws.n_rows):
-            side, sigma = ws.side[k, j], sigma_of(ws, k, j)
-            if ws.dense:
-                sigma = 0.0 if ws.loose and is_listable(ws, k, j) else sigma
-            centre = kept(ws, j, sigma) * ws.multiplier[k, j]
-            up, down = centre + sigma * ws.over[k, j], sigma * ws.under[k, j] - centre
-            forces[j] = force_on_side(ws, j, side, sigma, up, down)
-            if ws.has_caps:
-                sigma = sigma * share_beyond_cap(ws, j, sigma) if abs(side) > 1.0 else sigma
-            ws.weight[k, j] = sigma if side != 0.0 else 0.0
+            side, force, sigma = ws.side[k, j], 0.0, 0.0
+            if any_lane(side != 0.0):
+                sigma = sigma_of(ws, k, j)
+                if ws.dense:
+                    sigma = 0.0 if ws.loose and is_listable(ws, k, j) else sigma
+                centre = kept(ws, j, sigma) * ws.multiplier[k, j]
+                up, down = centre + sigma * ws.over[k, j], sigma * ws.under[k, j] - centre
+                force = force_on_side(ws, j, side, sigma, up, down)
+                if ws.has_caps:
+                    sigma = sigma * share_beyond_cap(ws, j, sigma) if abs(side) > 1.0 else sigma
+            forces[j], ws.weight[k, j] = force, sigma if side != 0.0 else 0.0
         add_aprons(ws, k, forces)
         residual = loaded(ws.gradient[k])
         add_forces(ws, k, residual, forces)
@@ -160,73 +162,84 @@ def piece(ws: Workspace, j: int, now: float, t: float, enters: float, leaves: fl
     return wanted
 
 
+@inline
+def is_in_play(ws: Workspace, k: int, j: int, move: float) -> bool:
+    """Whether the row pulls, or would after this move. Most do not, and are passed over."""
+    beyond = max(ws.over[k, j] + move, ws.under[k, j] - move)
+    return any_lane(abs(ws.side[k, j]) + abs(ws.multiplier[k, j]) > 0.0 or beyond >= 0.0)
+
+
+@inline
+def classify_row(ws: Workspace, k: int, j: int, careful: int, tally: Array) -> None:
+    """Without a line search, a row that goes to or from a capped force first tries its limit."""
+    side, firmness, sigma = ws.side[k, j], ws.firmness[k, j], sigma_of(ws, k, j)
+    over, under, keep = ws.over[k, j], ws.under[k, j], kept(ws, j, sigma)
+    centre = keep * ws.multiplier[k, j]
+    up, down = centre + sigma * over, sigma * under - centre
+    size = ws.extent + firmness * (magnitude(ws.upper[j]) if over > under else magnitude(ws.lower[j]))
+    softness = firmness / sigma  # turns a force into a distance
+    enters = 0.0 if careful else ROUNDING[ws.single] * size / softness
+    # A row that has just come to its limit has the rounding of that move in its force.
+    noise = PRECISION[ws.single] * sigma * abs(ws.length * ws.moves[k, j])
+    leaves = ROUNDING[ws.single] * size * firmness + (0.0 if careful else noise)
+    wanted = (
+        piece(ws, j, side, up, enters, leaves) if up > down else -piece(ws, j, -side, down, enters, leaves)
+    )
+    equality = over + under == 0.0
+    wanted = 1.0 if equality and wanted == 0.0 else wanted
+    if ws.has_caps and not careful:
+        nearer = (
+            0.5 * side if abs(side) > 1.0 else clip(wanted, -1.0, 1.0) if side * wanted <= 0.0 else wanted
+        )
+        wanted = side if wanted == side else nearer
+    changed = 1.0 if wanted != side and not (equality and wanted * side == -1.0) else 0.0
+    force = force_on_side(ws, j, wanted, sigma, up, down)
+    error = keep * abs(force - ws.multiplier[k, j]) * softness
+    unsure = (
+        wanted != 0.0
+        and not equality
+        and abs(force) < noise
+        and noise > ROUNDING[ws.single] * size * firmness
+    )
+    ws.side[k, j] = wanted
+    if not careful:
+        ws.multiplier[k, j] = ws.multiplier[k, j] if wanted != 0.0 else 0.0
+        error = error if wanted != 0.0 else 0.0
+    tally[HARD_CHANGES] += changed if ws.spring[j] == math.inf else 0.0
+    tally[SOFT_CHANGES] += changed if ws.spring[j] < math.inf else 0.0
+    tally[UNSETTLED] += 0.0 if error <= TOLERANCE[ws.single] * size and not unsure else 1.0
+    tally[ERROR] += error if error > TOLERANCE[ws.single] * size else 0.0
+    tally[ACTIVE] += abs(wanted) + abs(ws.multiplier[k, j])
+    if ws.n_rows > ws.nu and j >= ws.nu:
+        tally[STIFF_ROWS] += (
+            1.0 if abs(wanted) == 1.0 and STIFF[ws.single] * softness * firmness < 1.0 else 0.0
+        )
+
+
+@inline
+def classify_apron(ws: Workspace, k: int, face: int, j: int, careful: int, tally: Array) -> None:
+    firmness = ws.firmness[k, ws.n_fed + j]
+    limit = magnitude(ws.lower[ws.n_fed + j] if face else ws.upper[ws.n_fed + j])
+    slack = 0.0 if careful else ROUNDING[ws.single] * (ws.extent / firmness + limit)
+    tally[SOFT_CHANGES] += engage_apron(ws, k, face, j, slack)
+    weight = ws.apron_weight[k, face, j]
+    for column in (UNSETTLED, ERROR):
+        tally[column] += 1.0 if eased(ws, k, j, weight) < weight else 0.0
+    tally[STIFF_ROWS] += 1.0 if weight > STIFF[ws.single] * firmness * firmness else 0.0
+
+
 @kernel
 def classify(ws: Workspace, careful: int) -> None:
-    """Put each row on the side that the iterate asks for, and tally how far that is from the KKT conditions.
-
-    Without a line search, a row that goes to or from a capped force first tries its limit.
-    """
+    """Put each row on the side that the iterate asks for, and tally how far the KKT conditions are."""
     for k in lanes(0, ws.T + 1):
         tally = zeros(6)
         for j in rolled(ws.n_rows):
-            side, firmness, sigma = ws.side[k, j], ws.firmness[k, j], sigma_of(ws, k, j)
-            over, under, keep = ws.over[k, j], ws.under[k, j], kept(ws, j, sigma)
-            centre = keep * ws.multiplier[k, j]
-            up, down = centre + sigma * over, sigma * under - centre
-            size = ws.extent + firmness * (magnitude(ws.upper[j]) if over > under else magnitude(ws.lower[j]))
-            softness = firmness / sigma  # turns a force into a distance
-            enters = 0.0 if careful else ROUNDING[ws.single] * size / softness
-            # A row that has just come to its limit has the rounding of that move in its force.
-            noise = PRECISION[ws.single] * sigma * abs(ws.length * ws.moves[k, j])
-            leaves = ROUNDING[ws.single] * size * firmness + (0.0 if careful else noise)
-            wanted = (
-                piece(ws, j, side, up, enters, leaves)
-                if up > down
-                else -piece(ws, j, -side, down, enters, leaves)
-            )
-            equality = over + under == 0.0
-            wanted = 1.0 if equality and wanted == 0.0 else wanted
-            if ws.has_caps and not careful:
-                nearer = (
-                    0.5 * side
-                    if abs(side) > 1.0
-                    else clip(wanted, -1.0, 1.0)
-                    if side * wanted <= 0.0
-                    else wanted
-                )
-                wanted = side if wanted == side else nearer
-            changed = 1.0 if wanted != side and not (equality and wanted * side == -1.0) else 0.0
-            force = force_on_side(ws, j, wanted, sigma, up, down)
-            error = keep * abs(force - ws.multiplier[k, j]) * softness
-            unsure = (
-                wanted != 0.0
-                and not equality
-                and abs(force) < noise
-                and noise > ROUNDING[ws.single] * size * firmness
-            )
-            ws.side[k, j] = wanted
-            if not careful:
-                ws.multiplier[k, j] = ws.multiplier[k, j] if wanted != 0.0 else 0.0
-                error = error if wanted != 0.0 else 0.0
-            tally[HARD_CHANGES] += changed if ws.spring[j] == math.inf else 0.0
-            tally[SOFT_CHANGES] += changed if ws.spring[j] < math.inf else 0.0
-            tally[UNSETTLED] += 0.0 if error <= TOLERANCE[ws.single] * size and not unsure else 1.0
-            tally[ERROR] += error if error > TOLERANCE[ws.single] * size else 0.0
-            tally[ACTIVE] += abs(wanted) + abs(ws.multiplier[k, j])
-            if ws.n_rows > ws.nu and j >= ws.nu:
-                tally[STIFF_ROWS] += (
-                    1.0 if abs(wanted) == 1.0 and STIFF[ws.single] * softness * firmness < 1.0 else 0.0
-                )
+            if is_in_play(ws, k, j, 0.0):
+                classify_row(ws, k, j, careful, tally)
         for j in rolled(ws.n_guarded):
-            firmness = ws.firmness[k, ws.n_fed + j]
             for face in (0, 1):
-                limit = magnitude(ws.lower[ws.n_fed + j] if face else ws.upper[ws.n_fed + j])
-                slack = 0.0 if careful else ROUNDING[ws.single] * (ws.extent / firmness + limit)
-                tally[SOFT_CHANGES] += engage_apron(ws, k, face, j, slack)
-                weight = ws.apron_weight[k, face, j]
-                for column in (UNSETTLED, ERROR):
-                    tally[column] += 1.0 if eased(ws, k, j, weight) < weight else 0.0
-                tally[STIFF_ROWS] += 1.0 if weight > STIFF[ws.single] * firmness * firmness else 0.0
+                if any_lane(ws.apron_weight[k, face, j] > 0.0 or compression(ws, k, face, j) > 0.0):
+                    classify_apron(ws, k, face, j, careful, tally)
         copy(ws.tally[k], tally)
     add_up(ws)
 
@@ -236,10 +249,13 @@ def recentre(ws: Workspace) -> None:
     """Make the forces the multipliers."""
     for k in lanes(0, ws.T + 1):
         for j in rolled(ws.n_rows):
-            sigma = sigma_of(ws, k, j)
-            centre = kept(ws, j, sigma) * ws.multiplier[k, j]
-            up, down = centre + sigma * ws.over[k, j], sigma * ws.under[k, j] - centre
-            ws.multiplier[k, j] = force_on_side(ws, j, ws.side[k, j], sigma, up, down)
+            force = 0.0
+            if any_lane(ws.side[k, j] != 0.0):
+                sigma = sigma_of(ws, k, j)
+                centre = kept(ws, j, sigma) * ws.multiplier[k, j]
+                up, down = centre + sigma * ws.over[k, j], sigma * ws.under[k, j] - centre
+                force = force_on_side(ws, j, ws.side[k, j], sigma, up, down)
+            ws.multiplier[k, j] = force
 
 
 @kernel
@@ -248,16 +264,17 @@ def slope_surplus(ws: Workspace) -> None:
     for k in lanes(0, ws.T + 1):
         slope, curvature = 0.0, 0.0
         for j in rolled(ws.n_rows):
-            sigma, move = sigma_of(ws, k, j), ws.moves[k, j]
-            centre = kept(ws, j, sigma) * ws.multiplier[k, j] + sigma * ws.length * move
-            up, down = centre + sigma * ws.over[k, j], sigma * ws.under[k, j] - centre
-            side = piece(ws, j, 0.0, up, 0.0, 0.0) - piece(ws, j, 0.0, down, 0.0, 0.0)
-            assumed = force_on_side(ws, j, ws.side[k, j], sigma, up, down)
-            slope += (force_on_side(ws, j, side, sigma, up, down) - assumed) * move
-            weight = sigma if side != 0.0 else 0.0
-            if ws.has_caps:
-                weight = weight * share_beyond_cap(ws, j, sigma) if abs(side) > 1.0 else weight
-            curvature += (weight - ws.weight[k, j]) * move * move
+            if is_in_play(ws, k, j, ws.length * ws.moves[k, j]):
+                sigma, move = sigma_of(ws, k, j), ws.moves[k, j]
+                centre = kept(ws, j, sigma) * ws.multiplier[k, j] + sigma * ws.length * move
+                up, down = centre + sigma * ws.over[k, j], sigma * ws.under[k, j] - centre
+                side = piece(ws, j, 0.0, up, 0.0, 0.0) - piece(ws, j, 0.0, down, 0.0, 0.0)
+                assumed = force_on_side(ws, j, ws.side[k, j], sigma, up, down)
+                slope += (force_on_side(ws, j, side, sigma, up, down) - assumed) * move
+                weight = sigma if side != 0.0 else 0.0
+                if ws.has_caps:
+                    weight = weight * share_beyond_cap(ws, j, sigma) if abs(side) > 1.0 else weight
+                curvature += (weight - ws.weight[k, j]) * move * move
         for j in rolled(ws.n_guarded):
             for face in (0, 1):
                 steeper, stiffer = apron_surplus(ws, k, face, j)
