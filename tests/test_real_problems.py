@@ -63,6 +63,19 @@ def test_the_robot_gets_round_the_disc_by_itself(solver, offset):
     assert max(run.violation["disc"].max() for run in runs) < 0.03
 
 
+@pytest.mark.parametrize("offset", [0, 0.03])
+def test_a_short_horizon_finds_no_way_through_the_disc(offset):
+    problem, _, x0 = real_problems.robot()
+    heading = 0.8 * np.sin(0.05 * np.arange(200))
+    path = np.c_[0.08 * np.cumsum([np.cos(heading), np.sin(heading)], axis=1).T, heading]
+    disc = sr.Constraint(problem.constraints[0].function, lower=0.09, name="disc")
+    model = problem.model.with_params(centre=path[60, :2] + [0, offset])
+    problem = problem.replace(model=model, horizon=10, constraints=[disc], x_ref=path)
+    runs = [sr.simulate(ordinary(problem, x0, qp_solver="riccati"), 150, seed=seed) for seed in range(20)]
+    assert sum(run.x[-1, 0] > 6.5 for run in runs) >= 18
+    assert max(run.violation["disc"].max() for run in runs) < 0.03
+
+
 @pytest.mark.parametrize("side", [1, -1])
 @pytest.mark.parametrize("how", ["guess", "set_plan", "set_plan when prepared"])
 def test_a_plan_chooses_the_side(how, side):

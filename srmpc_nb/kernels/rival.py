@@ -26,6 +26,7 @@ PAUSE = 16  # samples between the later ones
 NUDGE, PUSH, LEAP = 0.002, 0.03, 0.4  # in the first attempt, the second and the rest, as shares of a range
 GOOD_PACE = 0.7  # as a share of the plan's fastest
 MARGIN = 0.002  # the share of the cost that the rival must save
+STRICTNESS = 100.0  # how dear a deeper violation is: a way through the obstacle is always cheaper
 
 
 @inline
@@ -157,7 +158,7 @@ def challenge(ws: Workspace) -> None:
     doubt = improve_rival(ws)
     # The rival does not probe, and so saves what the plan pays for that.
     saving = cost - ws.totals[0] - doubt - MARGIN * abs(cost) - (1.0 if ws.dual else 2.0) * abs(E)
-    wins = saving > 0.0 and 3.0 * (ws.totals[1] - violation) < math.sqrt(saving)
+    wins = saving > 0.0 and STRICTNESS * (ws.totals[1] - violation) < math.sqrt(saving)
     ws.rival_age += 1
     if wins:
         ws.rival_age = 0
