@@ -10,7 +10,7 @@ import math
 
 from ..language import Array, any_lane, empty, inline, kernel, lanes, rare, rolled, zeros
 from ..matrix import add, add_product, clip, copy, dot, loaded, product, symmetric
-from ..stages import add_up, is_running
+from ..stages import add_up, delay_of, is_running, number_of
 from ..workspace import Workspace
 from .aprons import add_aprons, apron_surplus, compression, eased, engage_apron
 from .rows import add_forces, row_moves
@@ -121,7 +121,8 @@ def project_direction(ws: Workspace) -> None:
         for i in range(ws.nu):
             firmness = ws.firmness[k, i]
             stride, reached = direction[ws.nc + i] * firmness, ws.dw[k, ws.nc + i] * firmness
-            force, value = ws.multiplier[k, i] / firmness, ws.u[k, i] * firmness
+            sent = number_of(ws, k) < delay_of(ws, i)  # its firmness is then only a large number
+            force, value = ws.multiplier[k, i] / firmness, 0.0 if sent else ws.u[k, i] * firmness
             sizes[0] += stride * stride
             sizes[1] += (reached + stride) * (reached + stride)
             sizes[2] += force * force + PLAN_ROUNDING[ws.single] * value * value
