@@ -1,6 +1,6 @@
 """Instructions, RAM and flash of single-precision controllers on an emulated Cortex-M4F, with N = 10.
 
-The chip replays the readings and inputs of a noisy loop in which the limits act.
+The chip closes a noisy loop in which the limits act.
 """
 
 import argparse
@@ -19,22 +19,21 @@ from bench import problems
 
 FIRMWARE = Path(__file__).parents[1] / "examples" / "firmware"
 EXAMPLE = runpy.run_path(str(FIRMWARE / "run.py"))
-BOARD, STEPS = "mps2-an386", 200
+BOARD, STEPS, SEEDS = "mps2-an386", 200, 3
 
-REPLAY = """
+MAIN = """
 #include "board.h"
 #include "plant.h"
-#include "loop.h"
 static plant_t controller;
 int main(void) {
-    plant_real u[plant_NU];
+    plant_real given[plant_NY + plant_NX], u[plant_NU];
     plant_init(&controller);
-    board_read();
-    for (int k = 0; k < STEPS; k++) {
+    for (int k = 0;; k++) {
+        for (unsigned i = 0; i < sizeof given; i++) ((uint8_t *)given)[i] = board_read();
         uint32_t start = board_microseconds(), words[3];
-        if (k) plant_feed(&controller, plant_X_REF, far_reference[k]);
-        plant_prepare(&controller, k ? applied[k - 1] : 0);
-        words[1] = plant_feedback(&controller, readings[k], u);
+        if (k) plant_feed(&controller, plant_X_REF, given + plant_NY);
+        plant_prepare(&controller, 0);
+        words[1] = plant_feedback(&controller, given, u);
         words[0] = board_microseconds() - start;
         words[2] = board_stack_used();
         board_write(words, sizeof words);
@@ -69,40 +68,42 @@ CASES = {
 }
 
 
-def _table(name, rows):
-    text = ",\n".join("{" + ", ".join(f"{value:.9e}f" for value in row) + "}" for row in rows)
-    return f"static const float {name}[STEPS][{rows.shape[1]}] = {{{text}}};\n"
+def _exchange(port, numbers, kind):
+    port.write(np.float32(numbers).tobytes())
+    data, until = b"", time.monotonic() + 30
+    while len(data) < kind.itemsize:
+        data += port.read(kind.itemsize - len(data))
+        if time.monotonic() > until:
+            sys.exit(f"the firmware fell silent after {data!r}")
+    return np.frombuffer(data, kind)[0]
+
+
+def _closed_loop(port, problem, x, seed):
+    """The chip's report of each step."""
+    kind = np.dtype([("us", "u4"), ("status", "u4"), ("stack", "u4"), ("u", "f4", problem.model.nu)])
+    rng, steps = np.random.default_rng(seed), []
+    for k in range(STEPS):
+        y = rng.multivariate_normal(problem.C @ x, problem.V)
+        steps.append(_exchange(port, [*y, *problem.x_ref[k + problem.horizon]], kind))
+        x = rng.multivariate_normal(problem.model.step(x, steps[-1]["u"]), problem.W)
+    np.testing.assert_allclose(x[:2], problem.x_ref[STEPS, :2], atol=0.2)
+    return steps
 
 
 def measure(make, objective, folder):
     problem, x0, cov0 = make()
     controller = sr.Controller(problem, x0, cov0, objective=objective, qp_solver="riccati")
     export = sr.export_c(controller, folder, "plant", precision="single")
-    run, path = sr.simulate(controller, STEPS), np.atleast_2d(problem.x_ref)
-    far = path[(np.arange(STEPS) + problem.horizon).clip(max=len(path) - 1)]
-    tables = {"readings": run.y, "applied": run.u, "far_reference": far}
-    (folder / "loop.h").write_text(f"#define STEPS {STEPS}\n" + "".join(_table(*t) for t in tables.items()))
-    (folder / "main.c").write_text(REPLAY)
-    firmware = folder / "plant.elf"
+    (folder / "main.c").write_text(MAIN)
+    firmware, steps = folder / "plant.elf", []
     sources = [f"-I{FIRMWARE}", folder / "main.c", folder / "plant.c", FIRMWARE / "board.c"]
     EXAMPLE["compile_for"](BOARD, sources, firmware)
-    flash = EXAMPLE["sizes_of"](firmware)[0] - 4 * sum(table.size for table in tables.values())
-
-    kind, data = (
-        np.dtype([("us", "u4"), ("status", "u4"), ("stack", "u4"), ("u", "f4", run.u.shape[1:])]),
-        b"",
-    )
-    with EXAMPLE["emulated"](firmware, BOARD) as port:
-        port.write(b"g")
-        until = time.monotonic() + 60
-        while len(data) < STEPS * kind.itemsize:
-            data += port.read(4096)
-            if time.monotonic() > until:
-                sys.exit(f"the firmware fell silent after {data[-40:]!r}")
-    steps = np.frombuffer(data, kind)
-    assert not (steps["status"] & (sr.Status.QP_FAILED | sr.Status.MODEL_NOT_FINITE)).any()
-    assert np.median(abs(steps["u"] - run.u)) < 1e-3
-    counts = 1000 * steps["us"]
+    for seed in range(SEEDS):
+        with EXAMPLE["emulated"](firmware, BOARD) as port:
+            steps += _closed_loop(port, problem, x0, seed)
+    steps = np.array(steps)
+    assert not (steps["status"] & sr.Status.FAULT).any()
+    counts, flash = 1000 * steps["us"], EXAMPLE["sizes_of"](firmware)[0]
     return Figures(
         counts.max(), export.ram_bytes / 1024, flash / 1024, np.median(counts), steps["stack"].max() / 1024
     )
