@@ -52,19 +52,13 @@ class Figures(NamedTuple):
 
 
 WITH_DISC = Figures(200_000, 14, 64)
+BESIDE, IN_THE_WAY = (partial(problems.robot_and_disc, offset) for offset in (0.25, 0.1))
 CASES = {
-    "Wheeled robot, ordinary": (problems.wheeled_robot, "nominal", Figures(40_000, 5, 32)),
-    "Wheeled robot, dual, steering past an obstacle": (
-        partial(problems.robot_and_disc, 0.25),
-        "dual",
-        WITH_DISC,
-    ),
-    "The same, with the obstacle right in its way": (
-        partial(problems.robot_and_disc, 0.1),
-        "dual",
-        WITH_DISC,
-    ),
-    "Planar quadrotor, dual": (problems.planar_quadrotor, "dual", Figures(600_000, 32, 96)),
+    "Wheeled robot, ordinary": (problems.wheeled_robot, {"objective": "nominal"}, Figures(40_000, 5, 32)),
+    "Wheeled robot, dual, steering past an obstacle": (BESIDE, {}, WITH_DISC),
+    "The same, with the obstacle right in its way": (IN_THE_WAY, {}, WITH_DISC),
+    "That with `qp_iterations=3`": (IN_THE_WAY, {"qp_iterations": 3}, WITH_DISC),
+    "Planar quadrotor, dual": (problems.planar_quadrotor, {"objective": "dual"}, Figures(600_000, 32, 96)),
 }
 
 
@@ -90,9 +84,9 @@ def _closed_loop(port, problem, x, seed):
     return steps
 
 
-def measure(make, objective, folder):
+def measure(make, options, folder):
     problem, x0, cov0 = make()
-    controller = sr.Controller(problem, x0, cov0, objective=objective, qp_solver="riccati")
+    controller = sr.Controller(problem, x0, cov0, qp_solver="riccati", **options)
     export = sr.export_c(controller, folder, "plant", precision="single")
     (folder / "main.c").write_text(MAIN)
     firmware, steps = folder / "plant.elf", []
@@ -113,9 +107,9 @@ def main():
     argparse.ArgumentParser(prog="python -m bench.boards", description=__doc__).parse_args()
     print("| | Instructions, median | Instructions, worst | Struct, KiB | Stack, KiB | Flash, KiB |")
     print("|---|---:|---:|---:|---:|---:|")
-    for name, (make, objective, most) in CASES.items():
+    for name, (make, options, most) in CASES.items():
         with tempfile.TemporaryDirectory() as folder:
-            found = measure(make, objective, Path(folder))
+            found = measure(make, options, Path(folder))
         cells = (
             f"{found.median:,.0f} | {found.worst:,} (at most {most.worst:,})",
             f"{found.struct_kib:.1f} (at most {most.struct_kib}) | {found.stack_kib:.1f}",

@@ -44,7 +44,6 @@ class ProcessCase(Case):
     """A case with a cost on input changes and soft upper bounds on its states, for closed loops only."""
 
     R_du: np.ndarray
-    u_previous: np.ndarray
     x_max: np.ndarray
     x_penalty: float
 
@@ -269,7 +268,6 @@ JACKETED_REACTOR = ProcessCase(
     cov0=np.zeros((4, 4)),
     u=np.tile([5.0, 0.0], (20, 1)),
     R_du=np.diag([2e-5, 5e-10]),
-    u_previous=np.array([5.0, 0.0]),
     x_max=np.array([np.inf, np.inf, 140.0, np.inf]),
     x_penalty=100.0,
 )

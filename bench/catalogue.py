@@ -97,17 +97,13 @@ def _reactor():
 
 def _quotients():
     row = partial(Benchmark, "quotients")
-    for solver, target in zip(SOLVERS, (None, 4), strict=True):
-        build = _pair(_step("reactor", solver), _step("reactor", solver, "nominal"))
-        yield row(f"learning-{solver}", f"Self-reflective over ordinary step, {solver}", build, target)
-    for solver in SOLVERS:
-        build = _pair(_step("traced", solver), _step("reactor", solver))
-        yield row(f"traced-{solver}", f"Traced over hand-derived model, {solver}", build, 1.15)
-    for solver in SOLVERS:
-        build = _pair(_step("reactor", solver, "dual"), _step("reactor", solver))
-        yield row(f"dual-{solver}", f"Dual over self-reflective step, {solver}", build, 1)
-    for solver in SOLVERS:
-        yield row(f"tail-{solver}", f"99th percentile over median, {solver}", partial(_tail, solver), 2)
+    usual, ordinary, dual = (
+        _step("reactor", "quadprog", name) for name in ("self-reflective", "nominal", "dual")
+    )
+    yield row("learning", "Self-reflective over ordinary step", _pair(usual, ordinary), 4)
+    yield row("traced", "Traced over hand-derived model", _pair(_step("traced", "quadprog"), usual), 1.15)
+    yield row("dual", "Dual over self-reflective step", _pair(dual, usual), 1)
+    yield row("tail", "99th percentile over median", partial(_tail, "quadprog"), 2)
 
 
 def _in_use():
@@ -139,15 +135,12 @@ def _growth():
 
 def _peers():
     row, ours = partial(Benchmark, "peers"), _sampler(state_loop, "no_barrier", "riccati", "nominal")
-    casadi, dompc = _sampler(rivals.casadi_loop), _sampler(rivals.dompc_loop)
+    casadi = _sampler(rivals.casadi_loop)
     yield row("casadi", "Reactor, ordinary, over CasADi with DAQP", _pair(ours, casadi))
-    for solver in SOLVERS:
-        title = f"Reactor, self-reflective, {solver}, over CasADi's ordinary step"
-        yield row(f"casadi-{solver}", title, _pair(_step("reactor", solver), casadi), 1)
-    yield row("dompc", "Reactor, ordinary, over do-mpc", _pair(ours, dompc))
-    for solver in SOLVERS:
-        build = _pair(_sampler(rivals.jacketed_loop, solver), _sampler(rivals.jacketed_dompc_loop))
-        yield row(f"dompc-{solver}", f"Jacketed reactor, ordinary, {solver}, over do-mpc", build, 1 / 50)
+    build = _pair(_step("reactor", "quadprog"), casadi)
+    yield row("casadi-learning", "Reactor, self-reflective, over CasADi's ordinary step", build, 1)
+    build = _pair(_sampler(rivals.jacketed_loop, "quadprog"), _sampler(rivals.jacketed_dompc_loop))
+    yield row("dompc", "Jacketed reactor, ordinary, over do-mpc", build, 1 / 50)
 
 
 def _plants():

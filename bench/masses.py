@@ -15,7 +15,8 @@ import numpy as np
 from scipy.linalg import expm
 
 import srmpc_nb as sr
-from bench.turns import at_depth, in_turns, median_and_tail
+from bench.timing import at_depth
+from bench.turns import in_turns, median_and_tail
 
 MASSES = 6
 PULLED = ((0, 1), (2, 4), (3, 5))

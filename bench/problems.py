@@ -1,11 +1,12 @@
-"""The benchmark's cases as srmpc_nb problems."""
+"""The benchmark's cases as srmpc_nb problems. `bench.revision` imports this under older revisions too."""
 
 import functools
 
 import numpy as np
 
+import srmpc_nb as sr
 from bench import cases
-from srmpc_nb import Constraint, Controller, Estimate, Model, Problem, plants
+from srmpc_nb import Controller, Estimate, Model, Problem, plants
 from srmpc_nb.plants import _reactor
 
 SOLVERS = ("riccati", "quadprog")
@@ -25,7 +26,7 @@ CASES = {
 }
 
 
-def _from_case(case):
+def from_case(case):
     model = Model.from_ode(case.rates, nx=case.nx, nu=case.nu, dt=case.dt, substeps=case.substeps)
     shared = ("horizon", "Q", "R", "P_N", "W", "V", "C", "x_ref", "u_ref", "u_min", "u_max", "barrier")
     return Problem(model, **{name: getattr(case, name) for name in shared})
@@ -52,7 +53,7 @@ def _tightened(reactor):
 def _fenced(reactor, rows):
     """Inside a polygon round the target, whose sides the plan often meets."""
     angles = 2 * np.pi * np.arange(rows) / rows
-    sides = Constraint(lambda x, u, p: np.cos(angles) * (u[0] - 0.6) + np.sin(angles) * u[1], upper=0.2)
+    sides = sr.Constraint(lambda x, u, p: np.cos(angles) * (u[0] - 0.6) + np.sin(angles) * u[1], upper=0.2)
     return reactor.replace(barrier=0, constraints=[sides])
 
 
@@ -61,6 +62,10 @@ _REACTOR_VARIANTS = {
     "traced": _traced,
     "tightened": _tightened,
     "no_barrier": lambda reactor: reactor.replace(barrier=0),
+    "rate_limits": lambda reactor: reactor.replace(barrier=0, du_max=[0.02, 0.05, 0.005]),
+    "soft_bounds": lambda reactor: reactor.replace(
+        barrier=0, x_min=[-np.inf, 4.9, -np.inf], x_max=[0.95, 5.1, np.inf], x_penalty=100
+    ),
 }
 
 
@@ -69,7 +74,7 @@ def problem_named(name):
     """A case, as the library ships it if it does, or else one of the reactor's variants."""
     if name in _REACTOR_VARIANTS:
         return _REACTOR_VARIANTS[name](problem_named("reactor"))
-    return getattr(plants, name)() if name in plants.__all__ else _from_case(CASES[name])
+    return getattr(plants, name)() if name in plants.__all__ else from_case(CASES[name])
 
 
 def case_named(name):
@@ -104,7 +109,7 @@ def robot_and_disc(offset):
     """Its radius is 0.3, and its centre is `offset` beside the path."""
     problem, *start = wheeled_robot()
     centre = problem.x_ref[60, :2] + [0, offset]
-    disc = Constraint(lambda x, u, p: (x[0] - centre[0]) ** 2 + (x[1] - centre[1]) ** 2, lower=0.09)
+    disc = sr.Constraint(lambda x, u, p: (x[0] - centre[0]) ** 2 + (x[1] - centre[1]) ** 2, lower=0.09)
     return problem.replace(constraints=[disc]), *start
 
 

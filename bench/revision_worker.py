@@ -17,18 +17,12 @@ import numpy as np
 
 import srmpc_nb as sr
 from bench import cases, masses
-from bench.turns import at_depth
+from bench.problems import case_named, from_case, problem_named
+from bench.timing import at_depth
 
 STEPS = 1000
 COSTLY_STEPS = 300
-TIGHT_ROOM = 0.145 * np.array([1.0, 1.0, 0.2])  # about u_ref, as in bench.problems
 NEAR = 1e-7  # to a limit, to count as on it
-
-
-def _traced(case):
-    model = sr.Model.from_ode(case.rates, nx=case.nx, nu=case.nu, dt=case.dt, substeps=case.substeps)
-    shared = ("horizon", "Q", "R", "P_N", "W", "V", "C", "x_ref", "u_ref", "u_min", "u_max", "barrier")
-    return sr.Problem(model, **{name: getattr(case, name) for name in shared})
 
 
 def _edited(case):
@@ -38,46 +32,25 @@ def _edited(case):
         *others, last = case.rates(x, u, p)
         return [*others, last - 0.01 * x[0] * x[case.nx - 1]]
 
-    return _traced(dataclasses.replace(case, rates=rates))
+    return from_case(dataclasses.replace(case, rates=rates))
 
 
-def _reactor(**changes):
-    return sr.plants.reactor().replace(barrier=0, **changes)
-
-
-def _tight_reactor():
-    u_ref, u_min = cases.REACTOR.u_ref, cases.REACTOR.u_min
-    return _reactor(u_min=np.maximum(u_ref - TIGHT_ROOM, u_min), u_max=u_ref + TIGHT_ROOM)
-
-
-def _soft_reactor():
-    return _reactor(x_min=[-np.inf, 4.9, -np.inf], x_max=[0.95, 5.1, np.inf], x_penalty=100)
-
-
-def _start(case):
-    return case.x0, case.cov0
+def _loop(name):
+    case = case_named(name)
+    return partial(problem_named, name), (case.x0, case.cov0), COSTLY_STEPS if case.nx > 8 else STEPS
 
 
 # A function that makes the problem, the start, and the length of the loop.
-LOOPS = {
-    "reactor": (sr.plants.reactor, _start(cases.REACTOR), STEPS),
-    "cart_pole": (sr.plants.cart_pole, _start(cases.CART_POLE), STEPS),
-    "quadrotor": (partial(_traced, cases.QUADROTOR), _start(cases.QUADROTOR), COSTLY_STEPS),
-    "chain": (partial(_traced, cases.CHAIN), _start(cases.CHAIN), COSTLY_STEPS),
-    "jacketed": (sr.plants.jacketed_reactor, _start(cases.JACKETED_REACTOR), STEPS),
-    "no_barrier": (_reactor, _start(cases.REACTOR), STEPS),
-    "tight_bounds": (_tight_reactor, _start(cases.REACTOR), STEPS),
-    "rate_limits": (partial(_reactor, du_max=[0.02, 0.05, 0.005]), _start(cases.REACTOR), STEPS),
-    "soft_bounds": (_soft_reactor, _start(cases.REACTOR), STEPS),
-    **{f"masses_{name}": (partial(masses.problem, name), masses.START, STEPS) for name in masses.VARIANTS},
+_NAMED = "reactor no_barrier tightened rate_limits soft_bounds cart_pole jacketed_reactor quadrotor chain"
+LOOPS = {name: _loop(name) for name in _NAMED.split()} | {
+    f"masses_{name}": (partial(masses.problem, name), masses.START, STEPS) for name in masses.VARIANTS
 }
-
 # The case, and the problem of each constructor in turn. The shipped reactor's derivatives are written by
 # hand, so the edit is made to a traced copy.
 CONSTRUCTORS = {
     "reactor": (cases.REACTOR, dict.fromkeys(("cold", "warm"), lambda _: sr.plants.reactor())),
-    "traced_reactor": (cases.REACTOR, {"cold": _traced, "warm": _traced, "edited": _edited}),
-    "quadrotor": (cases.QUADROTOR, {"cold": _traced, "warm": _traced, "edited": _edited}),
+    "traced_reactor": (cases.REACTOR, {"cold": from_case, "warm": from_case, "edited": _edited}),
+    "quadrotor": (cases.QUADROTOR, {"cold": from_case, "warm": from_case, "edited": _edited}),
 }
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from bench.loops import StateLoop, state_loop
 from bench.peers.casadi_rti import RealTimeIteration
-from bench.peers.dompc import DoMpc, JacketedDoMpc
+from bench.peers.dompc import DoMpc
 from bench.problems import problem_named
 from srmpc_nb import solve
 
@@ -49,13 +49,8 @@ def casadi_loop():
 
 
 @functools.cache
-def dompc_loop():
-    return _ordinary_loop("no_barrier", DoMpc, tolerance=CHECK_TOLERANCE)
-
-
-@functools.cache
 def jacketed_dompc_loop():
-    return _ordinary_loop("jacketed_reactor", JacketedDoMpc, tolerance=CHECK_TOLERANCE)
+    return _ordinary_loop("jacketed_reactor", DoMpc, tolerance=CHECK_TOLERANCE)
 
 
 def jacketed_loop(solver):

@@ -2,6 +2,7 @@
 
 import itertools
 import statistics
+from functools import partial
 from time import perf_counter_ns
 from typing import NamedTuple
 
@@ -54,18 +55,16 @@ def _burst(call, count):
     return (perf_counter_ns() - start) / count
 
 
-def _burst_at_depth(call, count, depth):
-    """Where the C stack happens to lie can change a kernel's time by a quarter, for a whole process."""
-    if depth == 0:
-        return _burst(call, count)
-    # A call through `map` deepens the C stack, which a plain Python call does not.
-    return next(map(_burst_at_depth, [call], [count], [depth - 1]))
+def at_depth(call, depth):
+    """Where the C stack lies can change a kernel's time by a quarter. A call through `map` deepens it."""
+    return next(map(at_depth, [call], [depth - 1])) if depth else call()
 
 
 def repeated(call):
     """A sampler of one call, in bursts long enough that reading the clock does not count."""
     count = max(1, round(BURST_NS / min(_burst(call, 3) for _ in range(3))))
-    return median_of(_burst_at_depth(call, count, depth) for depth in itertools.cycle(range(STACK_DEPTHS)))
+    burst = partial(_burst, call, count)
+    return median_of(at_depth(burst, depth) for depth in itertools.cycle(range(STACK_DEPTHS)))
 
 
 def replayed(restart, arguments):

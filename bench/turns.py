@@ -11,11 +11,6 @@ LEAST_PASSES = 5
 SECONDS = 1.5  # further passes are made for so long
 
 
-def at_depth(call, depth):
-    """Where the C stack lies can change a kernel's time by a quarter. A call through `map` deepens it."""
-    return next(map(at_depth, [call], [depth - 1])) if depth else call()
-
-
 def rounds(steps, length, shift):
     """(first, end) of each round. A round's first step finds cold caches, so `shift` moves the cuts."""
     return list(itertools.pairwise(sorted({0, *range(shift % length, steps, length), steps})))

@@ -1,4 +1,4 @@
-"""Ordinary MPC by do-mpc, on the same RK4 map and the same costs as the library.
+"""Ordinary MPC of the jacketed reactor by do-mpc, on the same RK4 map and the same costs as the library.
 
 do-mpc solves each sample to convergence with IPOPT. It is given a discrete model, scaled variables,
 a primal-dual warm start and compiled derivatives, and keeps as little history as it allows.
@@ -9,9 +9,10 @@ import warnings
 import casadi as ca
 import numpy as np
 
-from bench.cases import JACKETED_REACTOR, REACTOR, ProcessCase
+from bench.cases import JACKETED_REACTOR
 from bench.yardstick import build_library, discrete_map, half_square
 
+X_SCALE, U_SCALE = np.array([1.0, 1.0, 130.0, 130.0]), np.array([20.0, 1000.0])  # for IPOPT's sake
 OPTIONS = {
     "print_time": False,
     "ipopt.print_level": 0,
@@ -43,7 +44,7 @@ with warnings.catch_warnings():
     import do_mpc
 
 
-def _controller(case, x_scale, u_scale, tolerance):
+def _controller(case, tolerance):
     # MX keeps the RK4 map as one function called N times, which gcc builds in seconds.
     model = do_mpc.model.Model("discrete", "MX")
     x, u = model.set_variable("_x", "x", case.nx), model.set_variable("_u", "u", case.nu)
@@ -58,22 +59,18 @@ def _controller(case, x_scale, u_scale, tolerance):
     mpc.settings.store_lagr_multiplier = False
     mpc.settings.store_solver_stats = []
     mpc.settings.nlpsol_opts = dict(OPTIONS)
-    mpc.scaling["_x", "x"], mpc.scaling["_u", "u"] = x_scale, u_scale
+    mpc.scaling["_x", "x"], mpc.scaling["_u", "u"] = X_SCALE, U_SCALE
     mpc.bounds["lower", "_u", "u"], mpc.bounds["upper", "_u", "u"] = case.u_min, case.u_max
 
     running = half_square(case.Q, x - case.x_ref) + half_square(case.R, u - case.u_ref)
     terminal = half_square(case.P_N, x - case.x_ref)
-    change_weights = np.zeros(case.nu)
-    if isinstance(case, ProcessCase):
-        # do-mpc's own soft constraints have a linear penalty and skip stage N, so this one is a cost.
-        # Its term at stage 0 is a constant.
-        bounded = np.flatnonzero(np.isfinite(case.x_max)).tolist()
-        penalty = case.x_penalty / 2 * ca.sumsqr(ca.fmax(x[bounded] - case.x_max[bounded], 0))
-        running, terminal = running + penalty, terminal + penalty
-        # do-mpc weighs the change of the scaled input, and has no ½.
-        change_weights = np.diag(case.R_du) / 2 * u_scale**2
-    mpc.set_objective(lterm=running, mterm=terminal)
-    mpc.set_rterm(u=change_weights)
+    # do-mpc's own soft constraints have a linear penalty and skip stage N, so this one is a cost.
+    # Its term at stage 0 is a constant.
+    bounded = np.flatnonzero(np.isfinite(case.x_max)).tolist()
+    penalty = case.x_penalty / 2 * ca.sumsqr(ca.fmax(x[bounded] - case.x_max[bounded], 0))
+    mpc.set_objective(lterm=running + penalty, mterm=terminal + penalty)
+    # do-mpc weighs the change of the scaled input, and has no ½.
+    mpc.set_rterm(u=np.diag(case.R_du) / 2 * U_SCALE**2)
     with warnings.catch_warnings():
         # do-mpc calls NumPy on CasADi values, which CasADi warns of.
         warnings.simplefilter("ignore", FutureWarning)
@@ -83,24 +80,18 @@ def _controller(case, x_scale, u_scale, tolerance):
 
 
 class DoMpc:
-    """Ordinary MPC for a case, given the true state: hard input bounds and no barrier.
+    """Given the true state. The default `tolerance` is IPOPT's own."""
 
-    `x_scale` and `u_scale` are typical magnitudes, for IPOPT's sake. They do not change the problem.
-    `tolerance` is IPOPT's, and its default is IPOPT's own.
-    """
-
-    def __init__(self, case=REACTOR, *, x_scale=1.0, u_scale=1.0, tolerance=1e-8):
-        self._case = case
-        self._u_scale = np.full(case.nu, u_scale, dtype=float)
-        self._mpc = _controller(case, np.full(case.nx, x_scale, dtype=float), self._u_scale, tolerance)
+    def __init__(self, tolerance=1e-8):
+        self._mpc = _controller(JACKETED_REACTOR, tolerance)
         self.reset()
 
     def reset(self):
         """Start again from `x0` and the input before it, with no history and no multipliers."""
-        case, mpc = self._case, self._mpc
+        case, mpc = JACKETED_REACTOR, self._mpc
         mpc.reset_history()
         mpc.x0 = case.x0
-        mpc.u0 = case.u_previous if isinstance(case, ProcessCase) else case.u_ref
+        mpc.u0 = case.u_ref
         mpc.set_initial_guess()
         mpc.flags["initial_run"] = False
 
@@ -116,15 +107,8 @@ class DoMpc:
         mpc.opt_p_num["_x0"], mpc.opt_p_num["_u_prev"] = x, mpc.u0
         mpc.solve()
         self._check()
-        return ca.horzcat(*mpc.opt_x_num["_u", :, 0]).full().T * self._u_scale
+        return ca.horzcat(*mpc.opt_x_num["_u", :, 0]).full().T * U_SCALE
 
     def _check(self):
         if not self._mpc.solver_stats["success"]:
             raise RuntimeError(f"IPOPT stopped with {self._mpc.solver_stats['return_status']}")
-
-
-class JacketedDoMpc(DoMpc):
-    """The jacketed reactor, with its cost on input changes and its soft bound on T_R."""
-
-    def __init__(self, case=JACKETED_REACTOR, **options):
-        super().__init__(case, x_scale=[1.0, 1.0, 130.0, 130.0], u_scale=[20.0, 1000.0], **options)

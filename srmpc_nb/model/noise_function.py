@@ -52,7 +52,3 @@ class NoiseFunction(StageFunction):
 
 
 Noise = Floats | NoiseFunction
-
-
-def covariance_at(noise: Noise, x: Floats, u: Floats, p: Floats) -> Floats:
-    return noise.matrix(x, u, p) if isinstance(noise, NoiseFunction) else noise

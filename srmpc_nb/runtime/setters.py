@@ -10,6 +10,7 @@ from ..compiler.record import Record
 from ..kernels.settings import LIGHT, WEIGHTY
 from ..model import checks
 from ..model.checks import Floats
+from ..problem.lowering import WEIGHTS
 from ..problem.problem import Problem
 from . import loading
 from .staging import Staging
@@ -20,7 +21,6 @@ _NEEDS = {
     **dict.fromkeys(("output_ref", "output_weight"), "outputs"),
     "x_penalty": "x_penalty",
 }
-_WEIGHTS = {"Q", "R", "P_N", "R_du", "x_penalty", "barrier", "output_weight"}
 
 
 class Setters:
@@ -222,7 +222,7 @@ class Setters:
         else:
             self._adopt(before._in_mid_run(changes, self._last_terminal(), solving=not in_kernels))
             self._terminal_is_due = in_kernels and before._is_lqr
-        loading.post_settings(self._ws, self._checked, WEIGHTY if changes.keys() & _WEIGHTS else LIGHT)
+        loading.post_settings(self._ws, self._checked, WEIGHTY if changes.keys() & WEIGHTS else LIGHT)
         loading.post_tables(self._ws, self._checked, tracks)
 
 
