@@ -65,7 +65,7 @@ def test_the_answer_is_optimal_or_flagged(solver):
                 tolerance = 1e-7 + 1e-9 * np.abs((start - qp.u) / units.u).max()
                 wrong += [(case, violation, excess)] if max(violation, excess) > tolerance else []
     print(f"{solver}: {GROUPS * IN_A_GROUP} QPs, {infeasible} infeasible, {flagged} others flagged")
-    assert wrong == []
+    assert not wrong, str(wrong)
     assert infeasible > 0
     assert flagged <= GROUPS * IN_A_GROUP / 200
 
@@ -97,5 +97,5 @@ def test_margins_never_cost_a_limit(solver):
             violation = cost_and_violation(qp, u, units)[1]
             wrong += [(group, number, violation)] if violation > 1e-2 and not flags else []
     print(f"{solver}: {GROUPS * IN_A_GROUP} QPs, {flagged} flagged")
-    assert wrong == []
+    assert not wrong, str(wrong)
     assert flagged <= GROUPS * IN_A_GROUP / 50
