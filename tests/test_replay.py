@@ -156,3 +156,11 @@ def test_a_full_recorder_keeps_the_latest_and_allocates_nothing(lamp):
     assert peaks[1] < 100 < peaks[2]
     with pytest.warns(UserWarning, match="lacks the first 990 samples"):
         assert len(recorder.run().u) == 10
+
+
+def test_a_second_replay_does_not_place_the_fields_again(monkeypatch):
+    """That takes longer than ten thousand rows do."""
+    problem, log = lags(), simulated(lags(), 50, 0)
+    first = sr.replay(problem, log, [0, 0], 1)
+    monkeypatch.delattr("srmpc_nb.compiler.layout.placed")
+    assert sr.replay(problem, log, [0, 0], 1).log_likelihood == first.log_likelihood

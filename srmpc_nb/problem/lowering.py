@@ -81,7 +81,7 @@ def filter_layout(problem: "Problem", purpose: str, second_order: bool) -> Layou
     whole = layout_of(problem, NOMINAL, purpose, second_order=second_order)
     model = problem.model._stepper.code((1, 1 + second_order), whole.model.learnt, whole.model.forecast_at)
     kept = ("ny", "forecast_sizes", "process_noise", "sensor_noise", "second_order")
-    return Layout(model, purpose, **{name: getattr(whole, name) for name in kept})
+    return _shared(Layout(model, purpose, **{name: getattr(whole, name) for name in kept}))
 
 
 def constraint_rows(problem: "Problem", field: str) -> Floats:
