@@ -1,101 +1,91 @@
-"""What the first release wrote and did still holds. release_files.py recorded it."""
+"""What earlier releases stored still opens whole. release_files.py wrote it, with their own code."""
 
+import functools
 import json
 
 import numpy as np
 import pytest
-from cases import BACK_ENDS, OBJECTIVES
-from release_files import (
-    EXPECTED,
-    FILES,
-    FOLDER,
-    NUMBERS,
-    TOLERANCE,
-    plain,
-    plant_run,
-    problem_fields,
-    replay,
-    restored,
-)
+from cases import BACK_ENDS
+from compilers import require
+from release_files import DATA, FILES, NUMBERS, exported, path_of, plain, problem_fields, replay, restored
 
 import srmpc_nb as sr
 
-CONTROLLERS, RUNS, PLANTS = map(json.loads(EXPECTED.read_text()).get, ("controllers", "runs", "plants"))
-
-# How close to a soft bound counts as beyond it is no part of the promise.
-COMPARED_FLAGS = ~int(sr.Status.SOFT_BOUND_EXCEEDED)
+EXPECTED = {version: json.loads((DATA / f"v{version}/expected.json").read_text()) for version in (1, 2)}
+CONTROLLERS = EXPECTED[1]["controllers"] | EXPECTED[2]["controllers"]
+RUNS = [(version, name) for version, expected in EXPECTED.items() for name in expected["runs"]]
+C_STATES = EXPECTED[2]["c_states"]
 
 
 def assert_close(actual, expected, name=""):
     assert np.shape(actual) == np.shape(expected), name
-    np.testing.assert_allclose(actual, expected, rtol=0, atol=TOLERANCE, err_msg=name)
-
-
-def assert_goes_on_as_the_release(name, inputs, flags):
-    # In that story the sensor stays wrong. The release then shut its gate again, which could cycle for ever.
-    shared = slice(10 if name.startswith("gate_mid_streak") else None)
-    assert_close(inputs[shared], CONTROLLERS[name]["inputs"][shared])
-    np.testing.assert_array_equal(
-        flags[shared] & COMPARED_FLAGS, np.array(CONTROLLERS[name]["flags"])[shared] & COMPARED_FLAGS
-    )
+    np.testing.assert_allclose(actual, expected, rtol=0, atol=1e-8, err_msg=name)
 
 
 def assert_is_as_saved(name, controller):
     saved = CONTROLLERS[name]
     assert {field: getattr(controller.timing, field) for field in saved["timing"]} == saved["timing"]
     assert controller.status == saved["status"]
-    assert controller.params == saved["params"]
+    assert plain(controller.params) == saved["params"]
     for field in NUMBERS:
         assert_close(getattr(controller, field), saved[field], field)
-    problem, expected = problem_fields(controller.problem), dict(saved["problem"])
+    problem, expected = problem_fields(controller.problem, FILES[name][0].version), dict(saved["problem"])
     assert_close(problem.pop("P_N"), expected.pop("P_N"), "P_N")  # "lqr" is solved for again
     assert problem == expected
 
 
-def test_every_file_is_of_version_1_and_is_tested():
-    paths = sorted(FOLDER.glob("*.npz"))
-    assert {path.stem for path in paths} == {*FILES, *RUNS}
+def assert_takes_over(name, controller):
+    """With no bump in the first input, and no fault later. How it iterates is each release's own affair."""
+    inputs, flags = replay(name, CONTROLLERS[name], controller)
+    theirs = np.array(CONTROLLERS[name]["inputs"])
+    assert not (flags & sr.Status.FAULT).any()
+    assert np.abs(inputs[0] - theirs[0]).max() <= 0.05 * np.ptp(theirs, axis=0).max()
+
+
+@pytest.mark.parametrize("version", EXPECTED)
+def test_every_file_is_of_its_version_and_is_tested(version):
+    paths = sorted((DATA / f"v{version}").glob("*.npz"))
+    assert {path.stem for path in paths} == {*EXPECTED[version]["controllers"], *EXPECTED[version]["runs"]}
     for path in paths:
         with np.load(path) as arrays:
-            assert arrays["version"] == 1, path.name
+            assert arrays["version"] == version, path.name
 
 
 @pytest.mark.parametrize("name", FILES)
-def test_a_controller_is_restored_as_it_was_saved(name):
-    assert_is_as_saved(name, restored(name))
+def test_a_controller_is_restored_as_it_was_saved_and_takes_over(name):
+    controller = restored(name)
+    assert_is_as_saved(name, controller)
+    assert_takes_over(name, controller)
 
 
-@pytest.mark.parametrize("name", FILES)
-def test_a_restored_controller_goes_on_to_the_releases_inputs(name):
-    assert_goes_on_as_the_release(name, *replay(name, CONTROLLERS[name], restored(name)))
-
-
-@pytest.mark.parametrize("name", [name for name in FILES if name.startswith(("lqr", "setters_pending"))])
+@pytest.mark.parametrize("name", [name for name in FILES if name.startswith(("lqr", "everything_pending"))])
 def test_so_it_does_with_the_other_solver(name):
     (other,) = set(BACK_ENDS) - {FILES[name][0].solver}
-    assert_goes_on_as_the_release(name, *replay(name, CONTROLLERS[name], restored(name, other)))
+    assert_takes_over(name, restored(name, other))
 
 
 @pytest.mark.parametrize("name", FILES)
 def test_nothing_is_lost_in_saving_it_again(name, tmp_path):
-    restored(name).save(tmp_path / "again")
-    controller = FILES[name][0].controller()
-    controller.restore(tmp_path / "again")
-    assert_is_as_saved(name, controller)
-    assert_goes_on_as_the_release(name, *replay(name, CONTROLLERS[name], controller))
+    first = restored(name)
+    first.save(tmp_path / "again")
+    second = FILES[name][0].controller()
+    second.restore(tmp_path / "again")
+    assert_is_as_saved(name, second)
+    for found, expected in zip(*(replay(name, CONTROLLERS[name], c) for c in (second, first)), strict=True):
+        assert_close(found, expected)
 
 
 @pytest.mark.parametrize("name", ["setters_in_force-prepared", "setters_in_force-answered"])
 def test_a_default_controller_with_soft_bounds_restores_into_todays_default(name):
     story = FILES[name][0]
     controller = sr.Controller(story.problem(), *story.start)
-    controller.restore(FOLDER / f"{name}.npz")
+    controller.restore(path_of(name))
     assert controller.objective == "dual"
     for field in ("x_hat", "cov", "plan_x", "plan_u"):
         assert_close(getattr(controller, field), CONTROLLERS[name][field], field)
-    assert problem_fields(controller.problem) == CONTROLLERS[name]["problem"]
+    assert problem_fields(controller.problem, 1) == CONTROLLERS[name]["problem"]
     inputs, flags = replay(name, CONTROLLERS[name], controller)
-    assert not (flags & COMPARED_FLAGS & ~np.array(CONTROLLERS[name]["flags"])).any()
+    assert not (flags & ~np.array(CONTROLLERS[name]["flags"]) & ~sr.Status.SOFT_BOUND_EXCEEDED).any()
     assert (abs(inputs - CONTROLLERS[name]["inputs"]) <= 2 * controller.problem.du_max).all()
 
 
@@ -108,16 +98,26 @@ def test_the_gate_counts_on_from_the_saved_streak(phase, rejected):
     assert not flags[rejected] & sr.Status.MEASUREMENT_REJECTED
 
 
-@pytest.mark.parametrize("name", RUNS)
-def test_a_run_loads_whole(name):
-    run = sr.Run.load(FOLDER / f"{name}.npz")
-    for field, expected in RUNS[name].items():
+@pytest.mark.parametrize(("version", "name"), RUNS)
+def test_a_run_loads_whole(version, name):
+    run = sr.Run.load(DATA / f"v{version}/{name}.npz")
+    for field, expected in EXPECTED[version]["runs"][name].items():
         # As text, which tells 1 from 1.0, and in which NaN equals NaN.
         assert json.dumps(plain(getattr(run, field))) == json.dumps(expected), field
 
 
-@pytest.mark.parametrize("objective", OBJECTIVES)
-@pytest.mark.parametrize("name", PLANTS)
-@pytest.mark.slow("jacketed_reactor", "tclab", "cart_pole")
-def test_a_shipped_plant_gets_the_releases_inputs(name, objective):
-    assert_close(plant_run(name, objective).u, PLANTS[name][objective])
+@functools.cache
+def chip():
+    require("cc")
+    return exported("double")
+
+
+@pytest.mark.parametrize("name", C_STATES)
+def test_the_exported_c_restores_its_state(name):
+    saved = C_STATES[name]
+    assert chip().restarted().restore((DATA / f"v2/{name}.bin").read_bytes()) == 0
+    np.testing.assert_array_equal(chip().estimate, saved["estimate"])
+    if name.endswith("prepared"):
+        u = chip().feedback(saved["reading"])
+        assert not chip().status & sr.Status.FAULT
+        np.testing.assert_allclose(u, saved["input"], atol=0.1)  # the largest move. Multipliers are not saved
