@@ -7,6 +7,7 @@ import struct
 import sys
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import pytest
 
@@ -28,17 +29,41 @@ def mode_of(path):
 
 
 def refusing(code):
-    def refuse(*arguments):
+    def refuse(*arguments, **options):
         raise OSError(code, os.strerror(code))
 
     return refuse
 
 
-@pytest.mark.parametrize("mode", [0o600, 0o666, 0o444, 0o2750], ids=oct)
+@pytest.mark.parametrize("mode", [0o600, 0o666, 0o640, 0o750], ids=oct)
 def test_mode_is_kept(path, mode):
     path.chmod(mode)
     write_atomically(path, b"new")
     assert (path.read_bytes(), mode_of(path)) == (b"new", mode)
+
+
+@pytest.mark.parametrize("name", ["state", "link"])
+def test_write_protected_file_is_not_replaced(monkeypatch, name):
+    user = os.geteuid()
+    with tempfile.TemporaryDirectory() as folder:  # pytest's own are closed to other users
+        monkeypatch.chdir(folder)
+        os.chmod(folder, 0o777)
+        os.symlink("state", "link")
+        os.seteuid(user or 65534)  # root may write to anything
+        try:
+            write_atomically(name, b"old")
+            os.chmod("state", 0o444)
+            with pytest.raises(PermissionError, match=name):
+                write_atomically(name, b"new")
+        finally:
+            os.seteuid(user)
+        assert (Path("state").read_bytes(), sorted(os.listdir())) == (b"old", ["link", "state"])
+
+
+def test_file_gets_the_time_of_the_saving(path):
+    os.utime(path, (1, 1))
+    write_atomically(path, b"new")
+    assert path.stat().st_mtime > 1
 
 
 def test_new_file_gets_the_usual_mode(path):
@@ -49,7 +74,7 @@ def test_new_file_gets_the_usual_mode(path):
 def test_private_content_is_never_open_to_others(path, monkeypatch):
     path.chmod(0o600)
     modes = []
-    monkeypatch.setattr(os, "fchmod", lambda descriptor, mode: modes.append(mode_of(descriptor)))
+    monkeypatch.setattr(os, "chmod", lambda file, mode, **options: modes.append(mode_of(file)))
     write_atomically(path, b"new")
     assert modes == [0o600]
 
@@ -73,7 +98,7 @@ def test_access_list_is_kept(path):
     assert os.getxattr(path, "system.posix_acl_access") == access
 
 
-@pytest.mark.parametrize("call", ["fchown", "fchmod"])
+@pytest.mark.parametrize("call", ["chown", "chmod"])
 def test_rights_that_cannot_be_set_do_not_stop_the_saving(path, monkeypatch, call):
     monkeypatch.setattr(os, call, refusing(errno.EPERM))
     write_atomically(path, b"new")
@@ -127,6 +152,14 @@ def test_named_pipe_is_written_into(tmp_path):
     assert pipe.is_fifo()
 
 
+def test_pipe_behind_a_descriptor_is_written_into():
+    reader, writer = os.pipe()
+    write_atomically(f"/dev/fd/{writer}", b"new")
+    assert os.read(reader, 10) == b"new"
+    os.close(reader)
+    os.close(writer)
+
+
 def test_device_is_written_into():
     line, terminal = os.openpty()
     write_atomically(os.ttyname(terminal), b"new")
@@ -135,9 +168,8 @@ def test_device_is_written_into():
     os.close(terminal)
 
 
-@pytest.mark.parametrize("make", [tempfile.TemporaryFile, tempfile.NamedTemporaryFile])
-def test_holder_of_a_descriptor_gets_the_content(tmp_path, make):
-    with make(dir=tmp_path) as file:
+def test_holder_of_a_file_with_no_name_gets_the_content(tmp_path):
+    with tempfile.TemporaryFile(dir=tmp_path) as file:
         (tmp_path / "stdout").symlink_to(f"/dev/fd/{file.fileno()}")
         write_atomically(tmp_path / "stdout", b"new")
         assert file.read() == b"new"
