@@ -93,10 +93,10 @@ def test_a_read_only_cache_is_read_and_not_needed(tmp_path):
     finish(start(STEP, tmp_path, "2"))
     # Root may write anywhere, so refuse in the one place that writes.
     refuse = """
-import errno, srmpc_nb.storage.files
-def refusing(path, mode):
+import errno, tempfile
+def refusing(*arguments):
     raise OSError(errno.EROFS, "Read-only file system")
-srmpc_nb.storage.files.open = refusing
+tempfile.mkstemp = refusing
 """
     assert finish(start(refuse + STEP, tmp_path, "2")) == (["2.0"], False)
     (tmp_path / "a file").touch()
@@ -104,6 +104,28 @@ srmpc_nb.storage.files.open = refusing
         output, log = start(script, cache, "3").communicate()
         assert output == "3.0\n"
         assert "cannot write the compile cache" in log
+
+
+def test_all_that_a_build_leaves_is_private_in_a_folder_that_was_open(tmp_path):
+    folder = tmp_path / "srmpc_nb"
+    folder.mkdir()
+    folder.chmod(0o777)
+    assert finish(start(STEP, tmp_path, "2", umask=0)) == (["2.0"], True)
+    assert {path.stat().st_mode & 0o777 for path in tmp_path.rglob("*") if path != folder} == {0o600}
+    assert folder.stat().st_mode & 0o777 == 0o700
+    assert finish(start(STEP, tmp_path, "2")) == (["2.0"], False)
+
+
+def test_it_builds_with_no_home_folder_and_makes_none(tmp_path):
+    homeless = """
+import os, pwd
+os.environ.pop("HOME", None)
+pwd.getpwuid = {}.__getitem__
+"""
+    variables = {"PYTHONPATH": str(Path(srmpc_nb.__file__).parent.parent)}
+    output, log = start(homeless + STEP, "", "2", variables=variables, cwd=tmp_path).communicate()
+    assert (output, os.listdir(tmp_path)) == ("2.0\n", [])
+    assert log.count("cannot write the compile cache without a home folder") == 1
 
 
 @EDITS

@@ -83,7 +83,9 @@ def compile_kernels(
         depths[name] = max([printed.words, *(top + depths[callee] for callee, top in printed.calls)])
         if not _load(key):
             if not announced:
-                logger.info("Compiling kernels. This happens once, and %s keeps them.", cache.cache_folder())
+                logger.info(
+                    "Compiling kernels. The cache that keeps them is %s.", cache.cache_folder() or "off"
+                )
                 announced = True
             _compile(key, kernel, printed)
     return Listing(keys, max(depths.values()))
