@@ -2,12 +2,9 @@
 
 from collections.abc import Sequence
 
+from tabulate import tabulate
+
 
 def format_table(rows: Sequence[Sequence[str]]) -> str:
     """The first row is the heading. The first column is aligned left, and the others right."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = [
-        "  ".join([first.ljust(widths[0]), *map(str.rjust, rest, widths[1:])]).rstrip()
-        for first, *rest in rows
-    ]
-    return "\n".join([lines[0], "  ".join("-" * width for width in widths), *lines[1:]])
+    return tabulate(rows, "firstrow", disable_numparse=True, colglobalalign="right", colalign=["left"])
