@@ -175,6 +175,17 @@ def test_a_slow_computer_is_not_taken_for_an_unplug(board):
         run(board, None, {}, controller)
 
 
+def test_a_program_that_takes_the_returning_port_is_named(board):
+    board.unplug()
+    with pytest.raises(LinkError, match="unplugged"):
+        board.port.read(1)
+    board.plug()
+    with SerialPort(board.name), pytest.raises(LinkError, match="another program is using it"):
+        board.port.reopen()
+    board.port.reopen()
+    assert [sample.outcome for sample in run(board, 1, {})] == [Outcome.APPLIED]
+
+
 def test_a_port_that_its_user_closed_stays_closed(board):
     with pytest.raises(LinkError, match="has been closed"):
         run(board, None, {0: board.port.close}, reconnect_timeout=0.1, safe_timeout=0.3)

@@ -248,18 +248,61 @@ def low_descriptors_taken(wire):
     resource.setrlimit(resource.RLIMIT_NOFILE, limits)
 
 
-def test_port_works_in_a_process_with_many_open_files(wire, low_descriptors_taken):
-    with SerialPort(wire.name) as port:
-        assert port._port.fileno() >= 1024
-        link = SerialLink(port, ny=1, nu=1)
-        assert run(link, 5)[1] == [Outcome.APPLIED] * 5
-        assert port.read(1) == b""
-        termios.tcflow(wire.far_end, termios.TCOOFF)
-        with pytest.raises(LinkError, match="takes no bytes"):
-            link.make_safe(np.zeros(1), time.perf_counter() + 0.1)
-        wire.unplug()
-        with pytest.raises(LinkError, match="unplugged"):
-            port.read(1)
+def test_too_many_open_files_are_named_before_any_input(wire, low_descriptors_taken):
+    with SerialPort(wire.name) as port, pytest.raises(LinkError, match="over 1,000 files open"):
+        run(SerialLink(port, ny=1, nu=1), 5)
+    assert max(wire.actuated) < 0
+
+
+def test_second_reader_is_not_taken_for_an_unplug(wire, link, monkeypatch):
+    port, wait = link._port, select.select
+
+    def lose_the_race(readers, writers, others, seconds):
+        if port._port.fileno() not in readers:
+            return wait(readers, writers, others, seconds)
+        os.write(wire.line, b"?")
+        ready = wait(readers, writers, others, PATIENCE)
+        assert os.read(wire.far_end, 1) == b"?"
+        return ready
+
+    with monkeypatch.context() as patch, pytest.raises(LinkError, match="Another program is reading"):
+        patch.setattr(select, "select", lose_the_race)
+        port.read(1)
+    monkeypatch.setattr(port._port, "open", lambda: pytest.fail("that would reset the board"))
+    port.reopen()
+    assert run(link, 2)[1] == [Outcome.APPLIED] * 2
+
+
+@pytest.mark.parametrize("call", ["tcsetattr", "tcflush"])
+@pytest.mark.parametrize(("code", "cause"), [(errno.EIO, "unplugged"), (errno.EINVAL, "baudrate=115200")])
+def test_failure_to_set_the_port_up_is_named(wire, monkeypatch, call, code, cause):
+    def fail(*arguments):
+        raise termios.error(code, os.strerror(code))
+
+    monkeypatch.setattr(termios, call, fail)
+    with pytest.raises(LinkError, match=f"Cannot open .*{cause}"):
+        SerialPort(wire.name)
+
+
+def test_baud_rate_that_the_port_cannot_take_is_named(wire):
+    with pytest.raises(LinkError, match=f"does not take baudrate={2**40}"):
+        SerialPort(wire.name, baudrate=2**40)
+
+
+@pytest.mark.parametrize(("moves", "sent"), [(True, 3), (False, 0)], ids=["slow", "stuck"])
+def test_closing_leaves_no_bytes_for_the_system_to_wait_for(wire, monkeypatch, moves, sent):
+    """A pseudo-terminal has no queue of unsent bytes, so this plays a UART's."""
+    port, queue, delivered = SerialPort(wire.name, baudrate=50), [1, 2, 3], []
+
+    def out_waiting(_):
+        if moves and queue:
+            delivered.append(queue.pop())
+        return len(queue)
+
+    monkeypatch.setattr(type(port._port), "out_waiting", property(out_waiting))
+    monkeypatch.setattr(port._port, "reset_output_buffer", queue.clear)
+    port.close()
+    assert (queue, len(delivered), port._port.is_open) == ([], sent, False)
 
 
 ENDLESS_LOOP = """

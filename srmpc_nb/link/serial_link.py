@@ -77,7 +77,8 @@ class SerialLink:
         heard = f"Its last bytes were {self._last_bytes!r}" if self._last_bytes else "It sent nothing"
         raise LinkError(
             f"The device on {self._port.name} does not answer. {heard}. Check that it runs at "
-            f"{self._port.baudrate} baud and uses version {VERSION} frames with ny={self.ny}, nu={self.nu}."
+            f"{self._port.baudrate} baud and uses version {VERSION} frames with ny={self.ny}, nu={self.nu}, "
+            "and that no other program reads the port."
         )
 
     def reopen(self) -> None:
