@@ -11,16 +11,18 @@
 
 enum { NY = 1, NU = 3, WATCHDOG_MS = 2000 };
 
+/* None of these may wait for the line, or the watchdog would wait too. */
 static void board_init(void);
 static uint32_t board_milliseconds(void);
-static bool board_receive(uint8_t *byte); /* false if nothing has come; must not wait long */
-static void board_send(const uint8_t *bytes, size_t count);
+static bool board_receive(uint8_t *byte);                     /* false if nothing has come */
+static size_t board_send(const uint8_t *bytes, size_t count); /* how many the line took, perhaps 0 */
 static void board_measure(uint32_t sample, double y[NY]);
 static void board_actuate(double u[NU]); /* leaves in u what the actuators really took */
 
 int main(void) {
     static const double feeds_off[NU] = {0.0, 0.0, 0.0};
     uint8_t received[SRMPC_FRAME_SIZE(NY, NU)], reply[SRMPC_FRAME_SIZE(NY, NU)], byte;
+    size_t sent = sizeof reply;
     double y[NY], u[NU];
     srmpc_reader reader;
     srmpc_device device;
@@ -31,18 +33,22 @@ int main(void) {
     board_actuate(u);
     for (;;) {
         if (srmpc_device_watchdog(&device, board_milliseconds())) board_actuate(u);
+        if (sent < sizeof reply) sent += board_send(reply + sent, sizeof reply - sent);
         if (!board_receive(&byte) || !srmpc_reader_push(&reader, byte)) continue;
         switch (srmpc_device_handle(&device, received, board_milliseconds())) {
         case SRMPC_DEVICE_MEASURE: board_measure(device.reply.sequence, y); break;
         case SRMPC_DEVICE_APPLY: board_actuate(u); break;
         case SRMPC_DEVICE_IGNORE: continue;
         }
-        board_send(reply, srmpc_device_reply(&device, y, reply));
+        /* Nobody waits any more for what is left of an older reply. */
+        srmpc_device_reply(&device, y, reply);
+        sent = 0;
     }
 }
 
 /* ---- A simulated board, for Linux or macOS ---- */
 
+#include <errno.h>
 #include <fcntl.h>
 #include <poll.h>
 #include <stdio.h>
@@ -64,6 +70,7 @@ static void fail(const char *what) {
 static void board_init(void) {
     line = posix_openpt(O_RDWR | O_NOCTTY);
     if (line < 0 || grantpt(line) != 0 || unlockpt(line) != 0) fail("pseudo-terminal");
+    if (fcntl(line, F_SETFL, O_NONBLOCK) != 0) fail("pseudo-terminal");
     /* Held open, so that the line stays up while no controller is connected. */
     if (open(ptsname(line), O_RDWR | O_NOCTTY) < 0) fail(ptsname(line));
     puts(ptsname(line));
@@ -78,11 +85,13 @@ static uint32_t board_milliseconds(void) {
 
 static bool board_receive(uint8_t *byte) {
     struct pollfd wanted = {line, POLLIN, 0};
-    return poll(&wanted, 1, 10) > 0 && read(line, byte, 1) == 1;
+    return poll(&wanted, 1, 1) > 0 && read(line, byte, 1) == 1;
 }
 
-static void board_send(const uint8_t *bytes, size_t count) {
-    if (write(line, bytes, count) < 0) fail("write");
+static size_t board_send(const uint8_t *bytes, size_t count) {
+    const ssize_t taken = write(line, bytes, count);
+    if (taken < 0 && errno != EAGAIN) fail("write");
+    return taken < 0 ? 0 : (size_t)taken;
 }
 
 /* The rates at reactor_x + h * slope. */

@@ -56,11 +56,15 @@ def serve_plant(pipe, seed, watchdog):
     plant = SimulatedReactor(seed)
     device = Device(plant.measure, plant.actuate, ny=1, nu=3, safe_input=FEEDS_OFF, watchdog=watchdog)
     line, port = os.openpty()
+    os.set_blocking(line, False)  # a write that waits would hold up the watchdog
+    unsent = b""
     with contextlib.suppress(EOFError, ConnectionError):  # the controller's process has gone
         pipe.send(os.ttyname(port))
         while pipe not in (ready := select.select([line, pipe], [], [], 0.01)[0]):
             received = os.read(line, 4096) if ready else b""
-            os.write(line, device.poll(received, time.perf_counter()))
+            unsent = device.poll(received, time.perf_counter()) or unsent
+            with contextlib.suppress(BlockingIOError):
+                unsent = unsent[os.write(line, unsent) :]
         pipe.recv()
         pipe.send(plant.costs)
 
@@ -93,6 +97,7 @@ def control(problem, controller, port, options):
         deadline=options.deadline,
         safe_input=FEEDS_OFF,
         max_lost=options.max_lost,
+        check_period=bool(options.port),  # the simulated plant runs at any pace
     )
     try:
         loop.run(options.samples, on_sample=record)
@@ -111,7 +116,7 @@ def parse_options(dt):
     parser.add_argument("--port", help="the device's serial port (default: simulate a plant)")
     parser.add_argument("--baudrate", type=int, default=115200)
     parser.add_argument("--samples", type=int, default=500)
-    parser.add_argument("--period", type=float, help=f"seconds (default: {dt}, or 0.02 when simulating)")
+    parser.add_argument("--period", type=float, help=f"seconds: {dt} or 0, or any when simulating (0.02)")
     parser.add_argument("--deadline", type=float, help="seconds (default: half a period)")
     parser.add_argument("--max-lost", type=int, default=20, help="failed samples in a row that end the run")
     parser.add_argument("--seed", type=int, default=0, help="of the simulated plant's noise")

@@ -5,6 +5,7 @@ watchdog. Unlike the board, it moves on one sample for each pair of readings, so
 With `mega=True`, each byte that comes while it boots starts that wait again.
 """
 
+import contextlib
 import os
 import select
 import threading
@@ -32,6 +33,7 @@ class SimulatedBoard:
         self.line, port = os.openpty()
         self.port = os.ttyname(port)
         os.close(port)
+        os.set_blocking(self.line, False)  # like the board, it obeys whether or not its answers are read
         self.stopping = threading.Event()
         self.thread = threading.Thread(target=self.serve, daemon=True)
         self.thread.start()
@@ -43,11 +45,11 @@ class SimulatedBoard:
         os.close(self.line)
 
     def serve(self):
-        pending, reset_at = b"", time.perf_counter()
+        pending, unsent, reset_at = b"", b"", time.perf_counter()
         while not self.stopping.is_set():
             received = self.receive()
             if received is None:
-                pending, reset_at = b"", time.perf_counter()
+                pending, unsent, reset_at = b"", b"", time.perf_counter()
                 time.sleep(0.01)
             elif time.perf_counter() < reset_at + self.boot_seconds:
                 if received and self.mega:
@@ -56,7 +58,9 @@ class SimulatedBoard:
                 *commands, pending = (pending + received).split(b"\n")
                 for command in commands:
                     if answer := self.answer(*command.decode(errors="replace").upper().split()[:2]):
-                        os.write(self.line, f"{answer}\r\n".encode())
+                        unsent += f"{answer}\r\n".encode()
+                with contextlib.suppress(BlockingIOError):
+                    unsent = unsent[os.write(self.line, unsent) :]
 
     def port_has_my_baudrate(self):
         import termios  # here, because tclab_serial.py imports this file on Windows too

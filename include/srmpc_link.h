@@ -184,8 +184,8 @@ static inline void srmpc_device_init(srmpc_device *device, uint8_t ny, uint8_t n
     srmpc_device_fall_back(device);
 }
 
-/* Call on every pass of the main loop. True means that no input came for `timeout` ticks and u has
- * just become safe_u: write it to the actuators. */
+/* Call on every pass of a main loop that never waits for the line, to read or to write. True means that
+ * no input came for `timeout` ticks and u has just become safe_u: write it to the actuators. */
 static inline bool srmpc_device_watchdog(srmpc_device *device, uint32_t now) {
     if (!device->armed || (uint32_t)(now - device->fed_at) < device->timeout) return false;
     srmpc_device_fall_back(device);

@@ -1,5 +1,6 @@
 """hil_serial.py against its simulated plant and against the C device program."""
 
+import contextlib
 import importlib
 import os
 import re
@@ -12,7 +13,7 @@ import pytest
 from compilers import ROOT, SANITIZERS, build
 
 import srmpc_nb as sr
-from srmpc_nb.link import SerialLink, SerialPort
+from srmpc_nb.link import Frame, FrameKind, SerialLink, SerialPort
 
 pytest.importorskip("serial")
 if not hasattr(os, "openpty"):
@@ -92,6 +93,22 @@ def test_c_device_limits_its_inputs_and_falls_back_when_they_stop(c_device_port)
         reading = link.measure(1, until)
     assert reading.watchdog
     assert reading.u_applied.tolist() == [0, 0, 0]
+
+
+@pytest.mark.parametrize("language", ["c", "python"])
+def test_device_runs_on_while_no_one_reads_its_answers(example, request, language):
+    """Far more answers than a terminal holds. A device that waited to send them would stop reading."""
+    source = (
+        contextlib.nullcontext(request.getfixturevalue("c_device_port"))
+        if language == "c"
+        else example.simulated_port(seed=0, watchdog=2.0)
+    )
+    requests = Frame(FrameKind.REQUEST, 0, (0.0,), (0.0,) * 3).encode() * 5000
+    with source as name, SerialPort(name) as port:
+        port._port.write_timeout = 60
+        assert port._port.write(requests) == len(requests)
+        taken = SerialLink(port, ny=1, nu=3).make_safe(np.ones(3), time.perf_counter() + 60)
+    assert taken.tolist() == [1, 1, 1]
 
 
 def test_wrong_port_gets_advice_and_no_traceback(tmp_path):

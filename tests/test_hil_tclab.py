@@ -132,6 +132,18 @@ def test_heaters_go_off_even_when_no_answer_comes_back(link, board):
     assert not board.power.any()
 
 
+def test_board_obeys_while_no_one_reads_its_answers(link, board):
+    link.port._port.write_timeout = 60
+    link.port.write(b"VER\n" * 10_000 + b"Q1 30\n")
+    patience = within()
+    while not board.power.any() and time.perf_counter() < patience:
+        time.sleep(0.01)
+    obeyed = board.power.tolist()
+    while link.port.read(4096):  # frees a board that is stuck
+        pass
+    assert obeyed == [30, 0]
+
+
 def table_of(*arguments):
     command = [sys.executable, EXAMPLES / "tclab_serial.py", *arguments]
     lines = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout.splitlines()

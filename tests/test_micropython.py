@@ -4,6 +4,7 @@ import contextlib
 import math
 import os
 import random
+import select
 import shutil
 import subprocess
 import time
@@ -14,10 +15,10 @@ from cases import REACTOR_START
 from compilers import ROOT, build, require
 
 import srmpc_nb as sr
-from srmpc_nb.link import Device, Frame, FrameKind, Outcome, RealTimeLoop, SerialLink, SerialPort
+from srmpc_nb.link import Device, Frame, FrameKind, FrameReader, Outcome, RealTimeLoop, SerialLink, SerialPort
 
 pytest.importorskip("serial")
-tty = pytest.importorskip("tty")
+termios, tty = pytest.importorskip("termios"), pytest.importorskip("tty")
 
 SCRIPTS = ROOT / "tests" / "micropython"
 PATIENCE = 60
@@ -123,6 +124,70 @@ def test_micropython_plays_the_device_and_its_watchdog_acts(board):
         assert link.apply(0, np.array([3.0]), 0, until) == 3
         time.sleep(1.1)
         assert link.measure(1, until)[1:] == (-9, True)
+
+
+def frame(kind, sequence, u=0.0):
+    return Frame(kind, sequence, (0.0,), (u,)).encode()
+
+
+@pytest.fixture(params=["REPL", "stream"])
+def served(request, board):
+    """A device that has just been switched on: our end of its line, its end, and its next input."""
+    ours, its = os.openpty()
+    tty.setraw(its)
+    command = ["micropython", SCRIPTS / "serial_device.py"]
+    ends = {"stdin": its, "stdout": its}
+    if request.param == "stream":
+        command, ends = [*command, os.ttyname(its)], {"stdin": subprocess.DEVNULL}
+    environment = os.environ | {"MICROPYPATH": str(board)}
+    with subprocess.Popen(command, stderr=subprocess.PIPE, bufsize=0, env=environment, **ends) as chip:
+
+        def next_input():
+            assert select.select([chip.stderr], [], [], PATIENCE)[0], "the actuator was left as it was"
+            return float(chip.stderr.readline())
+
+        try:
+            assert next_input() == -9
+            yield ours, its, next_input
+        finally:
+            chip.kill()
+            os.close(ours)
+            os.close(its)
+
+
+@pytest.mark.parametrize("fault", ["silence", "half a frame", "no one reads"])
+def test_the_actuator_goes_off_though_the_line_stands_still(served, fault):
+    ours, its, next_input = served
+    if fault == "no one reads":
+        termios.tcflow(its, termios.TCOOFF)
+    rest = frame(FrameKind.REQUEST, 4)[:9] if fault == "half a frame" else b""
+    os.write(ours, frame(FrameKind.REQUEST, 3) + frame(FrameKind.INPUT, 3, 7.0) + rest)
+    assert [next_input(), next_input()] == [7, -9]
+
+
+def test_the_actuator_goes_off_when_the_program_fails(served):
+    ours, _, next_input = served
+    os.write(ours, frame(FrameKind.SAFE, 0, -5.0) + frame(FrameKind.REQUEST, 0))
+    assert [next_input(), next_input()] == [-5, -9]
+
+
+def test_serving_allocates_nothing(board):
+    with behind_a_terminal(board, "locked_device.py") as port:
+        link, until = SerialLink(port, ny=255, nu=1), time.perf_counter() + PATIENCE
+        for sample in range(3):
+            assert link.measure(sample, until).y.shape == (255,)
+            assert link.apply(sample, np.array([sample]), 0, until) == sample
+
+
+@pytest.mark.parametrize("width", [1, 5, 31])
+def test_a_reply_that_the_line_takes_in_pieces_arrives_whole(board, width):
+    """The watchdog acts while the narrowest lines are still sending APPLIED."""
+    received = [frame(FrameKind.REQUEST, 0) + frame(FrameKind.INPUT, 0, 7.0), frame(FrameKind.REQUEST, 1)]
+    result = micropython(board, SCRIPTS / "narrow_device.py", str(width), *(data.hex() for data in received))
+    assert FrameReader(1, 1).feed(bytes.fromhex(result.stdout)) == [
+        Frame(FrameKind.APPLIED, 0, (0.0,), (7.0,), 0),
+        Frame(FrameKind.MEASUREMENT, 1, (0.0,), (-9.0,), 1),
+    ]
 
 
 def test_the_binding_closes_the_loop_as_python_does_and_allocates_nothing(board, reactor):

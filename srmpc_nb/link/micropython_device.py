@@ -1,19 +1,21 @@
 """The device's end of srmpc_nb's serial link, for MicroPython. Copy this one file to the board.
 
-It is the twin of `srmpc_device` in srmpc_link.h; docs/serial.md has the frames and the rules. `poll`
-allocates nothing. So it moves numbers as bytes, and keeps integers within the 30 bits that a 32-bit port
-holds without the heap.
+`serve` is a whole device program. `Device` is the twin of `srmpc_device` in srmpc_link.h; docs/serial.md has
+the frames and the rules. Once running, neither allocates. So they move numbers as bytes, and keep integers
+within the 30 bits that a 32-bit port holds without the heap.
 """
 
 import sys
 from array import array
-from time import ticks_diff  # type: ignore[attr-defined]
+from time import ticks_diff, ticks_ms  # type: ignore[attr-defined]
 
+import micropython
 import uctypes
 
 TYPE_CHECKING = False  # MicroPython has no `typing`, and does not evaluate annotations
 if TYPE_CHECKING:
     from collections.abc import Callable, Sequence
+    from typing import Any
 
     Numbers = memoryview[float]
 
@@ -21,6 +23,7 @@ _SYNC_0, _SYNC_1, _VERSION = 0xA5, 0x5A, 1
 _REQUEST, _MEASUREMENT, _INPUT, _APPLIED, _SAFE = 1, 2, 3, 4, 5
 _KIND_AT, _STATUS_AT, _SEQUENCE_AT, _Y_AT = 3, 6, 8, 12
 _WATCHDOG = 1
+_CTRL_C = 3
 
 
 def _crc_tables() -> "tuple[array[int], array[int]]":
@@ -77,7 +80,8 @@ class Device:
     """Answers a controller's frames, and falls back to `safe_input` when its inputs stop.
 
     `measure(y)` writes the readings into `y`. `actuate(u)` sets the actuators, and leaves in `u` what they
-    really took. `send(frame)` writes bytes to the line. Each gets the same buffer every time.
+    really took. `send(data)` offers bytes to the line, and returns how many it took, as `write` does.
+    The rest is offered again. All three get buffers that are used again, and none may wait.
     """
 
     def __init__(
@@ -107,6 +111,7 @@ class Device:
         self._frame, self._filled, self._crc = bytearray(self._u_at + 8 * nu + 4), 0, bytearray(4)
         self._reply = bytearray(len(self._frame))
         _copy(self._reply, 0, bytearray((_SYNC_0, _SYNC_1, _VERSION, 0, ny, nu)), 0, 6)
+        self._sent, self._byte, self._send_counts = len(self._reply), bytearray(1), False
         self._fed_at = self._measured_at = 0
         self._awaits_input = False
         self.fall_back()
@@ -115,18 +120,19 @@ class Device:
         """Take the device's own safe input now. Call it when the program ends."""
         _copy(self._u_bytes, 0, self._safe_bytes, 0, 8 * self._nu)
         self._actuate(self._u)
-        self._reply[_STATUS_AT] = _WATCHDOG
+        self._status = _WATCHDOG
         self._armed = False
 
     def poll(self, received: "bytes | bytearray", count: "int | None", now: int) -> None:
         """Take the first `count` bytes of `received`, as `readinto` gives them. `now` is `time.ticks_ms()`.
 
-        Call it often, also with no bytes: it runs the watchdog.
+        Call it often, also with no bytes: it runs the watchdog, and sends what the line has not yet taken.
         """
         if self._armed and ticks_diff(now, self._fed_at) >= self._timeout:
             self.fall_back()
         if self._awaits_input and ticks_diff(now, self._measured_at) >= self._timeout:
             self._awaits_input = False
+        self._send_rest()
         for i in range(count or 0):
             self._frame[self._filled] = received[i]
             self._filled += 1
@@ -169,12 +175,93 @@ class Device:
             self._awaits_input, self._fed_at = False, now
             _copy(self._u_bytes, 0, frame, self._u_at, 8 * self._nu)
             self._actuate(self._u)
-            reply[_KIND_AT], reply[_STATUS_AT] = _APPLIED, 0
+            reply[_KIND_AT], self._status = _APPLIED, 0
             for i in range(_Y_AT, self._u_at):
                 reply[i] = 0
         else:
             return
+        reply[_STATUS_AT] = self._status
         _copy(reply, _SEQUENCE_AT, frame, _SEQUENCE_AT, 4)
         _copy(reply, self._u_at, self._u_bytes, 0, 8 * self._nu)
         _write_crc(reply, reply, len(reply) - 4)
-        self._send(reply)
+        self._sent = self._offer(reply)  # nobody waits any more for what is left of an older reply
+
+    def _send_rest(self) -> None:
+        while self._sent < len(self._reply):
+            self._byte[0] = self._reply[self._sent]  # a slice would allocate
+            if not self._offer(self._byte):
+                return
+            self._sent += 1
+
+    def _offer(self, data: bytearray) -> int:
+        taken = self._send(data)
+        if isinstance(taken, int):
+            self._send_counts = True
+            return taken
+        # None is a full stream's 0, and also what a function that never counts returns.
+        return 0 if self._send_counts else len(data)
+
+
+class _Line:
+    """Moves a byte only when its stream is ready: asked for more, the REPL's streams wait for ever."""
+
+    def __init__(self, source: "Any", sink: "Any") -> None:
+        import select  # here, because the smallest builds lack it, and `Device` needs none
+
+        self._source, self._sink, self._byte = source, sink, bytearray(1)
+        self._readable, self._writable = select.poll(), select.poll()
+        self._readable.register(source, select.POLLIN)
+        self._writable.register(sink, select.POLLOUT)
+        for poller in (self._readable, self._writable):
+            _is_ready(poller)  # only its first call allocates
+
+    def readinto(self, data: bytearray) -> int:
+        count = 0
+        while count < len(data) and _is_ready(self._readable):
+            if not self._source.readinto(self._byte):
+                break
+            data[count] = self._byte[0]
+            count += 1
+        return count
+
+    def write(self, data: bytearray) -> int:
+        count = 0
+        while count < len(data) and _is_ready(self._writable):
+            self._byte[0] = data[count]
+            if not self._sink.write(self._byte):
+                break
+            count += 1
+        return count
+
+
+def _is_ready(poller: "Any") -> bool:
+    for _ in poller.ipoll(0):
+        return True
+    return False
+
+
+def serve(
+    measure: "Callable[[Numbers], object]",
+    actuate: "Callable[[Numbers], object]",
+    stream: "Any" = None,
+    *,
+    ny: int,
+    nu: int,
+    safe_input: "Sequence[float]",
+    watchdog_ms: int,
+) -> None:
+    """Be a `Device` on `stream`, such as a UART, or else on the REPL's line. Any exception leaves it safe."""
+    line = _Line(sys.stdin.buffer, sys.stdout.buffer) if stream is None else _Line(stream, stream)
+    device = Device(
+        measure, actuate, line.write, ny=ny, nu=nu, safe_input=safe_input, watchdog_ms=watchdog_ms
+    )
+    received = bytearray(64)
+    try:
+        if stream is None:
+            micropython.kbd_intr(-1)  # a frame may hold Ctrl-C's byte
+        while True:
+            device.poll(received, line.readinto(received), ticks_ms())
+    finally:
+        device.fall_back()
+        if stream is None:
+            micropython.kbd_intr(_CTRL_C)
