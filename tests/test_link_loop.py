@@ -4,7 +4,6 @@ import copy
 import math
 import signal
 import threading
-import warnings
 from types import SimpleNamespace
 
 import numpy as np
@@ -217,11 +216,10 @@ def test_stall_after_a_loss_is_still_the_computers_fault(rig):
 
 
 @pytest.mark.parametrize("period", [0.05, 0.501, 30])
-def test_period_that_is_not_the_models_dt_is_warned_of(rig, reactor, period):
+def test_period_that_is_not_the_models_dt_is_refused(rig, reactor, period):
     rig.problem = reactor
-    with pytest.warns(UserWarning, match=rf"period is {period}.*dt is 0\.5.*check_period=False") as told:
+    with pytest.raises(ValueError, match=rf"period is {period}.*dt is 0\.5.*check_period=False"):
         RealTimeLoop(rig, rig, period=period, safe_input=SAFE)
-    assert [warning.filename for warning in told] == [__file__]
 
 
 @pytest.mark.parametrize(
@@ -234,10 +232,26 @@ def test_period_that_is_not_the_models_dt_is_warned_of(rig, reactor, period):
         (None, {"period": 1}),
     ],
 )
-def test_period_that_is_right_or_meant_is_not_warned_of(rig, dt, options):
+def test_period_that_is_right_or_meant_is_taken(rig, dt, options):
     rig.problem = SimpleNamespace(model=SimpleNamespace(dt=dt))
-    with warnings.catch_warnings(action="error"):
-        assert rig.run(2, **options) == [APPLIED] * 2
+    assert rig.run(2, **options) == [APPLIED] * 2
+
+
+def fall_back_before(rig, samples):
+    measure = rig.measure
+    rig.measure = lambda sample, until: measure(sample, until)._replace(watchdog=sample in samples)
+
+
+def test_watchdog_that_is_shorter_than_the_period_ends_the_run(rig):
+    fall_back_before(rig, range(20))
+    with pytest.raises(LinkError, match=r"each of 3 periods in a row.*watchdog"):
+        rig.run(20, max_lost=3)
+    assert (len(rig.samples), rig.held) == (4, SAFE)
+
+
+def test_watchdog_that_acts_now_and_then_does_not(rig):
+    fall_back_before(rig, [0, 1, 2, 4, 5, 7])
+    assert rig.run(9, max_lost=3) == [APPLIED] * 9
 
 
 def test_check_period_must_be_a_truth_value(rig):

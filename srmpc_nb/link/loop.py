@@ -3,7 +3,6 @@
 import itertools
 import math
 import time
-import warnings
 from collections import Counter
 from collections.abc import Callable
 from enum import Enum
@@ -56,7 +55,7 @@ class RealTimeLoop:
     (half a period unless given). `period=0` starts each sample as soon as the last has ended, for a
     simulated plant. `max_lost` samples in a row without a confirmed input end the run. The device has
     `safe_timeout` to confirm `safe_input`, both at the start, when it may be booting, and at the end.
-    Any other period than 0 or the model's `dt` is warned of, unless `check_period=False` says it is meant.
+    Any other period than 0 or the model's `dt` is refused, unless `check_period=False` says it is meant.
     With a `reconnect_timeout`, a device that is unplugged or silent has that long to come back.
     The loop wakes `wake_early` before each sample, warms the processor's caches, and spins until it is due.
     A `recorder` gets every sample.
@@ -91,7 +90,7 @@ class RealTimeLoop:
         if not isinstance(check_period, bool | np.bool_):
             raise TypeError(f"check_period must be True or False, got {check_period!r}")
         if check_period and self._period:
-            _warn_unless_period_is_dt(self._period, controller)
+            _check_period_is_dt(self._period, controller)
         self._reconnecting = (
             None if reconnect_timeout is None else ReconnectingLink(link, self._safe_input, reconnect_timeout)
         )
@@ -144,7 +143,7 @@ class RealTimeLoop:
     def _run_samples(self, samples: int | None, on_sample: Callable[[Sample], object] | None) -> None:
         first_due = self._next_due = self._link_failed_at = -math.inf
         failures: Counter[Outcome] = Counter()
-        input_is_known = True
+        input_is_known, was_applied, cut_short = True, False, 0
         for number in itertools.count() if samples is None else range(samples):
             if input_is_known:
                 self._controller.prepare(self._reported_u)
@@ -161,7 +160,14 @@ class RealTimeLoop:
                 self._recorder.record()
             if on_sample is not None:
                 on_sample(sample)
-            if sample.outcome is Outcome.APPLIED:
+            fell_back = was_applied and sample.reading is not None and sample.reading.watchdog
+            cut_short = cut_short + 1 if fell_back else 0
+            if cut_short >= self._max_lost:  # the controller takes each input to have lasted its period
+                raise LinkError(
+                    f"The device fell back to its own safe input in each of {cut_short} periods in a row. "
+                    "Give its watchdog a time of several periods, and check that the board is not resetting."
+                )
+            if was_applied := sample.outcome is Outcome.APPLIED:
                 failures.clear()
             else:
                 failures[sample.outcome] += 1
@@ -219,17 +225,16 @@ class RealTimeLoop:
         return Sample(number, outcome, self._reported_u, reading, status, 1e6 * (now - due))
 
 
-def _warn_unless_period_is_dt(period: float, controller: StepController) -> None:
+def _check_period_is_dt(period: float, controller: StepController) -> None:
     try:
         dt = controller.problem.model.dt  # type: ignore[attr-defined]
     except AttributeError:  # the loop asks no model of a controller
         return
     if dt is not None and not math.isclose(period, dt, rel_tol=1e-6):
-        warnings.warn(
-            f"period is {period} s but the model's dt is {dt}, so the controller predicts over another time "
-            "than passes between samples. If that is meant, as when the model's unit is not the second or "
-            "the plant is simulated, give check_period=False.",
-            stacklevel=3,
+        raise ValueError(
+            f"period is {period} s but the model's dt is {dt}, so the controller would predict over another "
+            "time than passes between samples. If that is meant, as when the model's unit is not the second "
+            "or the plant is simulated, give check_period=False."
         )
 
 
@@ -243,7 +248,7 @@ def _explain(failures: Counter[Outcome]) -> str:
         advice = "This computer is not keeping up: lengthen the period, or do less in each."
     else:
         advice = (
-            "Check the device and its cable, that it reads the line, and that the deadline allows for the "
-            "baud rate."
+            "Check the device and its cable, that it reads the line, that no other program reads the port, "
+            "and that the deadline allows for the baud rate."
         )
     return f"No input was confirmed for {failures.total()} samples in a row ({counts}). {advice}"
