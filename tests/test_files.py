@@ -168,8 +168,9 @@ def test_device_is_written_into():
     os.close(terminal)
 
 
-def test_holder_of_a_file_with_no_name_gets_the_content(tmp_path):
-    with tempfile.TemporaryFile(dir=tmp_path) as file:
+@pytest.mark.parametrize("make", [tempfile.TemporaryFile, tempfile.NamedTemporaryFile])
+def test_holder_of_a_descriptor_gets_the_content(tmp_path, make):
+    with make(dir=tmp_path) as file:
         (tmp_path / "stdout").symlink_to(f"/dev/fd/{file.fileno()}")
         write_atomically(tmp_path / "stdout", b"new")
         assert file.read() == b"new"

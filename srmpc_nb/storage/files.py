@@ -8,6 +8,8 @@ import shutil
 import sys
 from pathlib import Path
 
+_DESCRIPTORS = ("/dev/std", "/dev/fd/", "/proc/")
+
 
 def write_atomically(path: str | bytes | os.PathLike[str] | os.PathLike[bytes], content: bytes) -> None:
     """Replace the file that `path` leads to, unless it is write-protected. Write into a pipe or a device."""
@@ -15,7 +17,11 @@ def write_atomically(path: str | bytes | os.PathLike[str] | os.PathLike[bytes], 
     try:
         # Only a link is resolved: the whole path of a relative name may pass through a closed folder.
         target = os.path.realpath(name) if os.path.islink(name) else name
-        if (os.path.exists(name) or os.path.islink(target)) and not os.path.isfile(target):
+        # Whoever holds a descriptor such as /dev/stdout would go on writing to the file that was replaced.
+        held_open = os.path.islink(name) and any(
+            n.startswith(_DESCRIPTORS) for n in (name, os.readlink(name))
+        )
+        if held_open or ((os.path.exists(name) or os.path.islink(target)) and not os.path.isfile(target)):
             Path(name).write_bytes(content)  # which also refuses a folder, or a circle of links
         else:
             _replace(target, content)
