@@ -215,7 +215,7 @@ def test_stall_after_a_loss_is_still_the_computers_fault(rig):
     assert rig.run(6) == [APPLIED, LOST, OVERRUN, OVERRUN, OVERRUN, APPLIED]
 
 
-@pytest.mark.parametrize("period", [0.05, 0.501, 30])
+@pytest.mark.parametrize("period", [0.05, 0.501, 5])
 def test_period_that_is_not_the_models_dt_is_refused(rig, reactor, period):
     rig.problem = reactor
     with pytest.raises(ValueError, match=rf"period is {period}.*dt is 0\.5.*check_period=False"):
@@ -230,6 +230,7 @@ def test_period_that_is_not_the_models_dt_is_refused(rig, reactor, period):
         (0.3, {"period": 18, "check_period": False}),
         (0.3, {"period": 0, "deadline": 1}),
         (None, {"period": 1}),
+        (1 / 60, {"period": 1}),
     ],
 )
 def test_period_that_is_right_or_meant_is_taken(rig, dt, options):

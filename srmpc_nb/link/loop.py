@@ -20,6 +20,8 @@ from .signals import SignalGuard
 
 _USUAL_LEAD = 5e-4  # seconds. A sleep ends some tenths of a millisecond late
 
+_TIME_UNITS = 1e-3, 1, 60, 3600, 86400  # that a model may count in, in seconds
+
 
 class Outcome(Enum):
     """How a sample ended."""
@@ -230,11 +232,11 @@ def _check_period_is_dt(period: float, controller: StepController) -> None:
         dt = controller.problem.model.dt  # type: ignore[attr-defined]
     except AttributeError:  # the loop asks no model of a controller
         return
-    if dt is not None and not math.isclose(period, dt, rel_tol=1e-6):
+    if dt is not None and not any(math.isclose(period, dt * unit, rel_tol=1e-6) for unit in _TIME_UNITS):
         raise ValueError(
             f"period is {period} s but the model's dt is {dt}, so the controller would predict over another "
-            "time than passes between samples. If that is meant, as when the model's unit is not the second "
-            "or the plant is simulated, give check_period=False."
+            "time than passes between samples. If that is meant, as when the plant "
+            "is simulated, give check_period=False."
         )
 
 
