@@ -49,7 +49,8 @@ def g_sampler(name):
 def workspace_at_yardstick(name):
     """A workspace at the point where G is timed."""
     problem, case = problem_named(name), case_named(name)
-    ws = loading.new_workspace(problem, "self-reflective", layout_of(problem, SELF_REFLECTIVE, "controller"))
+    layout = layout_of(problem, SELF_REFLECTIVE, "controller")
+    ws = loading.new_workspace(problem, "self-reflective", layout, layout.model.substeps)
     loading.start_workspace(ws, problem, *initial_belief(problem, case.x0, case.cov0))
     ws.u[: ws.T] = case.u
     ws.run("roll_out")

@@ -163,3 +163,23 @@ def close_loop(controller, x, steps, *, rng=None, corrupt=None, plant=None):
         log.append((x, u, int(controller.status)))
         x = (plant or problem.model).step(x, u) + (rng.normal(0, np.sqrt(np.diag(problem.W))) if rng else 0)
     return tuple(np.array(column) for column in zip(*log, strict=True))
+
+
+@functools.cache
+def _linear_ode(integrator, substeps):
+    def rates(x, u, p):
+        return p["A"].reshape(2, 2) @ x + p["B"] * u[0]
+
+    options = {"integrator": integrator, "substeps": substeps, "params": {"A": [0] * 4, "B": [0, 0]}}
+    return sr.Model.from_ode(rates, nx=2, nu=1, dt=1, **options)
+
+
+def linear_ode(A, B, integrator="rk4", substeps=None):
+    """Two states and one input, with time counted in samples."""
+    return _linear_ode(integrator, substeps).with_params(A=np.ravel(A), B=B)
+
+
+def scipy_step(rates, x, u, p, dt):
+    from scipy.integrate import solve_ivp
+
+    return solve_ivp(lambda t, x: rates(x, u, p), (0, dt), x, "LSODA", rtol=1e-10, atol=1e-13).y[:, -1]

@@ -12,8 +12,9 @@ def next_state(model, rates, x, u, p):
 
     if model.dt is None:
         return slope(x)
-    h = model.dt / model.substeps
-    for _ in range(model.substeps):
+    substeps = model.substeps or 1  # enough for the models here that leave it out
+    h = model.dt / substeps
+    for _ in range(substeps):
         if model.integrator == "rk4":
             k1 = slope(x)
             k2 = slope(x + h / 2 * k1)

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from .layout import Layout
 
 MOST_UNROLLED = 8  # variables of a stage. Each unrolled statement takes Numba a while
+MOST_SUBSTEPS, MOST_SUBSTEPS_IN_A_PLAN = 1000, 64  # a wild plan must not stall a real-time step
 
 
 def constants_of(layout: "Layout") -> dict[str, Any]:
@@ -47,6 +48,7 @@ def _sizes(layout: "Layout") -> dict[str, int]:
         "n_tracks": 2 + bool(n_outputs) + len(layout.forecast_sizes),
         "n_ahead": nx + nu + n_outputs + n_forecast,
         "n_step": nx + nu,
+        "n_affine": 1 + nv + ne,
         "n_largest": max(ne, nu, layout.ny, n_outputs) if layout.purpose == "export" else ne,
         "rival_costates": nx if layout.economic else 0,
         "n_bounded": n_bounded,
@@ -63,6 +65,8 @@ def _sizes(layout: "Layout") -> dict[str, int]:
         "n_fed": nu + nv,
         "n_guarded": n_bounded + layout.limits.n_rows if dual else 0,
         "substeps": model.substeps,
+        "most_substeps": MOST_SUBSTEPS_IN_A_PLAN if layout.capacity > 1 else MOST_SUBSTEPS,
+        "substeps_for_jumps": 256 if layout.purpose == "model" else 16,
         "rk_stages": model.rk_stages,
         "rk_band": model.rk_stages if model.integrator == "implicit" else 1,
         "points": model.substeps * model.rk_stages,
@@ -107,6 +111,9 @@ def _features(layout: "Layout", sizes: dict[str, int]) -> dict[str, Any]:
         "guards": guards,
         "delayed": layout.delayed,
         "follows_lqr": layout.follows_lqr,
+        "has_tail": layout.has_tail,
+        "chooses_substeps": model.chooses_substeps,
+        "watches_motion": bool(model.dynamics.nonlinear_rows) or layout.purpose == "model",
         "mixed_delays": layout.mixed_delays,
         "logged": layout.purpose in ("replay", "fit"),
         "replaying": layout.purpose == "replay",
@@ -155,6 +162,11 @@ def _features(layout: "Layout", sizes: dict[str, int]) -> dict[str, Any]:
     }
 
 
+def _mirrored(layout: "Layout") -> Any:
+    places = {entry: e for e, entry in enumerate(layout.model.dynamics.jacobian_at)}
+    return np.reshape([(e, places[j, i]) for (i, j), e in places.items() if (j, i) in places], (-1, 2))
+
+
 def _tables(layout: "Layout", sizes: dict[str, int]) -> dict[str, Any]:
     kinds = [codes.INPUT_ROW] * sizes["nu"] + [codes.RATE_ROW] * sizes["nv"]
     kinds += [codes.STATE_ROW] * sizes["n_bounded"]
@@ -170,6 +182,7 @@ def _tables(layout: "Layout", sizes: dict[str, int]) -> dict[str, Any]:
         "reach": reach,
         "place_in_reach": [reach.index(a) if a in reach else -1 for a in range(sizes["nz"])],
         "row_kind": kinds,
+        "mirrored": _mirrored(layout),
         "yields": [any(alone) and not each for each in alone],
         "stateless": alone,
         "curved_inputs": _curved_inputs(layout),

@@ -54,6 +54,7 @@ class ModelCode:
     sensor: FunctionCode
     integrator: str
     substeps: int
+    chooses_substeps: bool
     rk_stages: int
 
 
@@ -82,6 +83,7 @@ class Layout:
     delayed: bool = False
     mixed_delays: bool = False
     follows_lqr: bool = False
+    has_tail: bool = False
     single: bool = False
 
     @property

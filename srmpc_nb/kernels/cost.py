@@ -63,15 +63,28 @@ def stage_cost(ws: Workspace, k: int, gradient: Array, barrier: Array) -> float:
 
 
 @inline
+def tail_counts(ws: Workspace) -> bool:
+    return ws.has_tail and ws.tail_counts != 0 and ws.open_ended[0] > 0.0
+
+
+@inline
 def terminal_cost(ws: Workspace, gradient: Array) -> float:
-    error = state_error(ws, ws.T)
+    error, cost = state_error(ws, ws.T), 0.0
+    if tail_counts(ws):
+        affine, pull = empty(1 + ws.nc), zeros(1 + ws.nc)
+        affine[0] = 1.0
+        copy(affine[1 : 1 + ws.nv], difference(ws.u_before[ws.T, : ws.nv], ws.u_ref[ws.T, : ws.nv]))
+        copy(affine[1 + ws.nv : 1 + ws.nv + ws.nx], error)
+        copy(affine[1 + ws.nv + ws.nx :], ws.theta)
+        cost = add_square(pull, ws.tail, affine)
+        add(gradient[: ws.nc], 1.0, pull[1:])
     if ws.n_outputs > 0:
         references = empty(ws.nx + ws.n_outputs + 1)
         copy(references[: ws.nx], ws.x_ref[ws.T])
         copy(references[ws.nx : ws.nx + ws.n_outputs], ws.output_ref[ws.T])
         references[ws.nx + ws.n_outputs] = 1.0
         add(error, -1.0, product(ws.terminal_centre, references))
-    return add_square(gradient[ws.nv : ws.nv + ws.nx], ws.P_N, error)
+    return cost + add_square(gradient[ws.nv : ws.nv + ws.nx], ws.P_N, error)
 
 
 @inline
@@ -90,6 +103,8 @@ def derive_hessians(ws: Workspace) -> None:
         copy_symmetric(H, H)
     fill(ws.terminal_hessian, 0.0)
     copy(ws.terminal_hessian[ws.nv : ws.nv + ws.nx, ws.nv : ws.nv + ws.nx], ws.P_N)
+    if tail_counts(ws):
+        add(ws.terminal_hessian, 1.0, ws.tail[1:, 1:])
     for i in range(ws.nu):
         weight = ws.R[i, i] if ws.R[i, i] > 0.0 else H[ws.nc + i, ws.nc + i]
         room = ws.u_max[i] - ws.u_min[i]

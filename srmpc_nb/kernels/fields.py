@@ -72,6 +72,22 @@ class Settings:
     delta: Array = derived("nu")  # the barrier is quadratic below this distance
 
 
+class Tail:
+    """The cost of the stages after the horizon, where there is no P_N and Q would not hold the plant."""
+
+    has_tail: bool  # whether it can have one
+    open_ended: Array = setting(1, when="has_tail")  # 1 until a setter gives a P_N
+    tail: Array = lasting("n_affine", "n_affine", when="has_tail")  # in 1, and ξ from its reference
+    tail_counts: int = lasting(whole=True, when="has_tail")  # once it holds the plant
+    tail_stages: int = lasting(whole=True, when="has_tail")  # still to be added
+    tail_fits: int = lasting(whole=True, when="has_tail")  # nothing has changed since the last pass
+    tail_age: int = lasting(whole=True, when="has_tail")  # samples since then
+    tail_x_ref: Array = lasting("nx", when="has_tail")  # at the horizon's end, a sample ago
+    tail_u_ref: Array = lasting("nu", when="has_tail")
+    tail_output_ref: Array = lasting("n_outputs", when="has_tail")
+    tail_forecast: Array = lasting("n_forecast", when="has_tail")
+
+
 class Previews:
     """A track is a reference, or one forecast. Its table has a row for each sample to come."""
 
@@ -162,6 +178,8 @@ class Step:
 
     started: float = scratch()  # when this half of the step did
     allowed_us: float = scratch()  # how long it may take
+
+    restarts: float = fixed()  # by `reset` and `restore`, after which `samples` is another count
 
     # The arguments of a step.
     u_applied: Array = scratch("nu")

@@ -2,14 +2,14 @@
 
 import math
 
-from .dynamics.integrator import integrate
+from .dynamics.substeps import integrate
 from .filter.estimator import expect_readings, predict
 from .filter.gate import residual
 from .filter.readings import correct
 from .language import inline, kernel, zeros
 from .matrix import copy, dot, is_finite, product, solve_lower
 from .stages import point
-from .workspace import MODEL_NOT_FINITE, Workspace
+from .workspace import MODEL_NOT_FINITE, NOT_CONVERGED, Workspace
 
 
 @inline
@@ -65,6 +65,8 @@ def follow_log(ws: Workspace, pieces: int) -> None:
             if ws.has_roots and not is_finite(dot(ws.f[0], ws.f[0])):
                 ws.lenient = 1
                 integrate(ws, 0)
+            if ws.chooses_substeps and ws.unresolved:
+                ws.status |= NOT_CONVERGED
             if not (ws.replaying or ws.filtering):
                 copy(ws.estimate[: ws.nx], ws.f[0])
             elif not predict(ws):

@@ -2,7 +2,7 @@
 
 from .cost import add_traced_gradients, price_stages, quadratic_gradients
 from .damping import retreat, shift_last_step
-from .dynamics.integrator import integrate
+from .dynamics.substeps import integrate
 from .language import kernel, lanes, rare, rolled
 from .learning.sweeps import run_sweeps
 from .matrix import add, clip, copy, difference, entry_sum, fill, is_finite

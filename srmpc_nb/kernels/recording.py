@@ -12,7 +12,7 @@ from .workspace import ANSWERED, MEASUREMENT_MISSING, TERMINAL_ROW, Workspace
 CAPACITY, WIDTH, COUNT, HEADER = range(4)  # the words before the ring
 
 # What a row starts with. The arrays follow.
-SAMPLE, STATUS, STEP_US, COST, SCALARS = range(5)
+RESTARTS, SAMPLE, STATUS, STEP_US, COST, SCALARS = range(6)
 
 
 @inline
@@ -50,10 +50,11 @@ def record_sample(ws: Workspace, address: int) -> None:
     header = buffer(address, HEADER)
     count, capacity, answered = int(header[COUNT]), int(header[CAPACITY]), ws.phase == ANSWERED
     ring = buffer(address + 8 * HEADER, capacity, int(header[WIDTH]))
-    if count > 0 and ring[(count - 1) % capacity, SAMPLE] == ws.samples:
+    last = ring[(count + capacity - 1) % capacity]
+    if count > 0 and last[SAMPLE] == ws.samples and last[RESTARTS] == ws.restarts:
         count -= 1
     row, header[COUNT] = ring[count % capacity], count + 1
-    row[SAMPLE], row[COST] = ws.samples, cost_now(ws)
+    row[RESTARTS], row[SAMPLE], row[COST] = ws.restarts, ws.samples, cost_now(ws)
     row[STATUS] = ws.status if answered else ws.status | MEASUREMENT_MISSING
     row[STEP_US] = ws.prepare_us + (ws.feedback_us if answered else 0.0)
     variances, readings = empty(ws.ne), empty(ws.ny)
@@ -74,5 +75,11 @@ def record_sample(ws: Workspace, address: int) -> None:
         ws.output_ref[0],
         ws.params,
         ws.forecast[0],
+        ws.u_min,
+        ws.u_max,
+        ws.x_min,
+        ws.x_max,
+        ws.c_lower,
+        ws.c_upper,
     ):
         start = append(row, start, values)

@@ -8,7 +8,7 @@ line of symmetry.
 import math
 
 from .damping import control_step, retreat
-from .dynamics.integrator import integrate
+from .dynamics.substeps import integrate
 from .language import inline, kernel, lanes, rare, rolled
 from .matrix import clip, copy, loaded
 from .plan import NO_GRADIENT, follow_inputs, load_plan, price_plan, relinearise, shift_plan, take_step

@@ -3,7 +3,7 @@
 import math
 
 from .damping import control_step, retreat
-from .dynamics.integrator import integrate
+from .dynamics.substeps import age_substeps, integrate
 from .filter.estimator import expect_readings, predict
 from .filter.gate import CALM_SAMPLES, CORRECTED, RETURNED
 from .filter.readings import correct, given_cov_is_wrong, take_state
@@ -33,6 +33,7 @@ from .qp.verdict import judge_limits
 from .rival import challenge, commit
 from .settings import adopt_settings, derive_settings
 from .stages import add_up, delay_of, elapsed_us, first_total, is_running, point
+from .tail import follow_tail
 from .terminal import follow_lqr
 from .workspace import (
     ANSWERED,
@@ -40,6 +41,7 @@ from .workspace import (
     FRESH,
     MEASUREMENT_MISSING,
     MODEL_NOT_FINITE,
+    NOT_CONVERGED,
     OVER_BUDGET,
     PREPARED,
     QP_FAILED,
@@ -191,6 +193,10 @@ def prepare(ws: Workspace, applied: int) -> None:
         adopt_settings(ws)
     if ws.follows_lqr and ws.lqr[0] > 0.0:
         follow_lqr(ws, changed)
+    if ws.chooses_substeps:
+        age_substeps(ws)
+    if ws.has_tail and ws.open_ended[0] > 0.0:
+        follow_tail(ws, changed)
     for i in range(ws.nu):
         if ws.phase == FRESH:
             ws.answer[i] = clip(ws.u_ref[0, i], ws.u_min[i], ws.u_max[i])
@@ -315,6 +321,8 @@ def answer(ws: Workspace) -> None:
         ws.failures = 0
     if ws.has_roots and ws.lenient:
         ws.status |= MODEL_NOT_FINITE
+    if ws.chooses_substeps and ws.unresolved:
+        ws.status |= NOT_CONVERGED
     for i in range(ws.nu):
         value = ws.u[delay_of(ws, i), i]
         if ws.nv > 0:

@@ -7,7 +7,8 @@ comes by doubling: each round covers twice as many stages as the one before.
 import math
 
 from .cost import OUTPUTS, derive_hessians
-from .dynamics.integrator import integrate, inverse
+from .dynamics.integrator import inverse
+from .dynamics.substeps import integrate
 from .language import Array, empty, inline, kernel, rare, rolled, zeros
 from .matrix import (
     add,

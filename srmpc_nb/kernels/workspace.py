@@ -1,7 +1,7 @@
 """Everything that a controller holds: the constants that it is compiled for, and the fields of its record."""
 
 from .dynamics.fields import Dynamics
-from .fields import Cost, Logged, Plan, Previews, Rival, Settings, Sizes, Step
+from .fields import Cost, Logged, Plan, Previews, Rival, Settings, Sizes, Step, Tail
 from .filter.fields import Filter
 from .learning.fields import Caution, Learning
 from .qp.fields import Rows, Solver, StageQP
@@ -26,12 +26,14 @@ QP_FAILED = 64
 MODEL_NOT_FINITE = 128
 SOFT_BOUND_EXCEEDED = 256
 INFEASIBLE = 512
+NOT_CONVERGED = 1024
 FAULT = QP_FAILED | MODEL_NOT_FINITE
 
 
 class Workspace(
     Sizes,
     Settings,
+    Tail,
     Previews,
     Plan,
     Rival,

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from ..model import checks
 from ..model.checks import Floats
 from ..problem.problem import Problem
-from ..problem.start import check_noise
+from ..problem.start import check_hand_derived, check_noise
 from ..sim.tables import format_table
 from . import plots
 from .log import Log
@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _OUTLIER = 10  # standard deviations
+_SUBSTEPS_AT_A_GUESS = 64  # a wild one must not slow the whole search
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -149,6 +150,7 @@ def fit(
         tqdm(desc="Fitting", unit=" passes", delay=2, disable=not progress) as bar,
     ):
         misfit = Misfit(logged, list(bounds), [pieces_of(logged, log) for log in given], bar.update)
+        check_hand_derived(logged, misfit.layout, starts[0])
         guess = misfit.guess(starts)
         lower, upper = np.full((2, len(guess)), [[-np.inf], [np.inf]])
         lower[misfit.params], upper[misfit.params] = (
@@ -156,7 +158,11 @@ def fit(
         )
         lower[misfit.noise] = 0
         search, guess = Search(misfit, lower, upper, filtering), guess.clip(lower, upper)
-        found, runaways = without_runaways(search, best_fit(search, guess))
+        misfit.raise_substeps(guess, filtering, _SUBSTEPS_AT_A_GUESS)
+        found = best_fit(search, guess)
+        while found.value < math.inf and misfit.raise_substeps(found.unknowns, filtering):
+            found = best_fit(search, found.unknowns)
+        found, runaways = without_runaways(search, found)
         if found.value == math.inf:
             raise ValueError(
                 "the model is not finite along the log at the first guess, and no guess around it fits. "

@@ -16,7 +16,7 @@ from .pieces import Pieces
 
 
 def new_record(problem: Problem, purpose: str, filter: str | None, gate: float) -> Record:
-    second_order = chosen_filter(chosen_objective(problem, None), filter) == "second-order"
+    second_order = chosen_filter(problem, chosen_objective(problem, None), filter) == "second-order"
     ws = Record(lowering.filter_layout(problem, purpose, second_order))
     ws.set(
         **lowering.fixed_fields(problem.replace(input_delay=0)) | {"T": 0},

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ..compiler.constants import MOST_SUBSTEPS
 from ..compiler.record import Record
 from ..compiler.tree import WIDTH
 from ..kernels.workspace import MEASUREMENT_REJECTED, MODEL_NOT_FINITE
@@ -58,6 +59,24 @@ class Misfit:
         self._prior = initial_belief(problem, np.zeros(nx), 0)[1]
         for matrix in (self._prior, *(ws.W_estimated for ws in self._records)):
             matrix[constant, constant] = 0
+        self.layout, self.substeps = self._records[0].layout, 1
+        self._hold_substeps()
+
+    def _hold_substeps(self) -> None:
+        """A search needs a smooth misfit, so the kernels may not change their number."""
+        for ws in self._records if self.problem.model.substeps is None else ():
+            ws.set(extra_substeps=self.substeps - 1, rates_checked=[0, np.inf], motion_checked=np.inf)
+
+    def raise_substeps(self, unknowns: Floats, filtering: bool, most: int = MOST_SUBSTEPS) -> bool:
+        """To what the logs need under these unknowns, if the model leaves them open. Whether they rose."""
+        if self.problem.model.substeps is not None:
+            return False
+        ws, before = self._records[0], self.substeps
+        ws.set(rates_checked=0, motion_checked=0)
+        self.errors(unknowns, filtering)
+        self.substeps = max(before, min(1 + int(ws.extra_substeps), most))
+        self._hold_substeps()
+        return self.substeps > before
 
     def readings(self) -> Floats:
         """Of all logs, with NaN for a missing one."""

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from ..model import checks
 from ..model.checks import Floats
 from ..problem.problem import Problem
-from ..problem.start import check_noise, initial_belief
+from ..problem.start import check_hand_derived, check_noise, initial_belief
 from ..runtime.loading import ABSURD_READING
 from . import following, plots
 from .log import Log
@@ -58,6 +58,7 @@ def replay(
     gate = checks.real_number("outlier_gate", gate, positive=True, infinite=True)
     check_noise(problem, estimate[:nx], log.u[0], problem._reference_at(0)[2])
     pieces, ws = pieces_of(problem, log), following.new_record(problem, "replay", filter, gate)
+    check_hand_derived(problem, ws.layout, estimate[:nx])
     following.start(ws, pieces, estimate, cov)
     names = ("past_estimate", "past_cov", "past_innovation", "past_spread", "past_status")
     fields = [getattr(ws, name) for name in names]

@@ -28,6 +28,12 @@ def whole_number(name: str, value: Any, least: int, most: int | None = None) -> 
     return int(value)
 
 
+def truth_value(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, got {value!r}")
+    return bool(value)
+
+
 def real_number(name: str, value: Any, *, positive: bool = False, infinite: bool = False) -> float:
     """A number that is not negative."""
     array = floats(name, value, infinite=infinite)

@@ -1,7 +1,7 @@
 """A model's dynamics and sensor, traced if they can be: their values, their derivatives and their code."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import casadi as ca
 import numpy as np
@@ -105,6 +105,16 @@ class Equations:
             pass  # this point is outside its domain
         if not all(map(np.array_equal, point, (np.ones(nx), np.ones(nu), p))):
             raise ValueError(f"{name} changes x, u or p. It may write only to out")
+
+    def without_derivatives(self) -> "Equations":
+        """The same traced functions, whose derivatives are then made for them."""
+
+        def make() -> Equations:
+            plain = Equations(self.signature, self.ny)
+            plain.traced = {name: self.traced[name] for name in ("rhs", "measure") if name in self.traced}
+            return plain
+
+        return cast(Equations, self.once("without derivatives", make))
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_made": {}}

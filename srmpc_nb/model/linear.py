@@ -17,8 +17,16 @@ class System(NamedTuple):
     D: Floats
 
 
+def _check_sizes(A: Any, B: Any) -> None:
+    """Before any is copied or made dense."""
+    A, B = (M.shape if hasattr(M, "shape") else (len(M),) if isinstance(M, list) else () for M in (A, B))
+    checks.whole_number("the number of states", max((*A, *B[:1], 1)), 1, checks.MAX_LINEAR_STATES)
+    checks.whole_number("the number of inputs", max((*B[1:], 1)), 1, checks.MAX_INPUTS)
+
+
 def matrices(A: Any, B: Any) -> tuple[Floats, Floats]:
     """From dense or sparse ones."""
+    _check_sizes(A, B)
     A, B = (
         checks.floats(name, M.toarray() if hasattr(M, "toarray") else M) for name, M in (("A", A), ("B", B))
     )
@@ -87,6 +95,7 @@ def _of_quotient(numerator: Any, denominator: Any) -> System:
     )
     if len(top) > len(bottom):
         raise ValueError("system must be proper: a numerator is of higher order than its denominator")
+    checks.whole_number("the number of states", len(bottom) - 1, 0, checks.MAX_LINEAR_STATES)
     top, bottom = np.pad(top, (len(bottom) - len(top), 0)) / bottom[0], bottom / bottom[0]
     order = len(bottom) - 1
     A = np.eye(order, k=-1)
@@ -112,10 +121,11 @@ def _read(system: Any) -> tuple[System, Any]:
         return _joined([[channel for channel, _ in row] for row in found]), periods.pop()
     period = getattr(system, "dt", None) or None
     if all(hasattr(system, name) for name in "ABCD"):
+        _check_sizes(system.A, system.B)
         return System(
             *(np.atleast_2d(checks.floats("system", getattr(system, name))) for name in "ABCD")
         ), period
-    system = system.to_tf() if hasattr(system, "zeros") and hasattr(system, "gain") else system
+    system = system.to_tf() if hasattr(system, "gain") and hasattr(system, "zeros") else system
     if not (hasattr(system, "num") and hasattr(system, "den")):
         raise TypeError(
             f"system must be a linear system of python-control or SciPy, or a table of them, got {system!r}"
@@ -153,6 +163,8 @@ def sampled(system: Any, dt: float, dead_time: Any) -> System:
     if period not in (None, True) and abs(period / dt - 1) > 1e-9:
         raise ValueError(f"dt must be the discrete system's own, {period}, got {dt}")
     (ny, nu), dead = whole.D.shape, _dead_samples(dead_time, whole.D.shape, dt)
+    checks.whole_number("the number of outputs", ny, 1, checks.MAX_READINGS)
+    checks.whole_number("the number of inputs", nu, 1, checks.MAX_INPUTS)
     if period and (dead % 1).any():
         raise ValueError(f"a discrete system's dead_time must be whole samples of {dt}, got {dead_time}")
     if period and ((whole.D != 0) & (dead == 0)).any():
@@ -172,10 +184,13 @@ def sampled(system: Any, dt: float, dead_time: Any) -> System:
         """Picks input j of so many samples ago from (the inputs' past, u)."""
         return np.eye(1, memory + nu, starts[j] + int(samples) - 1 if samples else memory + j)
 
-    blocks, feeds, sensors = [], [], []
+    blocks: list[Floats] = []
+    feeds, sensors = [], []
     for delays in np.unique(dead, axis=0):
         sees = (dead == delays).all(axis=1)
         part = whole if sees.all() else _minimal(whole._replace(C=whole.C * sees[:, None]))
+        states = memory + len(part.A) + sum(map(len, blocks))
+        checks.whole_number("the number of states", states, 0, checks.MAX_LINEAR_STATES)
         blocks.append(part.A if period else held(part.A, part.B, dt)[0])
         feeds.append(np.zeros((len(part.A), memory + nu)))
         sensors.append(part.C)

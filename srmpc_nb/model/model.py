@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..compiler.constants import MOST_SUBSTEPS
 from . import checks, linear
 from .checks import Floats
 from .equations import Equations, Function
@@ -21,7 +22,7 @@ class Model:
     nu: int
     ny: int | None  # None with no sensor function
     dt: float | None  # None for a discrete map that has no sample time
-    substeps: int
+    substeps: int | None  # None where they follow from the accuracy needed
     integrator: str  # "rk4", "implicit" or "map"
     state_names: tuple[str, ...]
     input_names: tuple[str, ...]
@@ -42,7 +43,7 @@ class Model:
         nx: int,
         nu: int,
         dt: float,
-        substeps: int = 1,
+        substeps: int | None = None,
         integrator: str = "rk4",
         measure: Function | None = None,
         params: Mapping[str, ArrayLike] | None = None,
@@ -53,7 +54,8 @@ class Model:
 
         `p` holds the values of `params`, flat and in their order, and `p["name"]` works too.
         `measure(x, u, p)` returns the readings; its `u` is the input held up to the measurement.
-        `integrator="implicit"` is for stiff plants.
+        `integrator="implicit"` is for stiff plants. Without `substeps`, it takes as many as keep a sample's
+        error below 0.1% of its change.
         """
         dt = checks.real_number("dt", dt, positive=True)
         model = cls._start(nx, nu, dt, substeps, integrator, params, state_names, input_names)
@@ -85,7 +87,7 @@ class Model:
         nx: int,
         nu: int,
         dt: float | None,
-        substeps: int = 1,
+        substeps: int | None = None,
         integrator: str = "rk4",
         third: Function | None = None,
         measure: Function | None = None,
@@ -165,7 +167,7 @@ class Model:
         nx: int,
         nu: int,
         dt: float | None,
-        substeps: int,
+        substeps: int | None,
         integrator: str,
         params: Any,
         states: Any,
@@ -175,14 +177,16 @@ class Model:
         nu = checks.whole_number("nu", nu, 1, checks.MAX_INPUTS)
         if integrator not in ("rk4", "implicit"):
             raise ValueError(f'integrator must be "rk4" or "implicit", got {integrator!r}')
-        if dt is None and (substeps != 1 or integrator != "rk4"):
+        if dt is None and (substeps not in (None, 1) or integrator != "rk4"):
             raise ValueError("substeps and integrator need a dt: a discrete map is not integrated")
+        if dt is None or substeps is not None:
+            substeps = checks.whole_number("substeps", 1 if substeps is None else substeps, 1, MOST_SUBSTEPS)
         model, values = object.__new__(cls), parameter_values({} if params is None else params)
         vars(model).update(
             nx=nx,
             nu=nu,
             dt=dt,
-            substeps=checks.whole_number("substeps", substeps, 1, 1000),
+            substeps=substeps,
             integrator="map" if dt is None else integrator,
             state_names=checks.labels("state_names", states, nx, "x"),
             input_names=checks.labels("input_names", inputs, nu, "u"),
@@ -235,12 +239,21 @@ class Model:
         """The next state. That of a discrete map can be traced."""
         if has_symbols([x, u]) and self.integrator == "map":
             return self._symbolic("rhs", x, u, None)
-        return np.array(self._stepper.integrated(*self._point(x, u)).f[0])
+        return np.array(self._integrated(x, u).f[0])
 
     def linearize(self, x: ArrayLike, u: ArrayLike) -> tuple[Floats, Floats]:
         """A and B, the derivatives of the next state in x and u."""
-        J = self._stepper.integrated(*self._point(x, u)).J[0]
+        J = self._integrated(x, u).J[0]
         return J[:, : self.nx].copy(), J[:, self.nx :].copy()
+
+    def _integrated(self, x: ArrayLike, u: ArrayLike) -> Any:
+        ws = self._stepper.integrated(*self._point(x, u))
+        if self.substeps is None and ws.unresolved:
+            raise ValueError(
+                f"at x={x!r} and u={u!r} the plant is too fast for {MOST_SUBSTEPS} substeps. Use "
+                'integrator="implicit", or a smaller dt'
+            )
+        return ws
 
     def measure(self, x: ArrayLike, u: ArrayLike, p: ArrayLike | None = None) -> Floats:
         """The sensor function's readings, with no noise. It can be traced, as in `outputs=model.measure`."""

@@ -1,5 +1,7 @@
 """The Runge-Kutta schemes, as coefficients for a step of length 1."""
 
+from typing import Any
+
 import numpy as np
 
 # Alexander's three-stage scheme (1977): third order, L-stable, and its last stage is its result.
@@ -15,6 +17,11 @@ SCHEMES = {
 RK4_RADIUS = 2.6  # RK4 damps every decaying mode with |rate · step| below this
 
 
-def rk4_growth(rate_times_step: complex) -> float:
-    """The factor by which one RK4 step multiplies a mode."""
-    return float(abs(np.polyval([1 / 24, 1 / 6, 1 / 2, 1, 1], rate_times_step)))
+def growth(integrator: str, rates_times_step: Any) -> Any:
+    """The factor by which one step multiplies each mode."""
+    a, b = SCHEMES[integrator]
+    points: list[Any] = []
+    for s, row in enumerate(a):
+        earlier = sum(weight * point for weight, point in zip(row, points, strict=False))
+        points.append((1 + rates_times_step * earlier) / (1 - rates_times_step * row[s]))
+    return 1 + rates_times_step * (b @ np.array(points))

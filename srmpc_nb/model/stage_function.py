@@ -68,6 +68,10 @@ class StageFunction:
             jacobian[tuple(zip(*slopes.indices, strict=True))] = slopes.function(x, u, p).full().ravel()
         return self.traced.function(x, u, p).full().ravel(), jacobian
 
+    def depends_on_state(self, learnt: tuple[int, ...]) -> bool:
+        x, u, p = self.signature.symbols()
+        return bool(ca.depends_on(self.traced.function(x, u, p), ca.vertcat(x, *(p[i] for i in learnt))))
+
     def rows_with_input(self) -> list[bool]:
         x, u, p = self.signature.symbols()
         return [bool(ca.depends_on(value, u)) for value in self.traced.at([x, u, p]).values()]

@@ -9,7 +9,7 @@ import numpy as np
 from ..compiler.function_code import FunctionCode
 from ..compiler.layout import Layout, ModelCode
 from ..compiler.record import Record
-from ..kernels.dynamics.integrator import integrate
+from ..kernels.dynamics.substeps import integrate_afresh
 from .checks import Floats
 from .equations import Equations
 from .schemes import SCHEMES
@@ -19,7 +19,7 @@ from .schemes import SCHEMES
 class Stepper:
     equations: Equations
     dt: float | None
-    substeps: int
+    substeps: int | None  # None leaves them to the kernels
     integrator: str
 
     def code(
@@ -36,15 +36,17 @@ class Stepper:
             dynamics=equations.code("dynamics", orders[0], learnt, forecast_at),
             sensor=equations.code("sensor", orders[1], learnt, forecast_at) if orders[1] else FunctionCode(),
             integrator=self.integrator,
-            substeps=self.substeps,
+            substeps=self.substeps or 1,
+            chooses_substeps=self.substeps is None,
             rk_stages=len(SCHEMES[self.integrator][1]),
         )
 
     def fixed_fields(self) -> dict[str, Any]:
         a, b = SCHEMES[self.integrator]
-        step = 1.0 if self.dt is None or self.integrator == "map" else self.dt / self.substeps
+        step = 1.0 if self.dt is None or self.integrator == "map" else self.dt / (self.substeps or 1)
         addresses = {"callbacks": self.equations.addresses()} if self.equations.untraced else {}
-        return {"rk_a": step * a, "rk_b": step * b, **addresses}
+        fewest = {"fewest_substeps": 1} if self.substeps is None else {}
+        return {"rk_a": step * a, "rk_b": step * b, **addresses, **fewest}
 
     def integrated(self, x: Floats, u: Floats, p: Floats, *, compiling: bool = True) -> Any:
         """A workspace with f and J in its stage 0. Unless `compiling`, new code runs as Python instead."""
@@ -54,11 +56,11 @@ class Stepper:
             if not compiling:
                 ws = layout.plain_workspace(z=np.r_[x, u], params=p, **self.fixed_fields())
                 with np.errstate(all="ignore"):
-                    integrate(ws, 0)
+                    integrate_afresh(ws)
                 return ws
             own.ws = Record(layout)
             own.ws.set(**self.fixed_fields())
         ws = own.ws
         ws.z[0, : len(x)], ws.z[0, len(x) :], ws.params[:] = x, u, p
-        ws.run("integrate")
+        ws.run("integrate_afresh")
         return ws

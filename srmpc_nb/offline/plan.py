@@ -13,11 +13,12 @@ from ..model.checks import Floats
 from ..problem.lowering import layout_of
 from ..problem.objective import Objective, chosen_objective, objective_code
 from ..problem.problem import Problem
-from ..problem.start import check_functions, checked_guess, initial_belief
+from ..problem.start import check_functions, check_hand_derived, checked_guess, initial_belief
+from ..problem.substeps import fewest_substeps
 from ..runtime.loading import new_workspace, planned_inputs, planned_stages, put_inputs, start_workspace
 from ..runtime.readout import planned_covariances, planned_std
 from ..runtime.start.descent import Descent
-from ..runtime.start.optimum import optimise
+from ..runtime.start.optimum import find_plan
 from ..runtime.start.weights import Weights
 from .plan_plot import Outline, outline, plot_plan
 
@@ -34,13 +35,11 @@ class Plan:
     cov: Floats  # (N + 1, n, n), before each measurement; n counts states and learnt parameters
     cost: float  # L + E, barrier included. Under "dual", the whole expected cost
     converged: bool  # to a plan that keeps the hard limits
-    std: Floats | None = None  # (N + 1, nx), of each state in closed loop. Only "dual" has one
-    _outline: Outline | None = field(default=None, repr=False)
+    std: Floats | None  # (N + 1, nx), of each state in closed loop. Only "dual" has one
+    _outline: Outline = field(repr=False)
 
     def plot(self) -> "Figure":
         """States, inputs and constraints, with their tubes and limits. Needs the plot extra."""
-        if self._outline is None:
-            raise ValueError("only a Plan that solve() made knows its limits, and can be plotted")
         return plot_plan(self._outline, self.x, self.u, self.cov, self.std)
 
 
@@ -48,9 +47,12 @@ def _started(
     problem: Problem, x0: ArrayLike, cov0: ArrayLike, objective: Objective | None, inputs: Floats | None
 ) -> Record:
     belief = initial_belief(problem, x0, cov0)
-    check_functions(problem, belief[0][: problem.model.nx], inputs)
-    objective = chosen_objective(problem, objective)
-    ws = new_workspace(problem, objective, layout_of(problem, objective_code(objective), "offline"))
+    start, objective = belief[0][: problem.model.nx], chosen_objective(problem, objective)
+    check_functions(problem, start, inputs)
+    substeps = fewest_substeps(problem, start)
+    layout = layout_of(problem, objective_code(objective), "offline", substeps=substeps)
+    check_hand_derived(problem, layout, start)
+    ws = new_workspace(problem, objective, layout, substeps)
     start_workspace(ws, problem, *belief)
     return ws
 
@@ -73,6 +75,8 @@ def expected_loss(
     ws = _started(problem, x0, cov0, objective, inputs)
     put_inputs(ws, inputs)
     ws.run("roll_out")
+    if ws.layout.has_tail:
+        ws.run("start_tail")
     if ws.layout.constants["dual"]:
         with np.errstate(all="ignore"):
             Weights(Descent(ws)).settle()
@@ -106,7 +110,7 @@ def solve(
     inputs = checked_guess(problem, guess)
     ws = _started(problem, x0, cov0, objective, inputs)
     descent = Descent(ws)
-    converged = optimise(ws, inputs)
+    converged = find_plan(ws, inputs)
     with np.errstate(all="ignore"):
         descent.evaluate()
         converged = converged and descent.is_feasible()

@@ -1,6 +1,6 @@
 """Where a plant can rest."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -8,64 +8,113 @@ from ..model import checks
 from ..model.checks import Floats
 from ..problem.problem import Problem
 
+Equations = Callable[[Floats], tuple[Floats, Floats]]  # residuals, and their Jacobian
+
 
 def steady_state(problem: Problem, states: Mapping[int | str, float] | None = None) -> tuple[Floats, Floats]:
-    """`(x_ref, u_ref)` at rest and inside the input bounds, with the given states pinned.
+    """`(x_ref, u_ref)` at rest and inside every hard limit, with the given states pinned.
 
     The search starts from the problem's references, and where there is a choice it stays near them.
     """
-    from scipy.optimize import least_squares  # slow to import
-
-    model = problem.model
-    nx, names = model.nx, model.state_names
+    model, hard = problem.model, [each for each in problem.constraints if each._is_hard]
+    nx, nz = model.nx, model.nx + model.nu
     *reference, p = problem._reference_at(problem.horizon)
-    z = np.concatenate(reference)
+    low, high = _bounds(problem, states or {})
+    kept = np.eye(nx, nz) * (model.integrator == "map")
+
+    def drift(z: Floats) -> tuple[Floats, Floats]:
+        values, slopes = (model._equations.evaluate(name, z[:nx], z[nx:], p) for name in ("rhs", "jacobian"))
+        return values - kept @ z, slopes - kept
+
+    def rows(z: Floats) -> tuple[Floats, Floats]:
+        values, slopes = zip(*(each._traced.linearised(z[:nx], z[nx:], p) for each in hard), strict=True)
+        return np.concatenate(values), np.vstack(slopes)
+
+    def drift_and_rows(point: Floats) -> tuple[Floats, Floats]:
+        """Each row of a constraint is one more variable, with its limits for bounds."""
+        (moves, A), (values, C) = drift(point[:nz]), rows(point[:nz])
+        slopes = np.block([[A, np.zeros((nx, len(C)))], [C, -np.eye(len(C))]])
+        return np.r_[moves, values - point[nz:]], slopes
+
+    z = _root(drift, np.concatenate(reference), low, high)
+    if z is not None and hard:
+        lower, upper = (np.concatenate([each._rows(side) for each in hard]) for side in ("lower", "upper"))
+        start = np.r_[z, np.nan_to_num(rows(z)[0])]
+        z = _root(drift_and_rows, start, np.r_[low, lower], np.r_[high, upper])
+    if z is None:
+        raise ValueError(
+            f"found no steady state with states={dict(states or {})} inside the input bounds and the hard "
+            "limits. Pin fewer states, widen the limits, or give the problem an x_ref and u_ref nearer to it"
+        )
+    return z[:nx], z[nx:nz]
+
+
+def _bounds(problem: Problem, states: Mapping[int | str, float]) -> tuple[Floats, Floats]:
+    """Of (x, u)."""
+    nx, names = problem.model.nx, problem.model.state_names
     low, high = np.r_[[-np.inf] * nx, problem.u_min], np.r_[[np.inf] * nx, problem.u_max]
-    for key, value in (states or {}).items():
+    if problem.x_min is not None and problem.x_penalty is None:
+        low[:nx], high[:nx] = problem.x_min, problem.x_max
+    for key, value in states.items():
         if isinstance(key, str) and key not in names:
             raise ValueError(f"states names {key!r}, but the model's states are {list(names)}")
-        index = (
+        i = (
             names.index(key)
             if isinstance(key, str)
             else checks.whole_number("an index in states", key, 0, nx - 1)
         )
-        low[index] = high[index] = checks.vector(f"states[{key!r}]", value, 1)[0]
-    z, free = z.clip(low, high), low < high
-    kept = np.eye(nx, len(z)) * (model.integrator == "map")
+        pinned = checks.vector(f"states[{key!r}]", value, 1)[0]
+        if not low[i] <= pinned <= high[i]:
+            raise ValueError(f"states[{key!r}] is {pinned}, outside its hard bounds {low[i]} … {high[i]}")
+        low[i] = high[i] = pinned
+    return low, high
 
-    def drift(values: Floats) -> Floats:
+
+def _root(equations: Equations, near: Floats, low: Floats, high: Floats) -> Floats | None:
+    from scipy.optimize import least_squares  # slow to import
+
+    free, near = low < high, near.clip(low, high)
+
+    def whole(values: Floats) -> Floats:
+        z = near.copy()
         z[free] = values
-        return model._equations.evaluate("rhs", z[:nx], z[nx:], p) - kept @ z
-
-    def slopes(values: Floats) -> Floats:
-        z[free] = values
-        return model._equations.evaluate("jacobian", z[:nx], z[nx:], p) - kept
-
-    def newton() -> bool:
-        """Least-norm steps, which reach full precision. Whether the plant is then at rest."""
-        for _ in range(30):
-            step = np.linalg.lstsq(slopes(z[free])[:, free], drift(z[free]), rcond=None)[0]
-            if not np.isfinite(drift((z[free] - step).clip(low[free], high[free]))).all():
-                return False
-        return bool((np.abs(drift(z[free])) <= 1e-9 * (np.abs(slopes(z[free])) @ np.abs(z)) + 1e-14).all())
+        return z
 
     # A reference of 0 is often a point where the slopes vanish, so there are other starts.
-    middle = np.where(
-        np.isfinite(low) & np.isfinite(high), np.nan_to_num(low) / 2 + np.nan_to_num(high) / 2, z + 1
-    )
-    for start in (z[free], (z + 1).clip(low, high)[free], middle.clip(low, high)[free]):
-        if not np.isfinite(drift(start) + slopes(start).sum()).all():
+    middle = np.where(np.isfinite(high - low), np.nan_to_num(low) / 2 + np.nan_to_num(high) / 2, near + 1)
+    for start in (near, (near + 1).clip(low, high), middle.clip(low, high)):
+        if not all(np.isfinite(part).all() for part in equations(start)):
             continue
-        if newton():
-            return z[:nx], z[nx:]
+        if (found := _newton(equations, start, low, high)) is not None:
+            return found
         if free.any():
-            limits = low[free], high[free]
-            drift(
-                least_squares(drift, start, lambda v: slopes(v)[:, free], limits, x_scale="jac", gtol=1e-14).x
+            closest = least_squares(
+                lambda values: equations(whole(values))[0],
+                start[free],
+                lambda values: equations(whole(values))[1][:, free],
+                (low[free], high[free]),
+                x_scale="jac",
+                gtol=1e-14,
             )
-            if newton():
-                return z[:nx], z[nx:]
-    raise ValueError(
-        f"found no steady state with states={dict(states or {})} inside the input bounds. "
-        "Pin fewer states, widen the bounds, or give the problem an x_ref and u_ref nearer to it"
-    )
+            if (found := _newton(equations, whole(closest.x), low, high)) is not None:
+                return found
+    return None
+
+
+def _newton(equations: Equations, z: Floats, low: Floats, high: Floats) -> Floats | None:
+    """Least-norm steps, which reach full precision. A variable that would cross its bound stays on it."""
+    residuals, slopes = equations(z)
+    for _ in range(30):
+        free = low < high
+        while True:
+            step = np.zeros(len(z))
+            step[free] = -np.linalg.lstsq(slopes[:, free], residuals, rcond=None)[0]
+            blocked = ((z <= low) & (step < 0)) | ((z >= high) & (step > 0))
+            if not blocked.any():
+                break
+            free &= ~blocked
+        z = (z + step).clip(low, high)
+        residuals, slopes = equations(z)
+        if not (np.isfinite(residuals).all() and np.isfinite(slopes).all()):
+            return None
+    return z if (np.abs(residuals) <= 1e-9 * (np.abs(slopes) @ np.abs(z)) + 1e-14).all() else None

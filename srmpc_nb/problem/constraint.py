@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -16,7 +15,6 @@ from ..model.signature import Signature
 from ..model.stage_function import StageFunction
 
 SETTABLE = ("lower", "upper", "penalty", "linear_penalty", "risk")
-_NO_LOWER, _NO_UPPER = float("-inf"), float("inf")  # known by identity, unlike a limit lifted on purpose
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -29,8 +27,8 @@ class Constraint:
     """
 
     function: Callable[..., Any]
-    lower: Any = _NO_LOWER
-    upper: Any = _NO_UPPER
+    lower: Any = None
+    upper: Any = None
     _: dataclasses.KW_ONLY
     penalty: Any = None
     linear_penalty: Any = None
@@ -45,11 +43,10 @@ class Constraint:
             raise TypeError(f"{self._label} must be a function of (x, u, p), got {self.function!r}")
         if not isinstance(self.terminal, bool | np.bool_):
             raise TypeError(f"terminal of {self._label} must be True or False, got {self.terminal!r}")
-        if self.lower is _NO_LOWER and self.upper is _NO_UPPER:
-            warnings.warn(
+        if self.lower is None and self.upper is None:
+            raise ValueError(
                 f"{self._label} has neither lower nor upper, so it limits nothing. For x[0] <= 3, return "
-                "x[0] and give upper=3. To set the limit later, give upper=math.inf",
-                stacklevel=3,
+                "x[0] and give upper=3. To set the limit later, give upper=math.inf"
             )
         for field, unlimited in {"lower": -math.inf, "upper": math.inf}.items():
             if getattr(self, field) is None:
@@ -65,6 +62,10 @@ class Constraint:
     @property
     def _label(self) -> str:
         return "a constraint" if self.name is None else f"the constraint {self.name!r}"
+
+    @property
+    def _is_hard(self) -> bool:
+        return self.penalty is None and self.linear_penalty is None
 
     def _rows(self, field: str, count: int | None = None) -> Floats:
         """A setting for each row. A penalty that was left out is 0."""
@@ -89,9 +90,8 @@ class Constraint:
             raise ValueError(
                 f"lower and upper of {self._label} leave no room: got {self.lower} and {self.upper}"
             )
-        soft = self.penalty is not None or self.linear_penalty is not None
         if not all(map(validity.is_weight, [*penalty, *linear_penalty])) or (
-            soft and not (penalty + linear_penalty).all()
+            not self._is_hard and not (penalty + linear_penalty).all()
         ):
             raise ValueError(
                 f"penalty and linear_penalty of {self._label} must not be negative, nor both 0: got "

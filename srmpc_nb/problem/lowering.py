@@ -1,6 +1,7 @@
 """A problem in the kernels' terms: what they are compiled for, and the values of their fields."""
 
 import copy
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -14,6 +15,7 @@ from ..kernels.workspace import DUAL, NOMINAL, SELF_REFLECTIVE
 from ..model.checks import Floats
 from ..model.signature import flat
 from ..model.stage_function import stacked_code
+from .angles import periods
 from .constraint import SETTABLE
 
 if TYPE_CHECKING:
@@ -37,7 +39,13 @@ def _shared(layout: Layout) -> Layout:
 
 
 def layout_of(
-    problem: "Problem", objective: int, purpose: str, *, second_order: bool = False, **options: Any
+    problem: "Problem",
+    objective: int,
+    purpose: str,
+    *,
+    second_order: bool = False,
+    substeps: int | None = None,
+    **options: Any,
 ) -> Layout:
     """Each function gets only the derivatives that this objective needs."""
     stepper, signature = problem.model._stepper, problem.model._signature
@@ -47,6 +55,8 @@ def layout_of(
     model = stepper.code(
         (max(order, 2) if priced else order, 2 if second_order else min(order, 2)), *variables
     )
+    if substeps and model.dynamics.hessian_at:  # only the passes for curvature keep each substep's points
+        model = dataclasses.replace(model, substeps=substeps)
     costs = (problem.cost, problem.terminal_cost, *filter(None, [problem.outputs]))
     limits = tuple(constraint._traced for constraint in problem.constraints)
     W, V = (noise if callable(noise) else None for noise in (problem.W, problem.V))
@@ -70,6 +80,7 @@ def layout_of(
         second_order=second_order and bool(model.sensor.hessian_at or sensor_noise.hessian_at),
         delayed=objective == DUAL and any(problem._delays),
         follows_lqr=purpose == "controller" and problem._is_lqr,
+        has_tail=problem._is_open_ended,
         mixed_delays=len(set(problem._delays)) > 1,
         **options,
     )
@@ -126,7 +137,7 @@ def fixed_fields(problem: "Problem") -> dict[str, Any]:
         "sensor_matrix": sensor,
         "scheduled": max(problem.measure_every) > 1,
         "measure_every": problem.measure_every,
-        "wraps": [i in problem.angles for i in range(problem._ny)],
+        "period": periods(problem),
         "theta_min": [each.lower for each in learnt],
         "theta_max": [each.upper for each in learnt],
         "drift": [each.drift_variance for each in learnt],

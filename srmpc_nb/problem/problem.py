@@ -89,7 +89,7 @@ class Problem:
         estimate: Mapping[str, Estimate] | None = None,
         measure_every: int | Sequence[int] = 1,
         input_delay: int | Sequence[int] = 0,
-        angles: Sequence[int] = (),
+        angles: Sequence[int] | None = None,
         angle_states: Sequence[int | str] = (),
         cost: Callable[..., Any] | None = None,
         terminal_cost: Callable[..., Any] | None = None,
@@ -216,6 +216,8 @@ class Problem:
         if ny is not None and C is not None:
             raise ValueError("C must be left out, since the model has a measure function")
         if ny is None:
+            if len(getattr(C, "shape", ())) == 2:  # before it is copied
+                checks.whole_number("the number of rows of C", C.shape[0], 1, checks.MAX_READINGS)
             C = np.eye(nx) if C is None else np.atleast_2d(checks.floats("C", C))
             if C.ndim != 2 or C.shape[1] != nx:
                 raise ValueError(f"C must have shape (readings, {nx}), got shape {C.shape}")
@@ -224,7 +226,7 @@ class Problem:
             "C": C,
             "V": self._noise("V", V, ny),
             "measure_every": _one_or_each("measure_every", measure_every, ny, 1, 10**9),
-            "angles": _indices("angles", angles, [None] * ny),
+            "angles": _indices("angles", () if angles is None else angles, [None] * ny),
         }
 
     def _input_weights(self, R: Any, R_du: Any, du_max: Any) -> dict[str, Any]:
@@ -299,6 +301,14 @@ class Problem:
     @property
     def _is_lqr(self) -> bool:
         return isinstance(self._given["P_N"], str)
+
+    @property
+    def _is_open_ended(self) -> bool:
+        """Whether it tracks a reference, and says nothing of the horizon's end. See `kernels/tail.py`."""
+        ends = (
+            self._given["P_N"] is not None or self.terminal_cost or any(c.terminal for c in self.constraints)
+        )
+        return not ends and bool(self._given["Q"] is not None or self.outputs)
 
     def _in_mid_run(self, changes: dict[str, Any], last: tuple[Floats, Floats], solving: bool) -> "Problem":
         """As `replace`, but the `last` terminal cost stands unless "lqr" is `solving` and succeeds."""

@@ -6,8 +6,11 @@ from itertools import compress
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..compiler.layout import Layout
 from ..model import checks
+from ..model.check import refuse_slips
 from ..model.checks import Floats
+from ..model.equations import FAMILIES
 from ..model.noise_function import NoiseFunction
 from .problem import Problem
 
@@ -51,6 +54,26 @@ def check_functions(problem: Problem, x0: Floats, guess: Floats | None = None) -
                     f"{found.tolist()}. The first input is that of guess, or else u_ref inside its bounds"
                 )
     check_noise(problem, x0, u, p)
+
+
+def check_hand_derived(problem: Problem, layout: Layout, x0: Floats) -> None:
+    """The derivatives that this layout uses, just off the start and the reference: a zero hides a slip."""
+    model, code = problem.model, layout.model
+    if code.learnt:  # then all come from the functions themselves
+        return
+    names = [name for family in FAMILIES for name in FAMILIES[family][1 : len(getattr(code, family).sources)]]
+    x_ref, u_ref, p = problem._reference_at(problem.horizon)
+    x_min, x_max = (np.inf * side * np.ones(model.nx) for side in (-1, 1))
+    lower = np.r_[x_min if problem.x_min is None else problem.x_min, problem.u_min]
+    upper = np.r_[x_max if problem.x_max is None else problem.x_max, problem.u_max]
+    for x in (x0, x_ref):
+        z = np.r_[x, u_ref].clip(lower, upper)
+        nudge = _nudge(z)
+        refuse_slips(model, names, z + np.where(z + nudge > upper, -nudge, nudge), p + _nudge(p))
+
+
+def _nudge(values: Floats) -> Floats:
+    return np.geomspace(0.011, 0.029, len(values)) * np.where(values == 0, 1, np.abs(values))
 
 
 def check_noise(problem: Problem, x0: Floats, u: Floats, p: Floats) -> None:

@@ -16,8 +16,8 @@ from ..model.checks import Floats
 from ..problem import lowering
 from ..problem.objective import Objective, chosen_filter, chosen_objective, objective_code
 from ..problem.problem import Problem
-from ..problem.stability import check_step
-from ..problem.start import check_functions, checked_guess, initial_belief, warn_of_model
+from ..problem.start import check_functions, check_hand_derived, checked_guess, initial_belief, warn_of_model
+from ..problem.substeps import fewest_substeps
 from . import loading, saving
 from .buffers import DOUBLE, Inlet, Outlet
 from .dense import DenseSolver
@@ -74,10 +74,12 @@ class Controller(Readout):
             fields["outlier_gate"] = checks.real_number(
                 "outlier_gate", outlier_gate, positive=True, infinite=True
             )
-        check_step(problem, belief[0][: problem.model.nx])
-        check_functions(problem, belief[0][: problem.model.nx], inputs)
-        warn_of_model(problem, belief[0][: problem.model.nx], inputs)
-        self._build(problem, objective, filter, qp_solver, bool(hold_gradient), fields)
+        start = belief[0][: problem.model.nx]
+        options = {"substeps": fewest_substeps(problem, start), "hold_gradient": bool(hold_gradient)}
+        check_functions(problem, start, inputs)
+        warn_of_model(problem, start, inputs)
+        self._build(problem, objective, filter, qp_solver, options, fields)
+        check_hand_derived(problem, self._ws.layout, start)
         self._start(*belief, inputs)
         refuse_runaway(self._ws, problem)
 
@@ -87,22 +89,21 @@ class Controller(Readout):
         objective: Objective | None,
         filter: str | None,
         qp_solver: str,
-        hold_gradient: bool,
+        options: dict[str, Any],
         fields: dict[str, float],
     ) -> None:
         self._first_problem = problem
-        self._built = (problem, objective, filter, qp_solver, hold_gradient, fields)
+        self._built = (problem, objective, filter, qp_solver, options, fields)
         self._by_default, objective = objective is None, chosen_objective(problem, objective)
         self._objective, self._filter, self._qp_solver = (
             objective,
-            chosen_filter(objective, filter),
+            chosen_filter(problem, objective, filter),
             qp_solver,
         )
-        options = {"hold_gradient": hold_gradient, "dense": qp_solver != "riccati"}
-        options["second_order"] = self._filter == "second-order"
+        options = options | {"dense": qp_solver != "riccati", "second_order": self._filter == "second-order"}
         layout = lowering.layout_of(problem, objective_code(objective), "controller", **options)
         self._dense = DenseSolver(qp_solver, layout, lowering.stages_of(problem)) if layout.dense else None
-        ws = self._ws = loading.new_workspace(problem, objective, layout)
+        ws = self._ws = loading.new_workspace(problem, objective, layout, options["substeps"])
         ws.set(**fields)
         self._staging = Staging(ws, problem)
         self._adopt(problem)
@@ -210,6 +211,7 @@ class Controller(Readout):
     def reset(self, x0: ArrayLike, cov0: ArrayLike) -> None:
         """Become a new controller with today's settings. A preview starts again from its row 0."""
         self._start(*initial_belief(self._problem, x0, cov0))
+        self._ws.restarts[...] += 1
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write all that lasts from step to step. A crash meanwhile leaves the earlier file whole."""
@@ -218,6 +220,7 @@ class Controller(Readout):
     def restore(self, path: str | os.PathLike[str]) -> None:
         """Continue from a saved controller of the same problem. A file that is refused changes nothing."""
         self._adopt(saving.restore(path, self._ws, self._first_problem, self._objective, self._by_default))
+        self._ws.restarts[...] += 1
 
     def __getstate__(self) -> dict[str, Any]:
         return {"built": self._built, "problem": self._problem, "state": loading.lasting_state(self._ws)}

@@ -32,7 +32,7 @@ def default_qp_iterations(ws: Record) -> int:
     return int(100 + 4 * (ws.T - ws.delay) * ws.layout.constants["n_rows"])
 
 
-def new_workspace(problem: Problem, objective: Objective, layout: Layout) -> Record:
+def new_workspace(problem: Problem, objective: Objective, layout: Layout, substeps: int) -> Record:
     """With the problem's fixed fields, the structured solver and no budget."""
     check_size(problem, layout)
     design: dict[str, Any] = {}
@@ -48,6 +48,8 @@ def new_workspace(problem: Problem, objective: Objective, layout: Layout) -> Rec
     ws.set(**lowering.fixed_fields(problem), **design, number=range(layout.capacity))
     ws.set(back_end=RICCATI, iterations=1, qp_iterations=default_qp_iterations(ws), probing=1)
     ws.set(adapting=1, curiosity=1)
+    if layout.model.chooses_substeps:
+        ws.set(fewest_substeps=substeps)
     ws.set(outlier_gate=ABSURD_READING, budget_us=np.inf, feedback_budget_us=np.inf)
     return ws
 
@@ -85,6 +87,8 @@ def post_settings(ws: Record, problem: Problem, change: int = WEIGHTY) -> None:
     )
     if ws.layout.follows_lqr:
         ws.set(new_lqr=problem._is_lqr)
+    if ws.layout.has_tail:
+        ws.set(new_open_ended=problem._is_open_ended)
 
 
 def post_tables(ws: Record, problem: Problem, names: Any = None) -> None:

@@ -16,6 +16,7 @@ class Status(IntFlag):
     MODEL_NOT_FINITE = 128
     SOFT_BOUND_EXCEEDED = 256
     INFEASIBLE = 512
+    NOT_CONVERGED = 1024
 
     FAULT = QP_FAILED | MODEL_NOT_FINITE
     """The input was a fallback."""

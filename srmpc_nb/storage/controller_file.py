@@ -7,7 +7,7 @@ import numpy as np
 
 from .archive import read_archive, write_archive
 
-VERSION = 2
+VERSION = 3
 
 Arrays = dict[str, Any]
 
@@ -17,7 +17,7 @@ def write(path: str | os.PathLike[str], arrays: Arrays) -> None:
 
 
 def read(path: str | os.PathLike[str]) -> Arrays:
-    """The entries of the present version."""
+    """The entries of the present version. Version 2 lacks only those of the tail, which are optional."""
     arrays = read_archive(path, "controller", VERSION)
     try:
         return _from_version_1(arrays) if arrays["version"] == 1 else arrays

@@ -8,7 +8,7 @@ from ..language import Array, empty, inline, kernel, lanes, panels, rolled, zero
 from ..matrix import add, add_lower_product, copy, dot, fill, loaded, product, scaled
 from ..traced import Function, add_jacobian_transposed
 from ..workspace import Workspace
-from .integrator import panel_width
+from .integrator import panel_width, rk_a, rk_b
 
 
 @inline
@@ -45,9 +45,9 @@ def hessian_times(phi: Function, H_s: Array, B: Array) -> Array:
 @inline
 def from_later_stages(ws: Workspace, s: int, seed: Array, later: Array) -> Array:
     """b_s · seed + Σ_{j>s} a_js · later[j]."""
-    out = scaled(ws.rk_b[s], seed)
+    out = scaled(rk_b(ws, s), seed)
     for j in range(s + 1, min(s + 1 + ws.rk_band, ws.rk_stages)):
-        add(out, ws.rk_a[j, s], later[j])
+        add(out, rk_a(ws, j, s), later[j])
     return out
 
 
@@ -112,7 +112,7 @@ def trace_pass(ws: Workspace) -> None:
                     M_s[q] = (1.0 if a == b else 2.0) * dot(SM[a], S[b])
                 d_s = loaded(d)
                 for j in range(max(s - ws.rk_band, 0), s):
-                    add(d_s, ws.rk_a[s, j], slopes[j])
+                    add(d_s, rk_a(ws, s, j), slopes[j])
                 slope = zeros(ws.nx)
                 for e in range(phi.n_hessian):
                     slope[phi.hessian_at[e, 0]] += ws.phi_zz[k, point, e] * M_s[phi.hessian_at[e, 1]]
@@ -121,14 +121,14 @@ def trace_pass(ws: Workspace) -> None:
                         slope[phi.jacobian_at[e, 0]] += ws.phi_z[k, point, e] * d_s[phi.jacobian_at[e, 1]]
                 if ws.implicit:
                     slope = product(ws.newton_inverse[k, point], slope)
-                    add(d_s, ws.rk_a[s, s], slope)
+                    add(d_s, rk_a(ws, s, s), slope)
                 copy(slopes[s], slope)
                 copy(ws.SM[k, point], SM)
                 copy(ws.M_s[k, point], M_s)
                 for c in range(ws.n_bending):
                     ws.d[k, point, c] = d_s[phi.curved[c]]
             for s in rolled(ws.rk_stages):
-                add(d, ws.rk_b[s], slopes[s])
+                add(d, rk_b(ws, s), slopes[s])
         copy(ws.trace[k], d)
 
 
@@ -145,7 +145,7 @@ def carry_back(ws: Workspace, k: int, substep: int, J_bar: Array, first: int, KS
             for c in range(ws.n_carried):
                 add(S_bar[phi.curved[c]], 2.0, HSM[c])
         if ws.implicit:
-            add(K_bar, ws.rk_a[s, s], S_bar)
+            add(K_bar, rk_a(ws, s, s), S_bar)
             K_bar = product(ws.newton_inverse[k, point].T, K_bar)
         add_jacobian_transposed(phi, S_bar, ws.phi_z[k, point], K_bar)
         copy(S_bars[s], S_bar)
@@ -199,7 +199,7 @@ def reverse_pass(ws: Workspace) -> None:
                 k_bar = from_later_stages(ws, s, x_bar, zeta_bars)
                 zeta_bar = point_adjoint(ws, k, point, KS[s])
                 if ws.implicit:
-                    add(k_bar, ws.rk_a[s, s], zeta_bar[: ws.nx])
+                    add(k_bar, rk_a(ws, s, s), zeta_bar[: ws.nx])
                     k_bar = product(ws.newton_inverse[k, point].T, k_bar)
                 add_jacobian_transposed(phi, zeta_bar, ws.phi_z[k, point], k_bar)
                 copy(zeta_bars[s], zeta_bar[: ws.nx])

@@ -9,7 +9,7 @@ class Dynamics:
     dynamics: Function  # φ
     discrete: bool
     implicit: bool
-    substeps: int
+    substeps: int  # if the kernels choose them, those whose points there is room for
     rk_stages: int
     rk_band: int  # how many earlier slopes a Runge-Kutta stage uses
     points: int  # substeps · rk_stages
@@ -29,6 +29,27 @@ class Dynamics:
     rk_b: Array = fixed("rk_stages")
     callbacks: Array = fixed(7, whole=True, when="untraced")  # the addresses of the model's functions
     lenient: int = lasting(whole=True)  # for this step, the root of a negative number is 0
+
+    chooses_substeps: bool
+    most_substeps: int
+    substeps_for_jumps: int  # from so many on, more are taken only while they pay
+    watches_motion: bool  # whether the error depends on more than the modes
+    mirrored: Array  # the pairs of φ_z's entries (i, j) and (j, i)
+    fewest_substeps: int = fixed(whole=True, when="chooses_substeps")
+    extra_substeps: int = lasting(whole=True, when="chooses_substeps")
+    substeps_age: int = lasting(whole=True, when="chooses_substeps")  # samples since that was raised
+    rates_checked: Array = lasting(2, when="chooses_substeps")  # the `rate_squared` that they serve
+    motion_checked: Array = lasting("nx", when="chooses_substeps")  # and each state's change in a sample
+    unresolved: int = scratch(whole=True, when="chooses_substeps")  # the most substeps are too few
+    substeps_taken: int = scratch(whole=True, when="chooses_substeps")
+    step_scale: float = scratch(
+        when="chooses_substeps"
+    )  # of rk_a and rk_b, which are then for a whole sample
+    frozen: int = scratch(whole=True, when="chooses_substeps")  # states stand still, so φ_z is constant
+    step_error: float = scratch(when="chooses_substeps")  # in tolerances
+    rate_squared: Array = scratch("stage", when="chooses_substeps")  # of the fastest mode
+    beyond_checked: Array = scratch("stage", when="chooses_substeps", used=during(MEASURE, WAIT))
+    finer_f: Array = scratch("stage", "nx", when="chooses_substeps", used=during(MEASURE, WAIT))
 
     # Stage T is spare, and carries the filter's own point.
     z: Array = scratch("stage", "n_point", used=during(MEASURE, WAIT))

@@ -8,13 +8,36 @@ rows of θ and u are those of the identity.
 import math
 
 from ..language import Array, any_lane, empty, inline, is_lane, kernel, lanes, panels, rolled, zeros
-from ..matrix import add, add_product, copy, entry_sum, identity, is_finite, loaded, product, scaled
+from ..matrix import add, add_product, copy, entry_sum, fill, identity, is_finite, loaded, product, scaled
 from ..traced import dense_jacobian
 from ..workspace import Workspace
 
 NEWTON_STEPS = 20
 NEWTON_TOLERANCE = 1e-12, 1e-6
 NEWTON_FAILURE = 1e-6, 1e-3
+
+
+@inline
+def rk_a(ws: Workspace, s: int, j: int) -> float:
+    return ws.rk_a[s, j] * ws.step_scale if ws.chooses_substeps else ws.rk_a[s, j]
+
+
+@inline
+def rk_b(ws: Workspace, s: int) -> float:
+    return ws.rk_b[s] * ws.step_scale if ws.chooses_substeps else ws.rk_b[s]
+
+
+@inline
+def fastest_rate_squared(ws: Workspace, phi_z: Array) -> float:
+    """About the square of φ_x's largest eigenvalue: the largest Σ_j |φ_ij φ_ji|, in no state's unit."""
+    rows = zeros(ws.nx)
+    for n in range(len(ws.mirrored)):
+        e, mirror = ws.mirrored[n, 0], ws.mirrored[n, 1]
+        rows[ws.dynamics.jacobian_at[e, 0]] += abs(phi_z[e] * phi_z[mirror])
+    largest = 0.0
+    for i in range(ws.nx):
+        largest = max(largest, rows[i])
+    return largest
 
 
 @inline
@@ -27,6 +50,8 @@ def evaluate_slope(ws: Workspace, zeta: Array, slope: Array, phi_z: Array) -> No
     if ws.logged and not ws.discrete:
         copy(slope, scaled(ws.stretch, slope))
         copy(phi_z, scaled(ws.stretch, phi_z))
+    if ws.chooses_substeps and ws.frozen:
+        fill(slope, 0.0)
 
 
 @inline
@@ -137,16 +162,16 @@ def carry(
     for s in rolled(ws.rk_stages):
         S = loaded(start)
         for j in range(max(s - ws.rk_band, 0), s):
-            add(S, ws.rk_a[s, j], K[j])
+            add(S, rk_a(ws, s, j), K[j])
         K_s = slope_sensitivity(ws, phi_z[s], S, first)
         if ws.implicit:
             K_s = product(inverses[s], K_s)
-            add(S, ws.rk_a[s, s], K_s)
+            add(S, rk_a(ws, s, s), K_s)
         copy(K[s], K_s)
         if keeps:
             keep_sensitivity(ws, kept[s], S, first)
     for s in rolled(ws.rk_stages):
-        add(start, ws.rk_b[s], K[s])
+        add(start, rk_b(ws, s), K[s])
     copy(J, start)
 
 
@@ -157,9 +182,9 @@ def take_substep(ws: Workspace, k: int, substep: int, z: Array, guess: Array, J:
     for s in rolled(ws.rk_stages):
         zeta = loaded(z)
         for j in range(max(s - ws.rk_band, 0), s):
-            add(zeta[: ws.nx], ws.rk_a[s, j], slopes[j])
+            add(zeta[: ws.nx], rk_a(ws, s, j), slopes[j])
         if ws.implicit:
-            solve_implicit_stage(ws, ws.rk_a[s, s], guess, zeta, slopes[s], phi_z[s], inverses[s])
+            solve_implicit_stage(ws, rk_a(ws, s, s), guess, zeta, slopes[s], phi_z[s], inverses[s])
         else:
             evaluate_slope(ws, zeta, slopes[s], phi_z[s])
         if keeps:
@@ -168,9 +193,11 @@ def take_substep(ws: Workspace, k: int, substep: int, z: Array, guess: Array, J:
             copy(ws.phi_z[k, point], phi_z[s])
             if ws.implicit:
                 copy(ws.newton_inverse[k, point], inverses[s])
+    if ws.chooses_substeps and substep == 0:
+        ws.rate_squared[k] = fastest_rate_squared(ws, phi_z[0])
     for s in rolled(ws.rk_stages):
-        add(z[: ws.nx], ws.rk_b[s], slopes[s])
-    kept = ws.S[k, substep * ws.rk_stages :] if ws.keeps_points else inverses
+        add(z[: ws.nx], rk_b(ws, s), slopes[s])
+    kept = ws.S[k, (substep if keeps else 0) * ws.rk_stages :] if ws.keeps_points else inverses
     for panel in panels(len(J)):
         carry(ws, J[panel], panel * J.shape[2], phi_z, inverses, kept, keeps)
 
@@ -181,7 +208,7 @@ def apply_scheme(ws: Workspace, k: int, keeps: bool) -> None:
     guess, J = loaded(z[: ws.nx]), zeros(ws.nz // width, ws.nx, width)
     for i in range(ws.nx):
         J[i // width, i, i % width] = 1.0
-    for substep in rolled(ws.substeps):
+    for substep in rolled(ws.substeps_taken if ws.chooses_substeps else ws.substeps):
         take_substep(ws, k, substep, z, guess, J, keeps)
     copy(ws.f[k], z[: ws.nx])
     copy(ws.J[k], J[:, :, 0].T if ws.large else J[0])
@@ -199,13 +226,14 @@ def apply_map(ws: Workspace, k: int, keeps: bool) -> None:
 
 
 @kernel
-def integrate(ws: Workspace, first: int) -> None:
+def integrate_stages(ws: Workspace, first: int) -> None:
     """f and J from z, for the stages `first` … T. For the whole plan, keeps ζ_s, S_s and φ_ζ too."""
+    keeps = ws.keeps_points and first == 0 and (not ws.chooses_substeps or ws.substeps_taken == ws.substeps)
     for k in lanes(first, ws.T + 1):
         if ws.discrete:
-            apply_map(ws, k, ws.keeps_points and first == 0)
+            apply_map(ws, k, keeps)
         else:
-            apply_scheme(ws, k, ws.keeps_points and first == 0)
+            apply_scheme(ws, k, keeps)
     if ws.large:
         for stage in range(first, ws.T + 1):
             copy(ws.J_rows[stage], ws.J[stage])

@@ -16,7 +16,7 @@ class Filter:
     sensor_matrix: Array = fixed("ny", "ne")
     scheduled: int = fixed(whole=True)
     measure_every: Array = fixed("ny", whole=True)
-    wraps: Array = fixed("ny", whole=True)
+    period: Array = fixed("ny")  # of a reading that wraps, or 0
     outlier_gate: float = fixed()
     theta_min: Array = fixed("nt")
     theta_max: Array = fixed("nt")

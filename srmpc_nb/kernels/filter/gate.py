@@ -5,14 +5,16 @@ doubt the gate lets go, and it stays open until the doubt is gone. The filter is
 converges wherever it starts. The two shortcuts cannot cycle: a jump opens the gate, and returns are counted.
 """
 
+import math
+
 from ..language import empty, inline, rare
 from ..matrix import copy, difference, dot
-from ..stages import wrapped
 from ..workspace import MEASUREMENT_REJECTED, Workspace
 
 CALM_SAMPLES = 10  # so many readings in a row must fit before an estimate is trusted
 MOST_RETURNS = 3  # to one trusted estimate
 NEVER_REAL = 1e12  # standard deviations
+MOST_TURNS = 1e8, 1e5  # beyond so many, an angle's digits no longer say where on the circle it is
 
 # Doubt. Lone spikes never add up unless they are a third of all readings, and the fifth in a row lets go.
 LONE, AGREEING, RELIEF, LET_GO = 0.25, 1.0, 0.125, 4.25
@@ -22,9 +24,16 @@ CORRECTED, JUMPED, RETURNED = range(3)
 
 
 @inline
+def angle_from(ws: Workspace, angle: float, expected: float, period: float) -> float:
+    """The short way round. An overload code is infinitely far, so that it cannot pass for a good reading."""
+    turns, most = (angle - expected) / period, MOST_TURNS[ws.single]
+    absurd = abs(turns) > most and abs(angle) > most * period
+    return math.inf if absurd else angle - expected - period * math.floor(turns + 0.5)
+
+
+@inline
 def residual(ws: Workspace, i: int, expected: float) -> float:
-    value = ws.y[i] - expected
-    return wrapped(value) if ws.wraps[i] else value
+    return angle_from(ws, ws.y[i], expected, ws.period[i]) if ws.period[i] > 0.0 else ws.y[i] - expected
 
 
 @inline

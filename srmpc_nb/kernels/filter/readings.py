@@ -2,7 +2,7 @@
 
 import math
 
-from ..dynamics.integrator import integrate
+from ..dynamics.substeps import integrate_unchecked
 from ..language import Array, empty, inline, rare, rolled
 from ..matrix import (
     add,
@@ -18,7 +18,7 @@ from ..matrix import (
     loaded,
     solve_lower,
 )
-from ..stages import point, wrapped
+from ..stages import point
 from ..validity import SINGULAR, is_at_least
 from ..workspace import (
     ESTIMATE_INCONSISTENT,
@@ -34,6 +34,7 @@ from .gate import (
     JUMPED,
     LET_GO,
     RETURNED,
+    angle_from,
     judge_outlier,
     pass_reading,
     residual,
@@ -59,7 +60,7 @@ def model_survives(ws: Workspace, steps: int) -> bool:
     ws.dynamics.value(ws, point(ws, state, ws.u_held, ws.forecast[0]), phi)
     for _ in range(steps):
         copy(ws.z[ws.T], point(ws, state, ws.u_held, ws.forecast[0]))
-        integrate(ws, ws.T)
+        integrate_unchecked(ws, ws.T)
         copy(state[: ws.nx], ws.f[ws.T])
     return is_finite(entry_sum(phi) + dot(state, state))
 
@@ -151,7 +152,7 @@ def take_state(ws: Workspace, with_cov: int) -> None:
         else:
             ws.corrected[j] = ws.given_x[j]
     for j in ws.angle_states:
-        ws.corrected[j] = ws.estimate[j] + wrapped(ws.corrected[j] - ws.estimate[j])
+        ws.corrected[j] = ws.estimate[j] + angle_from(ws, ws.corrected[j], ws.estimate[j], math.tau)
     if not model_survives(ws, 0):
         ws.status |= MEASUREMENT_REJECTED
         return

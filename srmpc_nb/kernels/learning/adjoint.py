@@ -176,10 +176,13 @@ def adjoint_backward_sweep(ws: Workspace) -> None:
 
 @kernel
 def end_gradient(ws: Workspace) -> None:
-    """g_N = P_N λ̄_N."""
+    """g_N = P_N λ̄_N. A tail also ties λ_N to the last input."""
     fill(ws.g[ws.T], 0.0)
     if ws.reflects:
-        add_product(ws.g[ws.T, : ws.nx], 1.0, ws.P_N, ws.lam_bar[ws.T])
+        pull = product(ws.terminal_hessian[: ws.nv + ws.nx, ws.nv : ws.nv + ws.nx], ws.lam_bar[ws.T])
+        copy(ws.g[ws.T, : ws.nx], pull[ws.nv :])
+        if ws.has_tail:
+            add(ws.g[ws.T - 1, ws.ne : ws.ne + ws.nv], 1.0, pull[: ws.nv])
 
 
 @kernel

@@ -18,6 +18,17 @@ _ROUNDS = 8
 _MOST_INPUTS = 400  # a dense Hessian of more would make the constructor slow
 
 
+def find_plan(ws: Record, guess: Floats | None) -> bool:
+    """A first plan shows where the plant rests, and so whether it needs a tail. Whether that converged."""
+    converged = optimise(ws, guess)
+    if ws.layout.has_tail and ws.run("start_tail"):
+        converged = optimise(ws)
+    if ws.layout.model.chooses_substeps:  # the search may have been where the plan is not
+        ws.run("load_plan")
+        ws.run("integrate_afresh")
+    return converged
+
+
 def optimise(ws: Record, guess: Floats | None = None) -> bool:
     """Minimise L + E from the guess or the plan in `ws`, and set its blocks. Whether that converged.
 
@@ -70,7 +81,7 @@ def start_controller(ws: Record, guess: Floats | None) -> None:
     The blocks serve for good, so they should not come from a transient. Where the second solve finds no
     Hessian, those of the first stay.
     """
-    optimise(ws, guess)
+    find_plan(ws, guess)
     if guess is not None and ws.layout.constants["has_obstacles"]:
         ws.set(rival_age=-ws.T)  # as after `set_plan`
     if ws.layout.constants["learns"] and not _is_flat(ws):
