@@ -20,10 +20,7 @@ def runs_of(problem, x0, variances, count, samples, iterations, objective):
     """The true start and the true values of learnt parameters are drawn as the controller believes."""
     controller = sr.Controller(problem, x0, variances, objective=objective, iterations=iterations)
     for seed in range(count):
-        rng, params = np.random.default_rng([seed, 1]), problem.model.params
-        drawn = {name: rng.normal(params[name], e.variance**0.5) for name, e in problem.estimate.items()}
-        start, plant = rng.normal(x0, np.sqrt(variances)), problem.model.with_params(drawn)
-        yield sr.simulate(copy.copy(controller), samples, seed=seed, true_x0=start, plant=plant)
+        yield sr.simulate(copy.copy(controller), samples, seed=seed, from_prior=True)
 
 
 for name, case in CASES.items():

@@ -3,6 +3,8 @@
 import math
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from .model.checks import Floats
 from .runtime.extras import import_extra
 
@@ -46,23 +48,26 @@ def draw_estimate(panel: Any, time: Floats, estimate: Floats, std: Floats) -> No
     panel.fill_between(time, low, high, color=ESTIMATE, alpha=0.2, linewidth=0, label="95% band")
 
 
-def draw_targets(panel: Any, time: Floats, reference: Floats, lower: float, upper: float) -> None:
+def draw_targets(panel: Any, time: Floats, reference: Floats, bounds: Any) -> None:
     """A reference that was left at 0, as under an economic cost, must not flatten data far from it."""
     bottom, top = panel.get_ylim()
     if reference.any() or max(bottom, -top) <= top - bottom:
         style = {"color": "grey", "linestyle": ":", "linewidth": 1.2}
         panel.step(time, reference, where="post", label="reference", **style)
-    draw_bounds(panel, time, [lower, upper])
+    draw_bounds(panel, time, bounds)
 
 
 def draw_bounds(panel: Any, time: Floats, bounds: Any) -> None:
+    """Each is a number, or has one for each time."""
     bottom, top = panel.get_ylim()
     reach, far = _FAR * (top - bottom), []
-    for bound in filter(math.isfinite, bounds):
-        if bottom - reach <= bound <= top + reach:
-            panel.plot(time[[0, -1]], [bound] * 2, color=BOUND, linestyle="--", linewidth=1, label="bound")
-        else:
-            far.append(f"{bound:g}")
+    for bound in (np.broadcast_to(each, len(time)) for each in bounds):
+        near = (bottom - reach <= bound) & (bound <= top + reach)
+        if near.any():
+            style = {"color": BOUND, "linestyle": "--", "linewidth": 1}
+            panel.step(time, np.where(near, bound, np.nan), where="post", label="bound", **style)
+        elif np.isfinite(bound).any():
+            far.append(f"{bound[np.isfinite(bound)][-1]:g}")
     if far:
         panel.set_title(f"bound off the scale: {', '.join(far)}", loc="right", color=BOUND, size=8, pad=2)
 

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..kernels.workspace import PREPARED
 from ..model import Model, checks
 from ..model.checks import Floats
 from ..model.signature import flat
@@ -23,11 +24,12 @@ from ..problem.lowering import constraint_rows
 from ..problem.problem import Problem
 from ..runtime.controller import Controller
 from ..runtime.status import Status
-from .closed_loop import simulate
+from .closed_loop import close_loop, simulate
 from .comparison import Comparison
 from .crossings import crossings, limit_shares
+from .prior import Prior, widest
 from .statistics import StepTimes
-from .truth import Truth
+from .truth import Luck, Truth
 from .workers import results_in_order
 
 _COST_TERMS = (
@@ -63,12 +65,14 @@ def compare(
     true_x0: ArrayLike | None = None,
     plant: Model | Problem | None = None,
     plant_forecast: Mapping[str, ArrayLike] | None = None,
+    from_prior: bool = True,
     workers: int | None = None,
     executor: Executor | None = None,
     progress: bool = True,
 ) -> Comparison:
     """`simulate` a copy of each controller, from its present state, on each seed.
 
+    Each seed draws its true start and learnt parameters from the prior, the same for all controllers.
     `seeds` is a count or the seeds themselves. The runs go to `workers` new processes, by default one for
     each core; with 1 they stay in this process. They go to `executor` instead if one is given, and `workers`
     then says how many it has. The first controller is the baseline of the paired differences.
@@ -81,10 +85,12 @@ def compare(
     workers = None if workers is None else checks.whole_number("workers", workers, 1)
     if executor is not None and not callable(getattr(executor, "submit", None)):
         raise TypeError(f"executor must be a concurrent.futures.Executor, got {executor!r}")
-    options = {"noise": noise, "true_x0": true_x0, "plant": plant, "plant_forecast": plant_forecast}
-    _try_one_step(controllers, options)
+    options: dict[str, Any] = {"true_x0": true_x0, "plant": plant, "plant_forecast": plant_forecast}
+    _try_one_step(controllers, noise, options)
+    options["from_prior"] = checks.truth_value("from_prior", from_prior)
+    prior = widest([Prior.of(_prepared(controller)) for controller in controllers.values()])
 
-    jobs = [cloudpickle.dumps((controller, steps, options)) for controller in controllers.values()]
+    jobs = [cloudpickle.dumps((each, steps, noise, prior, options)) for each in controllers.values()]
     calls, count = ((job, seed) for seed in chosen for job in jobs), len(jobs) * len(chosen)
     costs, step_us = np.empty((len(jobs), len(chosen))), np.empty((len(jobs), len(chosen), 3))
     flags: list[Counter[Status]] = [Counter() for _ in jobs]
@@ -115,6 +121,13 @@ def compare(
     )
 
 
+def _prepared(controller: Controller) -> Controller:
+    twin = copy.copy(controller)
+    if twin._ws.phase != PREPARED:
+        twin.prepare()
+    return twin
+
+
 @functools.lru_cache(maxsize=16)
 def _unpacked(job: bytes) -> Any:
     """Kept, so that a worker differentiates a model once and not for each seed."""
@@ -122,9 +135,9 @@ def _unpacked(job: bytes) -> Any:
 
 
 def _summarise(job: bytes, seed: int) -> _Summary:
-    controller, steps, options = _unpacked(job)
+    controller, steps, noise, prior, options = _unpacked(job)
     # A shallow copy has its own workspace, and shares only the immutable problem.
-    run = simulate(copy.copy(controller), steps, seed=seed, **options)
+    run = close_loop(copy.copy(controller), steps, Luck(seed, noise), prior, **options)
     return _Summary(
         run.mean_cost,
         run.flags,
@@ -164,17 +177,17 @@ def _probed(term: Any) -> Any:
     return np.nan_to_num(term.rows(*(np.linspace(0.7, 1.3, size)[None] for size in sizes))[0])
 
 
-def _try_one_step(controllers: Mapping[str, Controller], options: dict[str, Any]) -> None:
+def _try_one_step(controllers: Mapping[str, Controller], noise: str, options: dict[str, Any]) -> None:
     """Refuse bad options and fill the compile cache before a worker starts, and warn of an unfair contest."""
     conditions = {}
     for name, controller in controllers.items():
         try:
-            start = simulate(copy.copy(controller), 1, **options).x[0]
+            start = simulate(copy.copy(controller), 1, noise=noise, **options).x[0]
         except (TypeError, ValueError) as error:
             error.add_note(f"while simulating the controller {name!r}")
             raise
         problem = controller.problem
-        truth = Truth(problem, options["plant"])
+        truth = Truth(controller, options["plant"])
         conditions[name] = {
             "the starting state": start,
             "the true params": flat(truth.model._params),

@@ -18,17 +18,19 @@ class LimitShare(NamedTuple):
 
 def crossings(run: Samples) -> dict[str, Floats]:
     """For each row of each limit, the samples above it and below it."""
-    states = zip(run.state_names, run.x.T, run.x_min, run.x_max, strict=True)
-    rows = {f"bounds of {name}": (x, low, high) for name, x, low, high in states}
+    rows = {
+        f"bounds of {name}": (run.x[:, i], run.x_limits[..., i]) for i, name in enumerate(run.state_names)
+    }
     lower, upper = (
-        columns({name: limits[None] for name, limits in side.items()})
-        for side in (run.constraint_lower, run.constraint_upper)
+        columns({n: both[:, side] for n, both in run.constraint_limits.items()}) for side in (0, 1)
     )
-    rows |= {name: (values, lower[name], upper[name]) for name, values in columns(run.constraints).items()}
+    rows |= {
+        name: (values, np.c_[lower[name], upper[name]]) for name, values in columns(run.constraints).items()
+    }
     return {
-        name: np.sum(np.array(excesses(values, low, high)) > 0, axis=1)
-        for name, (values, low, high) in rows.items()
-        if np.isfinite([low, high]).any()
+        name: np.sum(np.array(excesses(values, limits)) > 0, axis=1)
+        for name, (values, limits) in rows.items()
+        if np.isfinite(limits).any()
     }
 
 
@@ -36,7 +38,7 @@ def limit_shares(problem: Problem, counts: dict[str, Floats], samples: int) -> d
     names = (f"bounds of {name}" for name in problem.model.state_names)
     risks = dict(zip(names, problem.x_risk.tolist(), strict=True)) if problem.x_penalty is None else {}
     for constraint in problem.constraints:
-        if constraint.penalty is None and constraint.linear_penalty is None:
+        if constraint._is_hard:
             rows = columns({str(constraint.name): constraint._rows("risk").squeeze()[None]})
             risks |= {name: float(risk[0]) for name, risk in rows.items()}
     return {name: LimitShare(float(sides.max() / samples), risks.get(name)) for name, sides in counts.items()}

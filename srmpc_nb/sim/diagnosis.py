@@ -3,7 +3,7 @@
 import itertools
 import math
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,7 +43,6 @@ class Outlook(NamedTuple):
 
 
 _NO_OUTLOOK = Outlook(math.nan, math.nan, math.nan, math.nan, False)
-_NO_SAVING = Saving(math.nan, math.nan, math.nan, math.nan)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -54,11 +53,11 @@ class Diagnosis:
     poorly_observable: tuple[str, ...]  # at the reference, with no probing
     from_start: Outlook
     at_reference: Outlook
-    first: Saving = _NO_SAVING  # in the first horizon
-    lasting: Saving = _NO_SAVING  # in one long after it
-    crossed: dict[str, float] = field(default_factory=dict)  # ordinary MPC's true risk, where it is too high
-    not_finite: str = ""  # what of the model is not finite at the reference
-    objective: str = "self-reflective"  # the default for this problem
+    first: Saving  # in the first horizon
+    lasting: Saving  # in one long after it
+    crossed: dict[str, float]  # ordinary MPC's true risk, where it is too high
+    not_finite: str  # what of the model is not finite at the reference
+    objective: str  # the default for this problem
 
     @property
     def worthwhile(self) -> bool:

@@ -1,6 +1,5 @@
 """Pictures of runs and comparisons."""
 
-import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -38,7 +37,7 @@ def plot_run(run: Samples) -> "Figure":
         if not run.recorded:
             panel.plot(time, run.x[:, i], color="black", linewidth=1, label="true state", zorder=3)
         draw_estimate(panel, time, run.x_hat[:, i], run.x_std[:, i])
-        draw_targets(panel, time, run.x_ref[:, i], run.x_min[i], run.x_max[i])
+        draw_targets(panel, time, run.x_ref[:, i], run.x_limits[..., i].T)
         panel.set_ylabel(literal(name))
     for name, estimate in params.items():
         panel = next(panels)
@@ -47,12 +46,12 @@ def plot_run(run: Samples) -> "Figure":
     for i, name in enumerate(run.input_names):
         panel = next(panels)
         panel.step(time, run.u[:, i], where="post", color=INPUT, linewidth=1, label="input", zorder=3)
-        draw_targets(panel, time, run.u_ref[:, i], run.u_min[i], run.u_max[i])
+        draw_targets(panel, time, run.u_ref[:, i], run.u_limits[..., i].T)
         panel.set_ylabel(literal(name))
     for i, (output, reference) in enumerate(zip(run.outputs.T, run.output_ref.T, strict=True)):
         panel = next(panels)
         panel.plot(time, output, color="black", linewidth=1, zorder=3)
-        draw_targets(panel, time, reference, -math.inf, math.inf)
+        draw_targets(panel, time, reference, [])
         panel.set_ylabel(f"outputs[{i}]")
     for name in run.constraints:
         _draw_constraint(next(panels), run, name)
@@ -77,7 +76,7 @@ def _draw_constraint(panel: Any, run: Samples, name: str) -> None:
         panel.plot(
             time[samples], values[samples, rows], ".", color=BOUND, markersize=4, label="violation", zorder=4
         )
-    draw_bounds(panel, time, np.unique([run.constraint_lower[name], run.constraint_upper[name]]))
+    draw_bounds(panel, time, np.unique(run.constraint_limits[name].reshape(len(time), -1).T, axis=0))
     panel.set_ylabel(literal(name))
 
 

@@ -9,7 +9,7 @@ from ..kernels.workspace import FRESH, MEASUREMENT_MISSING
 from ..model import checks
 from ..runtime.controller import Controller
 from .run import Run
-from .scoring import run_of
+from .scoring import LIMITS, run_of
 
 
 class Recorder:
@@ -29,6 +29,7 @@ class Recorder:
             "forecast": "n_forecast",
         }
         self._widths = {name: sizes[axis] for name, axis in axes.items()}  # in the order of `record_sample`
+        self._widths |= {name: len(getattr(ws, name)) for name in LIMITS}
         width = recording.SCALARS + sum(self._widths.values())
         if 8 * width * capacity > checks.MAX_BYTES:
             raise ValueError(
@@ -67,15 +68,16 @@ class Recorder:
                 stacklevel=2,
             )
         table = self._ring[np.arange(count - len(self), count) % len(self._ring)]
-        lengths = np.r_[np.diff(table[:, recording.SAMPLE]).clip(1), 1].astype(int)
+        # After a reset or a restore the samples have another count, and another input was applied before.
+        continues = np.diff(table[:, recording.RESTARTS]) == 0
+        lengths = np.r_[np.where(continues, np.diff(table[:, recording.SAMPLE]), 1), 1].astype(int)
         table, ends = np.repeat(table, lengths, axis=0), lengths.cumsum()
         lost = np.ones(len(table), bool)
         lost[ends - lengths] = False
         parts = np.split(table[:, recording.SCALARS :], np.cumsum(list(self._widths.values())), axis=1)
         columns = {name: part.copy() for name, part in zip(self._widths, parts, strict=False)}
         columns["y"][lost] = np.nan
-        # After a reset, what was applied before is no longer of this run.
-        goes_on = ends[:-1][np.diff(table[:, recording.SAMPLE])[ends[:-1] - 1] > 0]
+        goes_on = ends[:-1][continues]
         columns["u"][goes_on - 1] = columns["applied"][goes_on]
         problem = self._controller.problem
         undelayed = np.equal(problem._delays, 0)

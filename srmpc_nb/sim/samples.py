@@ -1,7 +1,7 @@
 """What a closed loop did, sample by sample."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,32 +26,32 @@ class Samples:
     u_ref: Floats
     params: dict[str, Floats]  # the estimates of the learnt parameters
     params_std: dict[str, Floats]
-    u_min: Floats
-    u_max: Floats
-    x_min: Floats  # ±inf where there is no bound
-    x_max: Floats
+    u_limits: Floats  # (samples, 2, nu): the lower and the upper bounds that were in force
+    x_limits: Floats  # ±inf where there is none
     state_names: tuple[str, ...]
     input_names: tuple[str, ...]
     dt: float | None
     diverged: bool
-    outputs: Floats = field(default_factory=lambda: np.zeros((0, 0)))  # at the true state
-    output_ref: Floats = field(default_factory=lambda: np.zeros((0, 0)))
-    forecast: dict[str, Floats] = field(default_factory=dict)  # what those parameters really did
-    constraints: dict[str, Floats] = field(default_factory=dict)  # each function, at the true state
-    constraint_lower: dict[str, Floats] = field(default_factory=dict)
-    constraint_upper: dict[str, Floats] = field(default_factory=dict)
-    recorded: bool = False  # whether it is a live loop's, in which the estimate stands for the true state
+    outputs: Floats  # at the true state
+    output_ref: Floats
+    forecast: dict[str, Floats]  # what those parameters really did
+    constraints: dict[str, Floats]  # each function, at the true state
+    constraint_limits: dict[str, Floats]
+    recorded: bool  # whether it is a live loop's, in which the estimate stands for the true state
 
-    def __post_init__(self) -> None:
-        for name in ("outputs", "output_ref"):
-            if not getattr(self, name).size:
-                object.__setattr__(self, name, np.zeros((len(self.x), 0)))
+    # The limits of the last sample.
+    u_min = property(lambda self: self.u_limits[-1, 0])
+    u_max = property(lambda self: self.u_limits[-1, 1])
+    x_min = property(lambda self: self.x_limits[-1, 0])
+    x_max = property(lambda self: self.x_limits[-1, 1])
+    constraint_lower = property(lambda self: {n: rows[-1, 0] for n, rows in self.constraint_limits.items()})
+    constraint_upper = property(lambda self: {n: rows[-1, 1] for n, rows in self.constraint_limits.items()})
 
     @property
     def violation(self) -> dict[str, Floats]:
         """By how much the true plant crossed each constraint. One of several rows has a column for each."""
         return {
-            name: np.maximum(*excesses(value, self.constraint_lower[name], self.constraint_upper[name]))
+            name: np.maximum(*excesses(value, self.constraint_limits[name]))
             for name, value in self.constraints.items()
         }
 
@@ -72,11 +72,12 @@ class Samples:
         return {flag: count for flag, count in counts.items() if count}
 
 
-def excesses(values: Floats, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
-    """How far each sample is above and below the limits.
+def excesses(values: Floats, limits: Floats) -> tuple[Floats, Floats]:
+    """How far each sample is above and below the limits of its time.
 
     A limit on the inputs alone is met exactly, but for rounding. The values set its size: a limit may be 0.
     """
+    lower, upper = limits[:, 0], limits[:, 1]
     size = np.nan_to_num(np.abs(values.clip(lower, upper)), posinf=0).max(axis=0, initial=0)
     above, below = (np.where(excess <= 1e-9 * size, 0, excess) for excess in (values - upper, lower - values))
     return above, below

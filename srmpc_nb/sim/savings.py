@@ -73,8 +73,9 @@ def _crossed(problem: Problem, chances: Floats) -> dict[str, float]:
             (f"bounds of {name}", risk) for name, risk in zip(problem.model.state_names, risks, strict=True)
         ]
     for constraint in problem.constraints:
-        hard = constraint.penalty is None and constraint.linear_penalty is None
-        rows += [(str(constraint.name), risk if hard else 1) for risk in constraint._rows("risk")]
+        rows += [
+            (str(constraint.name), risk if constraint._is_hard else 1) for risk in constraint._rows("risk")
+        ]
     found = sorted(zip(chances.tolist(), rows, strict=True))
     return {name: chance for chance, (name, risk) in found if chance > 1.5 * risk}
 

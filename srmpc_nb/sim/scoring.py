@@ -7,17 +7,23 @@ import numpy as np
 from ..compiler.record import Record
 from ..kernels.workspace import TERMINAL_ROW
 from ..model.checks import Floats
+from ..problem.lowering import settings_of
 from ..problem.problem import Problem
 from ..runtime.loading import post_settings
 from .run import Run
+
+LIMITS = ("u_min", "u_max", "x_min", "x_max", "c_lower", "c_upper")
 
 
 def stage_costs(controller_ws: Record, problem: Problem, p: Floats, samples: dict[str, Floats]) -> Floats:
     """`samples` has a row for each sample under the name of each stage-wise field. There is no barrier."""
     ws = controller_ws.spare()
-    model, batch = ws.layout.model, ws.layout.capacity - 1
+    model = ws.layout.model
+    theta = p[:, list(model.learnt)]
+    drifts = ws.layout.constants["general"] and (theta != theta[0]).any()  # and a plan has only one θ
+    batch = 1 if drifts else ws.layout.capacity - 1
     post_settings(ws, problem)
-    ws.set(T=batch, new_params=p[0], new_barrier=0, theta=p[0, list(model.learnt)])
+    ws.set(T=batch, new_params=p[0], new_barrier=0)
     ws.run("adopt_settings")
     ws.set(first_stage=np.where(ws.layout.constants["row_kind"] == TERMINAL_ROW, batch, 0))
     if ws.layout.constants["dual"]:
@@ -28,9 +34,16 @@ def stage_costs(controller_ws: Record, problem: Problem, p: Floats, samples: dic
         count = min(batch, len(costs) - start)
         for name, rows in samples.items():
             getattr(ws, name)[:count] = rows[start : start + count]
+        ws.theta[:] = theta[start]
         ws.run("price_plan")
         costs[start : start + count] = ws.tally[:count, :2].sum(axis=1)
     return costs
+
+
+def limits_of(problem: Problem) -> dict[str, Floats]:
+    """By the names of their fields. A problem with no state bounds has no entries for them."""
+    settings = settings_of(problem)
+    return {name: settings.get(name, np.zeros(0)) for name in LIMITS}
 
 
 def run_of(problem: Problem, columns: dict[str, Any], *, diverged: bool, recorded: bool = False) -> Run:
@@ -38,17 +51,16 @@ def run_of(problem: Problem, columns: dict[str, Any], *, diverged: bool, recorde
     model, std = problem.model, np.sqrt(columns["variance"].clip(0))
     nx, split = model.nx, model._signature.split
     as_they_are = ("x", "y", "u", "x_ref", "u_ref", "output_ref", "status", "cost", "step_us")
+    x_limits = np.stack([columns["x_min"], columns["x_max"]], axis=1)
     return Run(
         **{name: columns[name] for name in as_they_are},
-        **_limits_and_outputs(problem, columns["x"], columns["acting"], columns["p"]),
+        **_limits_and_outputs(problem, columns),
         x_hat=columns["estimate"][:, :nx],
         x_std=std[:, :nx],
         params=split(problem.estimate, columns["estimate"][:, nx:]),
         params_std=split(problem.estimate, std[:, nx:]),
-        u_min=problem.u_min,
-        u_max=problem.u_max,
-        x_min=np.full(nx, -np.inf) if problem.x_min is None else problem.x_min,
-        x_max=np.full(nx, np.inf) if problem.x_max is None else problem.x_max,
+        u_limits=np.stack([columns["u_min"], columns["u_max"]], axis=1),
+        x_limits=x_limits if x_limits.size else np.broadcast_to([[-np.inf], [np.inf]], (len(std), 2, nx)),
         state_names=model.state_names,
         input_names=model.input_names,
         dt=model.dt,
@@ -57,15 +69,17 @@ def run_of(problem: Problem, columns: dict[str, Any], *, diverged: bool, recorde
     )
 
 
-def _limits_and_outputs(problem: Problem, x: Floats, u: Floats, p: Floats) -> dict[str, Any]:
+def _limits_and_outputs(problem: Problem, columns: dict[str, Any]) -> dict[str, Any]:
     """The fields of a `Run` that come from the problem's functions. A terminal constraint is left out."""
-    fields: dict[str, Any] = {"constraints": {}, "constraint_lower": {}, "constraint_upper": {}}
-    for constraint in problem.constraints:
+    x, u, p = columns["x"], columns["acting"], columns["p"]
+    fields: dict[str, Any] = {"constraints": {}, "constraint_limits": {}}
+    ends = np.cumsum([constraint._traced.n_rows for constraint in problem.constraints], dtype=int)
+    limits = np.split(np.stack([columns["c_lower"], columns["c_upper"]], axis=1), ends, axis=2)
+    for constraint, own in zip(problem.constraints, limits, strict=False):
         if not constraint.terminal:
             rows = slice(None) if constraint._traced.n_rows > 1 else 0
             fields["constraints"][constraint.name] = constraint._traced.rows(x, u, p)[:, rows]
-            for side in ("lower", "upper"):
-                fields[f"constraint_{side}"][constraint.name] = np.asarray(constraint._rows(side)[rows])
+            fields["constraint_limits"][constraint.name] = own[..., rows]
     fields["outputs"] = problem.outputs.rows(x, u, p) if problem.outputs else np.zeros((len(x), 0))
     signature = problem.model._signature
     fields["forecast"] = signature.split(problem.forecast, p[:, list(signature.indices(problem.forecast))])

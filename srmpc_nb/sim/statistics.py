@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -55,7 +55,7 @@ class Statistics:
     costs: dict[str, Floats]  # each seed's mean cost, infinite where `simulate` gave up
     flags: dict[str, dict[Status, int]]  # the steps of all runs that raised each flag
     step_times: dict[str, StepTimes]
-    limits: dict[str, dict[str, LimitShare]] = field(default_factory=dict)
+    limits: dict[str, dict[str, LimitShare]]
 
     @property
     def diverged(self) -> dict[str, tuple[int, ...]]:

@@ -1,8 +1,8 @@
-"""The plant that a simulation runs: its model, its noise, and what its parameters really do."""
+"""The plant that a simulation runs: its model, actuators, sensors and noise, and its parameters' paths."""
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,15 +10,39 @@ from ..model import Model, checks
 from ..model.checks import Floats
 from ..model.noise_function import Noise, NoiseFunction
 from ..model.signature import flat
+from ..problem.angles import periods
 from ..problem.problem import Problem, forecast_rows
+from ..runtime.controller import Controller
+from .prior import Prior, coloured, reflected
+
+PROCESS, SENSOR, DRIFT, START = range(4)  # the streams of one seed
+
+
+class Luck(NamedTuple):
+    seed: int
+    kind: str
+
+    @classmethod
+    def checked(cls, seed: Any, kind: Any) -> "Luck":
+        if kind not in ("gaussian", "uniform"):
+            raise ValueError(f'noise must be "gaussian" or "uniform", got {kind!r}')
+        return cls(checks.whole_number("seed", seed, 0), kind)
+
+    def unit(self, stream: int, *shape: int) -> Floats:
+        """With a variance of 1. A longer run starts with the same numbers."""
+        generator, half_width = np.random.default_rng(self.seed).spawn(stream + 1)[-1], math.sqrt(3)
+        if self.kind == "gaussian":
+            return generator.normal(size=shape)
+        return generator.uniform(-half_width, half_width, shape)
 
 
 class Truth:
-    """`plant` is the true model, or a problem that also gives the true C, W and V."""
+    """`plant` is the true model, or a problem that also says what the sensors, actuators and noise do."""
 
-    def __init__(self, problem: Problem, plant: Model | Problem | None, forecast: Any = None) -> None:
+    def __init__(self, controller: Controller, plant: Model | Problem | None, forecast: Any = None) -> None:
         if not isinstance(plant, Model | Problem | None):
             raise TypeError(f"plant must be a Model or a Problem, got {plant!r}")
+        problem = controller.problem
         given = plant if isinstance(plant, Problem) else problem
         ours, self.model = problem.model, plant if isinstance(plant, Model) else given.model
         theirs = self.model
@@ -30,66 +54,103 @@ class Truth:
         if (theirs.ny or given._ny) != problem._ny:
             raise ValueError(f"plant must give {problem._ny} readings, got {theirs.ny or given._ny}")
         self._noise_is_ours = given is problem and theirs._signature != ours._signature
-        self._problem, self._forecast = problem, _true_forecast(problem, forecast)
-        for name in given.forecast.keys() - problem.forecast.keys():
-            raise ValueError(f"plant has a forecast of {name!r}, and the controller's problem has none")
-        shared = [
+        self._problem, self._plant, self.delays = problem, plant, np.array(given._delays)
+        self._every, self._periods = np.array(given.measure_every), periods(given)
+        # What the controller's problem says as well, its filter has in hand.
+        self._every[self._every == problem.measure_every] = 1
+        self._periods[self._periods == periods(problem)] = 0
+        self._forecast = _true_forecast(problem, forecast)
+        if given is not problem:
+            self._forecast = _own_forecast(controller, given) | self._forecast
+        self._shared = [
             n for n, value in ours.params.items() if np.shape(theirs.params.get(n, [])) == np.shape(value)
         ]
-        self._their_places = list(theirs._signature.indices(shared))
-        self._our_places = list(ours._signature.indices(shared))
+        for name in (problem.forecast.keys() - self._forecast.keys()).intersection(self._shared):
+            if np.any(theirs.params[name] != ours.params[name]):
+                raise ValueError(
+                    f"plant has another value of {name!r}, which follows its forecast. Say what it really "
+                    f"does with plant_forecast={{{name!r}: rows}}"
+                )
 
-    def noise(self, steps: int, seed: int, kind: str) -> tuple[Floats, Floats]:
-        """Of the process and the sensor. A longer run starts with the same numbers.
-
-        Where the covariance is a function, they have a unit variance, and `shaped` does the rest.
-        """
-        if kind not in ("gaussian", "uniform"):
-            raise ValueError(f'noise must be "gaussian" or "uniform", got {kind!r}')
-        sequences = []
-        generators = np.random.default_rng(checks.whole_number("seed", seed, 0)).spawn(2)
-        sizes = self.model.nx, self._problem._ny
-        for generator, cov, size in zip(generators, (self.W, self.V), sizes, strict=True):
-            shape, half_width = (steps, size), math.sqrt(3)
-            unit = (
-                generator.normal(size=shape)
-                if kind == "gaussian"
-                else generator.uniform(-half_width, half_width, shape)
-            )
-            sequences.append(unit if callable(cov) else _coloured(unit, cov))
-        return sequences[0], sequences[1]
+    def noise(self, steps: int, luck: Luck) -> tuple[Floats, Floats]:
+        """Of the process and the sensor. Where the covariance is a function, `shaped` does the rest."""
+        process, sensor = (
+            luck.unit(PROCESS, steps, self.model.nx),
+            luck.unit(SENSOR, steps, self._problem._ny),
+        )
+        W, V = self.W, self.V
+        return process if callable(W) else coloured(process, W), sensor if callable(V) else coloured(
+            sensor, V
+        )
 
     def shaped(self, cov: Noise, drawn: Floats, x: Floats, u: Floats, p: Floats, plant_p: Floats) -> Floats:
         """One sample of `noise`, for `self.W` or `self.V`."""
         if not isinstance(cov, NoiseFunction):
             return drawn
         matrix = cov.matrix(x, u, p if self._noise_is_ours else plant_p)
-        return _coloured(drawn, matrix) if np.isfinite(matrix).all() else drawn * np.nan
+        return coloured(drawn, matrix) if np.isfinite(matrix).all() else drawn * np.nan
 
-    def params(self, expected: Floats) -> tuple[Floats, Floats]:
+    def actuated(self, sent: Floats, before: Floats) -> Floats:
+        """What the actuators make of the input that has arrived."""
+        plant = self._plant
+        if not isinstance(plant, Problem):
+            return sent
+        if plant.du_max is not None:
+            sent = sent.clip(before - plant.du_max, before + plant.du_max)
+        return sent.clip(plant.u_min, plant.u_max)
+
+    def reported(self, readings: Floats, sample: int) -> Floats:
+        """Wrapped, and with NaN from a sensor that is not due. Samples count from the controller's first."""
+        if not isinstance(self._plant, Problem):
+            return readings
+        turns = np.where(self._periods > 0, np.round(readings / self._periods), 0)
+        return np.where(sample % self._every == 0, readings - turns * self._periods, np.nan)
+
+    def params(
+        self, expected: Floats, prior: Prior, drawn: dict[str, Floats], luck: Luck
+    ) -> tuple[Floats, Floats]:
         """The true p of each sample, for the controller's model and for the plant's.
 
         `expected` has the controller's forecasts. The plant decides each other parameter that it uses.
         """
-        signature, count = self._problem.model._signature, len(expected)
-        ours, theirs = (
-            np.tile(flat(model._params), (count, 1)) for model in (self._problem.model, self.model)
-        )
-        forecast_at = signature.indices(self._problem.forecast)
-        ours[:, list(forecast_at)] = expected
+        model, count = self._problem.model, len(expected)
+        ours, theirs = (np.tile(flat(each._params), (count, 1)) for each in (model, self.model))
+        ours[:, list(model._signature.indices(self._problem.forecast))] = expected
         for name, rows in self._forecast.items():
-            ours[:, signature.places[name]] = rows[np.minimum(np.arange(count), len(rows) - 1)]
-        for our_place, their_place in zip(self._our_places, self._their_places, strict=True):
-            if our_place in forecast_at:
-                theirs[:, their_place] = ours[:, our_place]
-            elif ours[0, our_place] != theirs[0, their_place] and self.model._equations.reads(their_place):
-                ours[:, our_place] = theirs[:, their_place]
+            ours[:, model._signature.places[name]] = rows[np.minimum(np.arange(count), len(rows) - 1)]
+        paths = self._paths(count, prior, drawn, luck)
+        for name, path in paths.items():
+            theirs[:, list(self.model._signature.indices([name]))] = path
+        for name in self._shared:
+            places = (each._signature.indices([name]) for each in (model, self.model))
+            for our, their in zip(*places, strict=True):
+                if name in self._problem.forecast:
+                    theirs[:, their] = ours[:, our]
+                elif name in paths or (
+                    ours[0, our] != theirs[0, their] and self.model._equations.reads(their)
+                ):
+                    ours[:, our] = theirs[:, their]
         return ours, theirs
 
-
-def _coloured(unit: Floats, cov: Floats) -> Floats:
-    values, vectors = np.linalg.eigh(cov)
-    return np.asarray(unit @ (vectors * np.sqrt(values.clip(0))) @ vectors.T)
+    def _paths(self, count: int, prior: Prior, drawn: dict[str, Floats], luck: Luck) -> dict[str, Floats]:
+        """Of the parameters that are drawn, or drift. A model alone says that its own are constant."""
+        params = {name: np.atleast_1d(value) for name, value in self.model.params.items()}
+        if self._plant is None:
+            learnt = prior.estimate
+            starts = {name: prior.params[name] for name in learnt if learnt[name].drift_variance} | drawn
+        else:
+            learnt = dict(getattr(self._plant, "estimate", {}))
+            starts = {name: params[name] for name in learnt if learnt[name].drift_variance}
+        names = [name for name in learnt if name in starts]
+        sizes = np.cumsum([0, *(len(starts[name]) for name in names)])
+        walks = np.split(
+            np.r_[np.zeros((1, sizes[-1])), luck.unit(DRIFT, count - 1, sizes[-1])], sizes[1:], 1
+        )
+        return {
+            name: reflected(starts[name] + walk.cumsum(0) * learnt[name].drift_variance ** 0.5, learnt[name])
+            for name, walk in zip(names, walks, strict=False)
+            if np.shape(params.get(name, [])) == starts[name].shape and name not in self._problem.forecast
+        }
 
 
 def _true_forecast(problem: Problem, forecast: Any) -> dict[str, Floats]:
@@ -103,3 +164,16 @@ def _true_forecast(problem: Problem, forecast: Any) -> dict[str, Floats]:
             )
         found[name] = forecast_rows(f"plant_forecast[{name!r}]", rows, problem.model.params[name])
     return found
+
+
+def _own_forecast(controller: Controller, plant: Problem) -> dict[str, Floats]:
+    """The plant's forecasts, but for those that it merely shares with the controller."""
+    ours = controller.problem, controller._first_problem
+    for name in plant.forecast.keys() - ours[0].forecast.keys():
+        raise ValueError(f"plant has a forecast of {name!r}, and the controller's problem has none")
+    own = {
+        name: rows
+        for name, rows in plant.forecast.items()
+        if not any(np.array_equal(rows, problem.forecast[name]) for problem in ours)
+    }
+    return _true_forecast(ours[0], own)

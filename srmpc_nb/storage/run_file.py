@@ -7,13 +7,13 @@ import numpy as np
 
 from .archive import read_archive, write_archive
 
-VERSION = 2
+VERSION = 3
 
 # Each dictionary of a run is stored as its names, the size of each value, and the values side by side.
 _GROUPS = {
     "param": ("params", "params_std"),
     "forecast": ("forecast",),
-    "constraint": ("constraints", "constraint_lower", "constraint_upper"),
+    "constraint": ("constraints", "constraint_limits"),
 }
 
 # Each array's kind of dtype, and its axes.
@@ -28,14 +28,21 @@ _FORMAT: dict[str, tuple[str, tuple[str, ...]]] = {
     **dict.fromkeys(("params", "params_std"), ("f", ("samples", "param entries"))),
     "forecast": ("f", ("samples", "forecast entries")),
     "constraints": ("f", ("samples", "constraint entries")),
-    **dict.fromkeys(("constraint_lower", "constraint_upper"), ("f", ("constraint entries",))),
+    "constraint_limits": ("f", ("samples", "sides", "constraint entries")),
     "y": ("f", ("samples", "readings")),
     "status": ("i", ("samples",)),
     **dict.fromkeys(("cost", "step_us"), ("f", ("samples",))),
-    **dict.fromkeys(("x_min", "x_max"), ("f", ("states",))),
-    **dict.fromkeys(("u_min", "u_max"), ("f", ("inputs",))),
+    "x_limits": ("f", ("samples", "sides", "states")),
+    "u_limits": ("f", ("samples", "sides", "inputs")),
     "dt": ("f", ()),
     **dict.fromkeys(("diverged", "recorded"), ("b", ())),
+}
+
+# The file also holds each limit of the last sample under a name of its own.
+_LAST_LIMITS = {
+    "x_limits": ("x_min", "x_max"),
+    "u_limits": ("u_min", "u_max"),
+    "constraint_limits": ("constraint_lower", "constraint_upper"),
 }
 
 
@@ -46,10 +53,13 @@ def save(path: str | os.PathLike[str], fields: dict[str, Any]) -> None:
         arrays[f"{group}_names"] = np.array(list(first), dtype=str)
         arrays[f"{group}_sizes"] = np.array([np.prod(value.shape[1:]) for value in first.values()], dtype=int)
         for member in members:
-            rows = (len(fields["x"]),) if "samples" in _FORMAT[member][1] else ()
+            rows = (len(fields["x"]), 2)[: len(_FORMAT[member][1]) - 1]
             parts = [np.reshape(fields[member][name], (*rows, -1)) for name in first]
             arrays[member] = np.concatenate([np.zeros((*rows, 0)), *parts], axis=-1)
-    write_archive(path, "run", VERSION, {name: arrays[name] for name in _FORMAT})
+    arrays = {name: arrays[name] for name in _FORMAT}
+    for limits, sides in _LAST_LIMITS.items():
+        arrays |= dict(zip(sides, arrays[limits][-1], strict=True))
+    write_archive(path, "run", VERSION, arrays)
 
 
 def _from_version_1(arrays: dict[str, Any]) -> dict[str, Any]:
@@ -64,11 +74,21 @@ def _from_version_1(arrays: dict[str, Any]) -> dict[str, Any]:
     return arrays | added | {"param_sizes": np.ones(learnt, int), "recorded": np.array(False)}
 
 
+def _from_version_2(arrays: dict[str, Any]) -> dict[str, Any]:
+    """It had one set of limits for all samples. What is damaged is left out, and so is named later."""
+    samples, added = np.size(arrays.get("status", ())), {}
+    for limits, sides in _LAST_LIMITS.items():
+        if all(side in arrays for side in sides) and arrays[sides[0]].shape == arrays[sides[1]].shape:
+            added[limits] = np.repeat([[arrays[side] for side in sides]], samples, axis=0)
+    return arrays | added
+
+
 def load_fields(path: str | os.PathLike[str]) -> dict[str, Any]:
     """The arguments of `Run`."""
     arrays = read_archive(path, "run", VERSION)
     arrays = _from_version_1(arrays) if arrays["version"] == 1 else arrays
-    sizes: dict[str, int] = {}
+    arrays = _from_version_2(arrays) if arrays["version"] <= 2 else arrays
+    sizes = {"sides": 2}
     for name, (kind, axes) in _FORMAT.items():
         if name not in arrays:
             raise ValueError(f"{os.fspath(path)} is damaged: it lacks {name}")
