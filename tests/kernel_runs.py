@@ -122,7 +122,7 @@ def c_text(kernels):
     call = "run(&ws, ws.returned)" if kernels["run"].argument else "run(&ws)"
     return "\n".join(
         [
-            "#include <math.h>\n#include <stdio.h>",
+            "#include <math.h>\n#include <stdint.h>\n#include <stdio.h>",
             f"typedef struct {{ int returned; {' '.join(fields)} }} record;",
             printer.definitions(),
             *functions,
