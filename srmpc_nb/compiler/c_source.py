@@ -2,11 +2,13 @@
 
 import math
 from collections import Counter
+from string import Template
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .tree import (
+    BOOL,
     INT,
     REAL,
     Assign,
@@ -31,6 +33,9 @@ from .tree import (
     walk,
 )
 
+WHOLE = "int32_t"  # kernels count on 32 bits, and an `int` may have 16
+_SURE_INT = 2**15 - 1
+
 # How tightly each binds. Logic and bits share a level, so that they get the brackets that compilers want.
 _SELECT, _LOGIC, _COMPARE, _SUM, _PRODUCT, _UNARY, _ATOM = range(7)
 _INFIX = {
@@ -41,20 +46,25 @@ _INFIX = {
     "and": ("&&", _LOGIC),
     "or": ("||", _LOGIC),
 }
-_PREFIX = {"neg": "-", "not": "!", "~": "~", "int": "(int)"}
-_CALLED = {"min": "smaller", "max": "larger", "%": "floor_mod", "//": "floor_div"}
+_PREFIX = {"neg": "-", "not": "!", "~": "~", "int": f"({WHOLE})"}
+_CALLED = {"min": "smaller", "max": "larger", "%": "floor_mod", "//": "floor_div", "isnan": "is_nan"}
 
 HELPERS = {
-    "smaller": "static double smaller(double a, double b) { return b < a ? b : a; }",
-    "larger": "static double larger(double a, double b) { return b > a ? b : a; }",
-    "smaller_int": "static int smaller_int(int a, int b) { return b < a ? b : a; }",
-    "larger_int": "static int larger_int(int a, int b) { return b > a ? b : a; }",
-    "abs_int": "static int abs_int(int a) { return a < 0 ? -a : a; }",
+    "smaller": "static $real smaller($real a, $real b) { return b < a ? b : a; }",
+    "larger": "static $real larger($real a, $real b) { return b > a ? b : a; }",
+    "smaller_int": "static $whole smaller_int($whole a, $whole b) { return b < a ? b : a; }",
+    "larger_int": "static $whole larger_int($whole a, $whole b) { return b > a ? b : a; }",
+    "abs_int": "static $whole abs_int($whole a) { return a < 0 ? -a : a; }",
     # C rounds a quotient towards 0, and Python down.
-    "floor_div_int": "static int floor_div_int(int a, int b) "
+    "floor_div_int": "static $whole floor_div_int($whole a, $whole b) "
     "{ return a / b - (a % b != 0 && (a < 0) != (b < 0)); }",
-    "floor_mod_int": "static int floor_mod_int(int a, int b) "
+    "floor_mod_int": "static $whole floor_mod_int($whole a, $whole b) "
     "{ return a % b + (a % b != 0 && (a < 0) != (b < 0) ? b : 0); }",
+    # These read the bits, since a compiler that assumes away NaN deletes a comparison.
+    "is_nan": "static int is_nan($real a) "
+    "{ union { $real real; $bits bits; } as = {a}; return ($bits)(as.bits << 1) > $infinity << 1; }",
+    "is_finite": "static int is_finite($real a) "
+    "{ union { $real real; $bits bits; } as = {a}; return (as.bits & $infinity) != $infinity; }",
 }
 _KEYWORDS = """auto break case char const continue default do double else enum extern float for goto if inline
 int long register restrict return short signed sizeof static struct switch typedef union unsigned void
@@ -66,6 +76,7 @@ _RESERVED = {
     "clock_us",
     "NAN",
     "INFINITY",
+    WHOLE,
     *HELPERS,
     *vars(math),
     *(f"{name}f" for name in vars(math)),
@@ -90,7 +101,14 @@ class Dialect(NamedTuple):
     dtype: np.dtype[Any]
 
     def type_of(self, kind: str | None) -> str:
-        return "void" if kind is None else self.real if kind == REAL else "int"
+        return "void" if kind is None else self.real if kind == REAL else WHOLE
+
+    def helper(self, name: str) -> str:
+        size = self.dtype.itemsize
+        infinity = np.array(np.inf, self.dtype).view(f"u{size}").item()
+        return Template(HELPERS[name]).substitute(
+            real=self.real, whole=WHOLE, bits=f"uint{8 * size}_t", infinity=f"0x{infinity:X}u"
+        )
 
     def number(self, value: Any) -> str:
         """One that is out of range becomes the nearest that is not."""
@@ -131,6 +149,39 @@ def _clearing(storage: Storage) -> list[Statement]:
     return block
 
 
+def _plain_size(value: Any) -> float | None:
+    """A bound on an integer that C computes in a plain `int`. None if its type is sure to be wider."""
+    if kind_of(value) == BOOL:
+        return 1
+    if isinstance(value, Count | int):
+        size = abs(value.value if isinstance(value, Count) else value)
+        return size if size <= _SURE_INT else None
+    if not isinstance(value, Operation) or value.name not in (*_INFIX, "neg", "~", "select"):
+        return None
+    size = _size_of_result(value)
+    return size if size is not None and size <= _SURE_INT else None
+
+
+def _size_of_result(operation: Operation) -> float | None:
+    """A bound on it where all of its operands are plain, and otherwise None."""
+    sizes = [size for size in map(_plain_size, operation.arguments) if size is not None]
+    if operation.kind != INT or len(sizes) < len(operation.arguments):
+        return None
+    if operation.name in ("select", "neg"):
+        return max(sizes)
+    if operation.name in ("&", "|", "~"):
+        return min(2 * max(sizes) + 1, _SURE_INT)
+    return math.prod(sizes) if operation.name == "*" else sum(sizes)
+
+
+def _finiteness_tested(operation: Operation) -> Any:
+    """The x of `abs(x) < inf`, or None."""
+    match operation:
+        case Operation("<", (Operation("abs" | "fabs", (value,)), math.inf)) if kind_of(value) == REAL:
+            return value
+    return None
+
+
 class CPrinter:
     """Remembers the tables, constants and helpers that it needs. `paths` lead to fields inside a union."""
 
@@ -150,7 +201,7 @@ class CPrinter:
     def function(self, kernel: Kernel) -> str:
         self._scopes: list[dict[Any, str]] = [{}]
         self._uses = Counter(part for part in mentioned(kernel.body) if isinstance(part, Variable))
-        argument = f", int {self._declare(kernel.argument)}" if kernel.argument else ""
+        argument = f", {WHOLE} {self._declare(kernel.argument)}" if kernel.argument else ""
         body = self._block(kernel.body, 1)
         homes = {part.storage.home for part in mentioned(kernel.body) if isinstance(part, Cell)}
         unused = [] if "field" in homes or any(isinstance(s, Call) for s in walk(kernel.body)) else ["ws"]
@@ -167,7 +218,7 @@ class CPrinter:
         tables = (
             dialect.constant(f"{name}_table", table, table.content) for name, table in self.tables.items()
         )
-        helpers = (HELPERS[name].replace("double", dialect.real) for name in sorted(self.helpers))
+        helpers = map(dialect.helper, sorted(self.helpers))
         return "\n".join([*[f"enum {{\n{constants}\n}};"] * bool(constants), *tables, "", *helpers])
 
     def _declare(self, item: Variable | Storage) -> str:
@@ -234,7 +285,7 @@ class CPrinter:
         start, stop = self._text(loop.start), self._text(loop.stop, _SUM)
         index, pad = self._declare(loop.index), "    " * depth
         step = {1: f"{index}++", -1: f"{index}--"}.get(loop.step, f"{index} += {loop.step}")
-        head = f"{pad}for (int {index} = {start}; {index} {'<' if loop.step > 0 else '>'} {stop}; {step})"
+        head = f"{pad}for ({WHOLE} {index} = {start}; {index} {'<' if loop.step > 0 else '>'} {stop}; {step})"
         body = self._block(loop.body, depth + 1)
         self._scopes.pop()
         return [head + " {", *body, pad + "}"]
@@ -280,7 +331,9 @@ class CPrinter:
         return f"{self._text(operate('*', i, operate('+', i, 1)), _PRODUCT)} / 2 + {self._text(j, _PRODUCT)}"
 
     def _can_name(self, value: Named) -> bool:
-        """Two modules may give one name to two values, and a local may have it too."""
+        """Two modules may give one name to two values, a local may have it too, and an enum is an `int`."""
+        if abs(value) > _SURE_INT:
+            return False
         taken = value.name in self._reserved or any(value.name in scope.values() for scope in self._scopes)
         return not taken and self.constants.setdefault(value.name, int(value)) == value
 
@@ -288,6 +341,9 @@ class CPrinter:
         name, arguments = operation.name, operation.arguments
         if name == "not" and isinstance(arguments[0], Operation) and arguments[0].name == "!=":
             return self._operation(operate("==", *arguments[0].arguments))
+        if (tested := _finiteness_tested(operation)) is not None:
+            self.helpers.add("is_finite")
+            return f"is_finite({self._text(tested)})", _ATOM
         if name in _INFIX:
             symbol, binding = _INFIX[name]
             left, right = arguments
@@ -299,6 +355,7 @@ class CPrinter:
                     binding, (binding, binding + 1)
                 )
             cast = f"({self._dialect.real})" if name == "/" and kind_of(left) == kind_of(right) == INT else ""
+            cast = f"({WHOLE})" if (_size_of_result(operation) or 0) > _SURE_INT else cast
             left_text = cast + self._text(left, _UNARY if cast else needs[0])
             return f"{left_text} {symbol} {self._text(right, needs[1])}", binding
         if name in (*_PREFIX, "float"):
@@ -308,7 +365,7 @@ class CPrinter:
         function = "fabs" if name == "abs" and operation.kind != INT else _CALLED.get(name, name)
         function += "_int" if operation.kind == INT else ""
         self.helpers |= {function} & set(HELPERS)
-        function += "" if function in (*HELPERS, "isnan") else self._dialect.suffix
+        function += "" if function in HELPERS else self._dialect.suffix
         if name in ("fabs", "isnan"):  # compilers object to an integer here
             arguments = (operate("float", arguments[0]),)
         return f"{function}({', '.join(map(self._text, arguments))})", _ATOM
