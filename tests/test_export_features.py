@@ -153,8 +153,11 @@ def test_a_saved_state_goes_on_in_either_precision(saver, reader):
 def test_a_state_of_format_1_opens_whole():
     chip = exported_with_everything("dual").restarted()
     assert chip.restore(SAVED.read_bytes()) == 0
-    assert chip.saved() == SAVED.read_bytes()
+    # What follows the first version's content is the places in the tables, where export left them.
+    content = SAVED.read_bytes()[5:-4]
+    assert chip.saved()[5:].startswith(content)
     np.testing.assert_array_equal(chip.estimate, np.frombuffer(SAVED.read_bytes(), "<f8", 3, 12))
+    assert chip.saved()[5 + len(content) : -4] == chip.restarted().saved()[5 + len(content) : -4]
 
 
 def test_what_is_damaged_or_invalid_is_refused_and_changes_nothing():

@@ -21,6 +21,7 @@ from ..runtime.controller import Controller
 from .c_setters import setter_parts
 from .c_state import forgotten, state_parts
 from .c_struct import Struct, present_state
+from .c_tables import played_tables, table_parts
 from .folder import write_folder
 from .names import check_name
 from .narrow import misfits
@@ -34,7 +35,7 @@ _ROOTS = (
 )
 _PRECISIONS = {"double": DOUBLE, "single": SINGLE}
 _UNROLL = 320  # statements that a loop may unroll to: more take flash, and fewer take instructions
-_OWN_MEMBERS = {"steps", "overruns"}  # the interface counts in integers
+_OWN_MEMBERS = {"steps", "overruns", "next_row"}  # the interface counts in integers
 _CODES = {
     "FRESH": workspace.FRESH,
     "ANSWERED": workspace.ANSWERED,
@@ -94,7 +95,7 @@ def _text(path: Path) -> str:
     return path.read_text(encoding="utf-8")
 
 
-def _kernels(controller: Controller, layout: Layout) -> dict[str, Kernel]:
+def _kernels(controller: Controller, layout: Layout, roots: tuple[Any, ...]) -> dict[str, Kernel]:
     """Fixed fields become constants, so that they take no RAM, and features that are off leave no code."""
     known: dict[str, Any] = {}
     for name, value in present_state(controller, layout).items():
@@ -103,10 +104,10 @@ def _kernels(controller: Controller, layout: Layout) -> dict[str, Kernel]:
             known[name] = View.of(table) if value.ndim else value.item()
     known["T"] = Count("STAGES", INT, value=layout.capacity - 1)
     specialiser = Specialiser(layout.workspace() | known, simd=False, unroll=_UNROLL)
-    for root in _ROOTS:
+    for root in roots:
         specialiser.kernel(root)
     # A call can fold away after its kernel was made, and compilers warn of an unused function.
-    called = {root.__name__ for root in _ROOTS}
+    called = {root.__name__ for root in roots}
     for name, kernel in reversed(specialiser.kernels.items()):
         if name in called:
             called |= {str(s.function) for s in walk(kernel.body) if isinstance(s, Call)}
@@ -117,18 +118,19 @@ def _parts(
     controller: Controller, layout: Layout, name: str, dialect: Dialect, templates: str
 ) -> dict[str, Any]:
     """What the templates ask for."""
-    problem, kernels = controller.problem, _kernels(controller, layout)
-    parts = setter_parts(problem, layout, name, dialect) | state_parts(problem, layout, dialect)
-    parts |= _timing_parts(name, layout.single)
+    problem, tables = controller.problem, played_tables(controller)
+    kernels = _kernels(controller, layout, (*_ROOTS, previews.advance_track) if tables else _ROOTS)
+    parts = setter_parts(problem, layout, name, dialect) | state_parts(problem, layout, dialect, len(tables))
+    parts |= _timing_parts(name, layout.single) | table_parts(tables, name, dialect)
     wanted = set(re.findall(r"ws->(\w+)", templates + "".join(map(str, parts.values())))) - _OWN_MEMBERS
     wanted.add("given_cov")
     drop_unread_fields(kernels.values(), wanted)
     cells = (part for kernel in kernels.values() for part in mentioned(kernel.body) if isinstance(part, Cell))
-    struct = Struct(
-        layout, wanted | {cell.storage.name for cell in cells if cell.storage.home == "field"}, dialect
-    )
+    used = wanted | {cell.storage.name for cell in cells if cell.storage.home == "field"}
+    struct = Struct(layout, used, dialect, len(tables))
     printer = CPrinter(f"{name}_t", set(kernels), dialect, struct.paths)
     printer.constants |= _CODES
+    printer.helpers.add("is_finite")
     functions = "\n".join(map(printer.function, kernels.values()))
     return {
         **layout.constants,

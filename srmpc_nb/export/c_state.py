@@ -19,7 +19,8 @@ def forgotten(layout: Layout, members: Any) -> str:
     return "\n".join(f"    memset(&ws->{name}, 0, sizeof ws->{name});" for name in names)
 
 
-def state_parts(problem: Problem, layout: Layout, dialect: Dialect) -> dict[str, Any]:
+def state_parts(problem: Problem, layout: Layout, dialect: Dialect, tables: int) -> dict[str, Any]:
+    """With no `tables` to play, the bytes are of version 1."""
     model, sizes, stages = problem.model, layout.constants, layout.capacity
     nx, ne, nu = sizes["nx"], sizes["ne"], sizes["nu"]
     variances = np.diag(initial_belief(problem, np.zeros(nx), 0)[1])
@@ -33,10 +34,12 @@ def state_parts(problem: Problem, layout: Layout, dialect: Dialect) -> dict[str,
     words = (nx, ne, nu, sizes["ny"], stages, *problem._delays, repr(float(model.dt or 0)), *names)
     identity = zlib.crc32("\0".join(map(str, words)).encode(errors="backslashreplace"))
     numbers = ne + ne * ne + 2 * nu + stages * nx + (stages - 1) * nu
+    places = 4 + 8 * tables if tables else 0
     return {
         "learnt_priors": "".join(priors),
         "identity": f"0x{identity:08X}u",
         "state_numbers": numbers,
-        "state_bytes": 16 + dialect.dtype.itemsize * numbers + 4 * sizes["ny"],
+        "state_bytes": 16 + dialect.dtype.itemsize * numbers + 4 * sizes["ny"] + places,
+        "state_version": 2 if tables else 1,
         "ldexp": "ldexp" + dialect.suffix,
     }

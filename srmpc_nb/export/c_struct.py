@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..compiler.c_source import Dialect
+from ..compiler.c_source import WHOLE, Dialect
 from ..compiler.layout import Layout
 from ..compiler.placement import Need, placed
 from ..compiler.tree import REAL, Storage
@@ -21,10 +21,10 @@ def _entries(storage: Storage) -> int:
 
 
 class Struct:
-    """Scratch that is never in use at once lies in a union."""
+    """Scratch that is never in use at once lies in a union. Each of the `tables` that play has a place."""
 
-    def __init__(self, layout: Layout, used: set[str], dialect: Dialect) -> None:
-        self._layout, self._dialect = layout, dialect
+    def __init__(self, layout: Layout, used: set[str], dialect: Dialect, tables: int) -> None:
+        self._layout, self._dialect, self._tables = layout, dialect, tables
         # Small members come first, where one instruction reaches them.
         by_size = sorted(layout.storages.items(), key=lambda item: (item[1].kind == REAL, _entries(item[1])))
         self.storages = {name: storage for name, storage in by_size if name in used}
@@ -39,7 +39,8 @@ class Struct:
 
     def members(self) -> str:
         declare, real = self._dialect.declaration, self._dialect.real
-        lines = [f"{declare(name, s)};" for name, s in self.storages.items() if name not in self._shared]
+        lines = [f"{WHOLE} next_row[{self._tables}];"] * bool(self._tables)
+        lines += [f"{declare(name, s)};" for name, s in self.storages.items() if name not in self._shared]
         lines += ["union {"]
         for name, place in self._shared.items():
             before = f"{real} before[{place}]; " if place else ""
@@ -48,7 +49,7 @@ class Struct:
 
     def bytes(self) -> int:
         """With 64-bit pointers, and each member aligned to the size of its type."""
-        size, real = _HEAD_BYTES, self._dialect.dtype.itemsize
+        size, real = _HEAD_BYTES + 4 * self._tables, self._dialect.dtype.itemsize
         for name, storage in self.storages.items():
             width = real if storage.kind == REAL else 4
             size += 0 if name in self._shared else -size % width + width * _entries(storage)

@@ -18,19 +18,32 @@ def table_of(ws: Workspace, track: Any) -> Array:
     return track.ahead
 
 
+@inline
+def move_window(ws: Workspace, track: Any) -> None:
+    rows, first = ws.table_rows[track.number], ws.cursor[track.number]
+    if first - (ws.longest_delay if track.lags else 0) < rows:
+        table = table_of(ws, track)
+        for i in rolled(track.window.shape[1]):
+            lag, reach = (delay_of(ws, i), ws.T - ws.longest_delay - 1) if track.lags else (0, ws.T)
+            for k in range(ws.T + 1):
+                track.window[k, i] = table[min(max(first + min(k - lag, reach), 0), rows - 1), i]
+        ws.cursor[track.number] += 1
+
+
 @kernel
 def advance_previews(ws: Workspace) -> None:
     """Move the windows on to the next sample."""
     copy(ws.forecast_held, ws.forecast[0])
     for track in ws.tracks:
-        rows, first = ws.table_rows[track.number], ws.cursor[track.number]
-        if first - (ws.longest_delay if track.lags else 0) < rows:
-            table = table_of(ws, track)
-            for i in rolled(track.window.shape[1]):
-                lag, reach = (delay_of(ws, i), ws.T - ws.longest_delay - 1) if track.lags else (0, ws.T)
-                for k in range(ws.T + 1):
-                    track.window[k, i] = table[min(max(first + min(k - lag, reach), 0), rows - 1), i]
-            ws.cursor[track.number] += 1
+        move_window(ws, track)
+
+
+@rare
+def advance_track(ws: Workspace, number: int) -> None:
+    """Move one window on, and leave the others."""
+    for track in ws.tracks:
+        if track.number == number:
+            move_window(ws, track)
 
 
 @rare
