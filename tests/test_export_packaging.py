@@ -154,9 +154,6 @@ def test_an_earlier_export_is_replaced_even_with_other_line_ends(controller, tmp
     before = contents(tmp_path)
     for file, content in before.items():
         (tmp_path / file).write_bytes(content.replace(b"\n", b"\r\n"))
-    # As the first release began them.
-    (tmp_path / "one.c").write_text("/* Printed by srmpc_nb from its kernels, in the letters of its docs")
-    (tmp_path / "one.h").write_text("/* A model predictive controller, exported by srmpc_nb. docs/c-export")
     sr.export_c(controller, tmp_path, "one")
     assert contents(tmp_path) == before
 

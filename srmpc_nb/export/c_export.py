@@ -4,6 +4,7 @@ import dataclasses
 import os
 import re
 import warnings
+import zlib
 from pathlib import Path
 from string import Template
 from typing import Any
@@ -49,7 +50,9 @@ class Export:
     """What `export_c` made."""
 
     files: tuple[Path, ...]
-    """The paths written."""
+    """The paths that hold this export."""
+    backups: tuple[Path, ...]
+    """Copies of the C files that it replaced and that had no checksum to show that they were unedited."""
     ram_bytes: int
     """The size of `NAME_t` with 64-bit pointers. A 32-bit chip needs no more."""
 
@@ -59,8 +62,8 @@ def export_c(
 ) -> Export:
     """Write `NAME.c`, `NAME.h`, their headers and the files for build systems. See docs/c-export.md.
 
-    The C starts from the controller's present state. No file of the user's own is replaced. With a
-    `precision` of "single" it computes in `float`, and a warning names whatever will not fit.
+    The C starts from the controller's present state. All files are replaced or none, and no edit is lost.
+    With a `precision` of "single" it computes in `float`, and a warning names whatever will not fit.
     """
     if not isinstance(controller, Controller):
         raise TypeError(f"controller must be a Controller, got {controller!r}")
@@ -79,16 +82,19 @@ def export_c(
     for misfit in misfits(controller, layout) if single else ():
         warnings.warn(f"In single precision, {misfit}.", RuntimeWarning, stacklevel=2)
     templates = {
-        f"{name}.h": _text(_HERE / "controller.h.in"),
         f"{name}.c": _text(_HERE / "controller.c.in") + "\n" + _text(_HERE / "state.c.in"),
+        f"{name}.h": _text(_HERE / "controller.h.in"),
     }
     parts = _parts(controller, layout, name, _PRECISIONS[precision], "".join(templates.values()))
-    files = {file: Template(text).substitute(parts) for file, text in templates.items()}
+    header = Template(templates[f"{name}.h"]).substitute(parts, stamp="")
+    parts["stamp"] = f"0x{zlib.crc32(header.encode()):08X}u"
+    sources = {file: Template(text).substitute(parts) for file, text in templates.items()}
     # The headers are inside an installed package, and beside the package in a checkout.
     include = next(path for path in (_HERE.parent / "include", _HERE.parents[1] / "include") if path.is_dir())
-    files |= {header: _text(include / header) for header in _HEADERS}
+    shared = {file: _text(include / file) for file in _HEADERS}
     extras = packaging_files(Path(folder), parts, controller.problem.model.dt)
-    return Export(files=write_folder(Path(folder), files, extras), ram_bytes=parts["ram_bytes"])
+    files, backups = write_folder(Path(folder), sources, shared, extras)
+    return Export(files=files, backups=backups, ram_bytes=parts["ram_bytes"])
 
 
 def _text(path: Path) -> str:
