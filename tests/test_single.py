@@ -106,3 +106,16 @@ def test_what_will_not_fit_is_named(x0, changes, message, tmp_path):
         sr.export_c(controller, tmp_path, "plant", precision="single")
     with warnings.catch_warnings(action="error"):
         sr.export_c(controller, tmp_path, "plant")
+
+
+@pytest.mark.parametrize(
+    ("changes", "a", "message"),
+    [({"Q": 1e40}, 0.9, "Q holds 1e\\+40"), ({}, 1e-50, "parameter 'a' holds 1e-50")],
+)
+def test_what_no_float_can_hold_is_refused(changes, a, message, tmp_path):
+    controller = sr.Controller(scalar_problem(**changes), [0], 1e-6, qp_solver="riccati")
+    controller.set_params(a=a)
+    with pytest.raises(ValueError, match=message):
+        sr.export_c(controller, tmp_path, "plant", precision="single")
+    assert not list(tmp_path.iterdir())
+    assert sr.export_c(controller, tmp_path, "plant").files

@@ -25,7 +25,7 @@ from .c_struct import Struct, present_state
 from .c_tables import played_tables, table_parts
 from .folder import write_folder
 from .names import check_name
-from .narrow import misfits
+from .narrow import check_range, misfits
 from .packaging import packaging_files
 
 _HERE = Path(__file__).parent
@@ -63,7 +63,7 @@ def export_c(
     """Write `NAME.c`, `NAME.h`, their headers and the files for build systems. See docs/c-export.md.
 
     The C starts from the controller's present state. All files are replaced or none, and no edit is lost.
-    With a `precision` of "single" it computes in `float`, and a warning names whatever will not fit.
+    With a `precision` of "single" it computes in `float`, and a warning names whatever may not fit.
     """
     if not isinstance(controller, Controller):
         raise TypeError(f"controller must be a Controller, got {controller!r}")
@@ -79,8 +79,10 @@ def export_c(
 
     ws, single = controller._ws, precision == "single"
     layout = dataclasses.replace(ws.layout, purpose="export", capacity=int(ws.T) + 1, single=single)
-    for misfit in misfits(controller, layout) if single else ():
-        warnings.warn(f"In single precision, {misfit}.", RuntimeWarning, stacklevel=2)
+    if single:
+        check_range(controller, layout)
+        for misfit in misfits(controller, layout):
+            warnings.warn(f"In single precision, {misfit}.", RuntimeWarning, stacklevel=2)
     templates = {
         f"{name}.c": _text(_HERE / "controller.c.in") + "\n" + _text(_HERE / "state.c.in"),
         f"{name}.h": _text(_HERE / "controller.h.in"),

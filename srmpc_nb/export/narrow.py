@@ -59,28 +59,39 @@ def _outside(values: Any, least: float, most: float) -> Floats:
     return np.asarray(sizes[np.isfinite(sizes) & (sizes > 0) & ((sizes < least) | (sizes > most))])
 
 
-def _ranges(controller: Controller, layout: Layout) -> Iterator[str]:
+def _data(controller: Controller, layout: Layout) -> Iterator[tuple[str, Any, float, float]]:
+    """Each setting's name and values, and the least and the most that are safe."""
     problem, ws = controller.problem, controller._ws
-    found = {}
     for name in _SQUARES:
         value = getattr(ws, f"new_{name}" if f"new_{name}" in layout.fields else name)
         value = np.diag(value) if value.ndim == 2 else value
         # What an exact sensor leaves of a variance is rounding.
-        found[name.replace("c_", "a constraint's ")] = _outside(
-            value, _LEAST_SQUARE * (name != "cov"), _MOST_SQUARE
-        )
-    found |= {name: _outside(table, 0, _MOST_SQUARE**0.5) for name, table in tables_of(problem).items()}
-    found |= {
-        f"parameter {name!r}": _outside(value, _LEAST, _MOST) for name, value in problem.model.params.items()
-    }
-    for name, numbers in layout.literals().items():
-        found[f"a formula of the {name.replace('_', ' ')}"] = _outside(list(numbers - GUARDS), _LEAST, _MOST)
-    for name, values in found.items():
-        if len(values):
-            fault = "large" if values[0] > 1 else "small"
-            yield f"{name} holds {values[0]:.3g}, which is too {fault}. Change its units"
+        yield name.replace("c_", "a constraint's "), value, _LEAST_SQUARE * (name != "cov"), _MOST_SQUARE
+    for name, table in tables_of(problem).items():
+        yield name, table, 0, _MOST_SQUARE**0.5
+    for name, value in problem.model.params.items():
+        yield f"parameter {name!r}", value, _LEAST, _MOST
+
+
+def _beyond(name: str, values: Any, least: float, most: float) -> Iterator[str]:
+    for size in _outside(values, least, most)[:1]:
+        yield f"{name} holds {size:.3g}, which is too {'large' if size > 1 else 'small'}. Change its units"
+
+
+def check_range(controller: Controller, layout: Layout) -> None:
+    """Refuse a number that no float is near. A tiny weight or variance may well stand for 0."""
+    floats = np.finfo(np.float32)
+    for name, values, _, _ in _data(controller, layout):
+        least = float(floats.smallest_subnormal) if name.startswith("parameter ") else 0
+        for misfit in _beyond(name, values, least, float(floats.max)):
+            raise ValueError(f'With precision="single", {misfit}, or export in double precision')
 
 
 def misfits(controller: Controller, layout: Layout) -> list[str]:
-    """Each names what will not fit, and why."""
-    return [*_resolutions(controller), *_ranges(controller, layout)]
+    """Each names what may not fit, and why."""
+    formulas = (
+        (f"a formula of the {name.replace('_', ' ')}", list(numbers - GUARDS), _LEAST, _MOST)
+        for name, numbers in layout.literals().items()
+    )
+    ranges = (misfit for each in (*_data(controller, layout), *formulas) for misfit in _beyond(*each))
+    return [*_resolutions(controller), *ranges]
