@@ -86,7 +86,9 @@ def _closed_loop(port, problem, x, seed):
 
 def measure(make, options, folder):
     problem, x0, cov0 = make()
-    controller = sr.Controller(problem, x0, cov0, qp_solver="riccati", **options)
+    # The firmware feeds the reference, so the rest of it need not take flash.
+    in_view = problem.replace(x_ref=problem.x_ref[: problem.horizon + 1])
+    controller = sr.Controller(in_view, x0, cov0, qp_solver="riccati", **options)
     export = sr.export_c(controller, folder, "plant", precision="single")
     (folder / "main.c").write_text(MAIN)
     firmware, steps = folder / "plant.elf", []
