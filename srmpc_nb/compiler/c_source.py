@@ -158,8 +158,8 @@ def _plain_size(value: Any) -> float | None:
         return size if size <= _SURE_INT else None
     if not isinstance(value, Operation) or value.name not in (*_INFIX, "neg", "~", "select"):
         return None
-    size = _size_of_result(value)
-    return size if size is not None and size <= _SURE_INT else None
+    bound = _size_of_result(value)
+    return bound if bound is not None and bound <= _SURE_INT else None
 
 
 def _size_of_result(operation: Operation) -> float | None:
