@@ -64,7 +64,10 @@ def assert_alike(chip, controller, samples, tolerance=1e-8):
 
 
 def test_every_kind_of_track_plays_to_its_end_and_is_held():
-    assert_alike(exported_with_everything("nominal").restarted(), with_everything("nominal"), range(60))
+    chip, run = exported_with_everything("nominal").restarted(), sr.simulate(with_everything("nominal"), 60)
+    for k, y in enumerate(run.y):
+        chip.prepare(run.u[k - 1] if k else None)
+        np.testing.assert_allclose(chip.feedback(y), run.u[k], atol=1e-8)
 
 
 def test_delayed_inputs_follow_their_reference_and_init_starts_again(chip):
