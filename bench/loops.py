@@ -9,7 +9,8 @@ import numpy as np
 from bench.problems import case_named, new_controller, problem_named
 from bench.timing import replayed
 from srmpc_nb import Status, simulate
-from srmpc_nb.sim.truth import Truth
+from srmpc_nb.sim.prior import coloured
+from srmpc_nb.sim.truth import PROCESS, Luck
 
 STEPS = 2000
 STATE_STEPS = 200  # the jacketed reactor's approach to its target is then a good part of the cost
@@ -81,7 +82,7 @@ class StateLoop:
         problem = problem_named(name)
         self._restart, self.states, self.cost = restart, [], 0.0
         step, x, before = restart(), case_named(name).x0, problem.u_ref.clip(problem.u_min, problem.u_max)
-        for disturbance in Truth(problem, None).noise(STATE_STEPS, 0, NOISE)[0]:
+        for disturbance in coloured(Luck(0, NOISE).unit(PROCESS, STATE_STEPS, problem.model.nx), problem.W):
             u = np.array(step(x))
             self.states.append(x)
             self.cost += _whole_stage_cost(problem, x, u, before) / STATE_STEPS

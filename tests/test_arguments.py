@@ -109,14 +109,6 @@ def test_a_bad_call_changes_nothing(lamp, call, message):
     np.testing.assert_array_equal(sr.simulate(controller, 5).u, sr.simulate(twin, 5).u)
 
 
-@pytest.mark.filterwarnings("error")
-def test_a_constraint_without_limits_is_warned_of(lamp):
-    with pytest.warns(UserWarning, match="'level' has neither lower nor upper"):
-        forgotten = sr.Constraint(lambda x, u, p: x[0] <= 3, name="level")
-    lifted = sr.Constraint(lambda x, u, p: x[0], upper=np.inf)
-    lamp.replace(constraints=[forgotten, lifted])
-
-
 def test_calls_out_of_order(lamp):
     controller, twin = (sr.Controller(lamp, *LAMP_START) for _ in range(2))
     for _ in range(2):

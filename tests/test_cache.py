@@ -67,7 +67,7 @@ def test_two_processes_fill_it_at_once_and_a_changed_constant_misses(tmp_path):
     racing = [start(STEP, tmp_path, "2") for _ in range(2)]
     assert [finish(process)[0] for process in racing] == [["2.0"], ["2.0"]]
     assert {file.suffix for file in (tmp_path / "srmpc_nb").iterdir()} == {".bin", ".py"}
-    assert list(compiled_kernels(tmp_path).values()) == ["integrate"]
+    assert list(compiled_kernels(tmp_path).values()) == ["integrate_stages"]
     assert finish(start(STEP, tmp_path, "2")) == (["2.0"], False)
     assert finish(start(STEP, tmp_path, "3")) == (["3.0"], True)
 

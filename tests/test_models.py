@@ -259,7 +259,7 @@ def test_hand_derived_functions_may_branch_and_call_math():
 def test_a_wrong_derivative_is_named():
     with pytest.raises(ValueError, match=r"jacobian is wrong at out\[0, 0\]"):
         sr.check_derivatives(valve_model(slope=1.0001), [0.5], [2])
-    with pytest.raises(ValueError, match=r"hessian is wrong at out\[0, 1, 0\]"):
+    with pytest.raises(ValueError, match=r"hessian is wrong at out\[0, 0, 1\]"):
         sr.check_derivatives(valve_model(curvature=0.5), [0.5], [2])
     with pytest.raises(ValueError, match="hessian must be symmetric"):
         valve_model(mirror=False)

@@ -242,7 +242,9 @@ def test_the_csv_of_a_run(tmp_path):
     names = ('valve; "a", 1\n2', "q", "Q")
     run = sr.Run(
         **dict.fromkeys(["x", "x_hat", "x_std", "x_ref"], x),
-        **dict.fromkeys(["u_min", "u_max", "x_min", "x_max"], np.zeros(1)),
+        **dict.fromkeys(["u_limits", "x_limits"], np.zeros((6, 2, 1))),
+        **dict.fromkeys(["outputs", "output_ref"], np.zeros((6, 0))),
+        **{"constraints": {}, "constraint_limits": {}, "recorded": False},
         **dict.fromkeys(["status", "cost", "step_us"], np.zeros(6, int)),
         **{"y": y, "u": u, "u_ref": u, "params": {}, "params_std": {}, "forecast": {"outside": outside}},
         **{"state_names": ("x",), "input_names": names, "dt": 0.1, "diverged": False},

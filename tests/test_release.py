@@ -27,7 +27,8 @@ def assert_is_as_saved(name, controller):
     assert {field: getattr(controller.timing, field) for field in saved["timing"]} == saved["timing"]
     assert controller.status == saved["status"]
     assert plain(controller.params) == saved["params"]
-    for field in NUMBERS:
+    # The loss is worked out when it is read, with what is now another number of substeps.
+    for field in NUMBERS[: -2 if name.startswith("no_substeps") else None]:
         assert_close(getattr(controller, field), saved[field], field)
     problem, expected = problem_fields(controller.problem, FILES[name][0].version), dict(saved["problem"])
     assert_close(problem.pop("P_N"), expected.pop("P_N"), "P_N")  # "lqr" is solved for again

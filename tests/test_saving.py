@@ -91,7 +91,7 @@ DAMAGE = {
     "empty": (lambda content: b"", "damaged"),
     "cut short": (lambda content: content[: len(content) // 2], "damaged"),
     "text": (lambda content: b"hello", "damaged"),
-    "newer": (lambda content: rewritten(content, version=3), "version 3, newer"),
+    "newer": (lambda content: rewritten(content, version=4), "version 4, newer"),
     "a run": (lambda content: rewritten(content, format="srmpc_nb run"), "not a saved controller"),
     "a pickle": (lambda content: rewritten(content, **{"plan.x": np.array([{}])}), "damaged"),
     "an array missing": (lambda content: rewritten(content, **{"filter.cov": None}), "damaged.*cov"),

@@ -118,7 +118,10 @@ def test_flags_and_step_times_are_reported(lamp):
 
 def test_diverged_runs_are_reported_and_not_averaged_in(unstable):
     result = sr.compare(unstable, 150, seeds=20, workers=1, progress=False)
-    runs = [sr.simulate(copy.deepcopy(unstable["weak $^$"]), 150, seed=seed) for seed in range(20)]
+    runs = [
+        sr.simulate(copy.deepcopy(unstable["weak $^$"]), 150, seed=seed, from_prior=True)
+        for seed in range(20)
+    ]
     lost = tuple(seed for seed, run in enumerate(runs) if abs(run.x[-1, 0]) > 100)
     kept = [seed for seed in range(20) if seed not in lost]
     assert {runs[seed].diverged for seed in lost} == {True, False}  # some ended while running away

@@ -36,14 +36,14 @@ def known_run(state_names=("level", "température"), **changes):
         u_ref=np.zeros((4, 1)),
         params={"gain/2": np.array([1.0, 1.5, 1.75, 2.0]), "file": np.full(4, 7.0)},
         params_std={"gain/2": np.array([1.0, 0.5, 0.25, 0.125]), "file": np.zeros(4)},
-        u_min=np.array([-1.0]),
-        u_max=np.array([1000.0]),
-        x_min=np.full(nx, -np.inf),
-        x_max=np.full(nx, 8.0),
+        u_limits=np.tile([[-1.0], [1000.0]], (4, 1, 1)),
+        x_limits=np.tile([[-np.inf], [8.0]], (4, 1, nx)),
         state_names=tuple(state_names),
         input_names=("pump",),
         dt=0.5,
         diverged=False,
+        **dict.fromkeys(("outputs", "output_ref"), np.zeros((4, 0))),
+        **{"forecast": {}, "constraints": {}, "constraint_limits": {}, "recorded": False},
     )
     return dataclasses.replace(run, **changes)
 
@@ -85,7 +85,7 @@ def test_a_version_1_file_still_loads():
 @pytest.mark.parametrize(
     ("kind", "version", "changes", "complaint"),
     [
-        ("run", 3, {}, "version 3, newer"),
+        ("run", 4, {}, "version 4, newer"),
         ("controller", 1, {}, "not a saved run"),
         ("run", 1, {"cost": None}, "lacks cost"),
         ("run", 1, {"u": np.zeros((3, 1))}, r"u is float64 of shape \(3, 1\)"),
@@ -162,9 +162,17 @@ def test_the_plot_shows_states_bands_inputs_bounds_and_flags():
     }
 
 
+def test_a_bound_that_moved_is_drawn_as_it_was():
+    run = known_run(
+        u_limits=np.array([[-np.inf, 2], [-np.inf, 2], [-np.inf, np.inf], [-np.inf, 1]])[..., None]
+    )
+    (bound,) = drawn(run.plot().axes[4], "bound")
+    np.testing.assert_equal(bound.get_ydata(), [2, 2, np.nan, 1])
+
+
 def test_a_reference_left_at_zero_does_not_flatten_a_state():
     x = np.array([[20.0, -1], [21, 0], [22, 1], [21, 2]])
-    run = known_run(x=x, x_hat=x, x_ref=0 * x, x_max=np.full(2, np.inf))
+    run = known_run(x=x, x_hat=x, x_ref=0 * x, x_limits=np.tile([[-np.inf], [np.inf]], (4, 1, 2)))
     far, near = run.plot().axes[:2]
     assert far.get_ylim()[0] > 15
     assert drawn(near, "reference")
@@ -173,8 +181,7 @@ def test_a_reference_left_at_zero_does_not_flatten_a_state():
 def test_rounding_at_a_limit_of_zero_is_no_violation():
     run = known_run(
         constraints={"grid": np.array([-3e-11, 2, -1e-6, 4 + 3e-11])},
-        constraint_lower={"grid": np.array(0.0)},
-        constraint_upper={"grid": np.array(4.0)},
+        constraint_limits={"grid": np.tile([0.0, 4.0], (4, 1))},
     )
     assert run.violation["grid"].tolist() == [0, 0, 1e-6, 0]
     assert crossings(run)["grid"].tolist() == [0, 1]

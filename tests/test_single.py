@@ -15,7 +15,7 @@ from exported import Exported, with_everything
 import srmpc_nb as sr
 from srmpc_nb import Status
 from srmpc_nb.sim.scoring import stage_costs
-from srmpc_nb.sim.truth import Truth
+from srmpc_nb.sim.truth import Luck, Truth
 
 STEPS = 100_000
 FAULTS = Status.FAULT | Status.QP_ITERATION_LIMIT
@@ -39,9 +39,9 @@ def shipped(name):
 
 def closed_loop(controller, chip):
     """With outages and spikes. Returns the mean cost, the states and the number of faults."""
-    problem, truth, ws = controller.problem, Truth(controller.problem, None), controller._ws
-    model, p = problem.model, truth.params(np.zeros((STEPS, 0)))[0]
-    process, sensor = truth.noise(STEPS, 0, "gaussian")
+    problem, truth, ws = controller.problem, Truth(controller, None), controller._ws
+    model, p = problem.model, np.tile(ws.params, (STEPS, 1))
+    process, sensor = truth.noise(STEPS, Luck(0, "gaussian"))
     sensor[612::613] += 1e4
     sensor[np.arange(STEPS) % 997 > 991] = np.nan
     x, u, status = np.zeros((STEPS + 1, model.nx)), np.zeros((STEPS + 1, model.nu)), np.zeros(STEPS, int)

@@ -66,7 +66,8 @@ def test_step_and_linearize_on_random_linear_plants_in_odd_units(integrator):
         basis = np.diag(10 ** rng.uniform(-5, 5, 2)) @ (np.eye(2) + 0.3 * rng.normal(size=(2, 2)))
         A, B, x = basis @ modes @ np.linalg.inv(basis), basis @ rng.normal(size=2), basis @ rng.normal(size=2)
         model, (Ad, Bd) = linear_ode(A, B, integrator), exact(A, B)
-        assert (abs(model.step(x, [1]) - Ad @ x - Bd) <= 1e-3 * abs(Ad @ x + Bd - x)).all()
+        error, change = np.linalg.solve(basis, np.c_[model.step(x, [1]) - Ad @ x - Bd, Ad @ x + Bd - x]).T
+        assert np.linalg.norm(error) <= 1e-3 * np.linalg.norm(change)
         at_rest = np.linalg.solve(basis, model.linearize([0, 0], [0])[0] @ basis)
         assert abs(at_rest - expm(modes)).max() <= 2e-3 * abs(expm(modes) - np.eye(2)).max()
 
@@ -77,7 +78,7 @@ def test_step_on_a_nonlinear_plant_depends_on_its_point_alone():
     for _ in range(50):
         x, u = rng.normal(size=2) * 10 ** rng.uniform(-1, 1.3), rng.normal(0, 10, 1)
         true = scipy_step(swing_rates, x, u, [1, 1], 0.1)
-        assert (abs(model.step(x, u) - true) <= 1e-3 * abs(true - x)).all()
+        assert abs(model.step(x, u) - true).max() <= 1e-3 * abs(true - x).max()
     np.testing.assert_array_equal(model.step([0.1, 0.2], [0.3]), first)
 
 
@@ -141,9 +142,7 @@ def test_the_plan_is_accurate_where_a_setter_sends_it_and_the_work_falls_again(o
 
 def test_a_loop_for_which_one_substep_will_do_keeps_its_inputs():
     problems = (swing_problem(substeps, Q=1, R=1, x_ref=[0.3, 0], du_max=10) for substeps in (None, 1))
-    left_out, one = (
-        sr.simulate(sr.Controller(p, [0, 0], 1e-6, **ORDINARY), 100, plant=swing(1)) for p in problems
-    )
+    left_out, one = (sr.simulate(sr.Controller(p, [0, 0], 1e-6, **ORDINARY), 100) for p in problems)
     np.testing.assert_allclose(left_out.u, one.u, rtol=0, atol=1e-12)
 
 

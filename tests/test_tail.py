@@ -71,6 +71,22 @@ def test_a_p_n_that_is_given_stands_even_if_the_plant_falls():
         assert abs(sr.simulate(controller, 300).x).max() > 100
 
 
+def test_in_c_the_tail_outlasts_a_reset_and_gives_way_to_a_p_n():
+    require("cc")
+    controller = sr.Controller(pendulum_problem(x_ref=[np.pi, 0]), [3, 0], 1e-6, **ORDINARY)
+    chip = Exported(controller)
+    assert chip.call("reset", [3, 0], 1e-6 * np.eye(2)) == 0
+    inputs = []
+    for _ in range(2):
+        for each in (controller, chip):
+            each.prepare()
+            inputs.append(each.feedback([3, 0])[0])
+        controller.set_weights(P_N=1)
+        assert chip.call("set_weights", None, None, np.eye(2), None, None, None) == 0
+    np.testing.assert_allclose(inputs[1::2], inputs[::2], rtol=1e-3)
+    assert inputs[2] < 0.7 * inputs[0]
+
+
 def test_solve_plans_with_the_controllers_terminal_cost():
     problem = linear_problem(*FALLING, R=0.1)
     np.testing.assert_allclose(sr.solve(problem, [0.1, 0], 0).u[0], first_input(problem, [0.1, 0]), atol=1e-6)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..kernels import logged, plan, previews, step, tail, validity
-from ..kernels.dynamics import substeps
+from ..kernels.dynamics import integrator, substeps
 from ..kernels.filter import estimator
 from ..kernels.learning import covariance
 from ..kernels.qp import solve
@@ -20,12 +20,12 @@ from .tree import WIDTH
 
 # The kernels that Python calls, besides those that these call.
 _PLANNING = (
-    *(previews.advance_previews, step.start_state, substeps.integrate_afresh),
+    *(previews.advance_previews, step.start_state),
     *(plan.relinearise, solve.solve_qp, plan.take_step, plan.follow_inputs, plan.price_plan),
 )
 _CHECKS = validity.are_finite, validity.limits_are_valid
 _ROOTS: dict[str, tuple[Callable[..., Any], ...]] = {
-    "model": (substeps.integrate_afresh,),
+    "model": (integrator.integrate_stages,),
     **dict.fromkeys(("replay", "fit"), (logged.follow_log,)),
     "offline": (*_PLANNING, covariance.covariance_sweep, estimator.expect_readings),
     "controller": (
@@ -52,7 +52,10 @@ def specialised(layout: Layout, roots: tuple[Callable[..., Any], ...] = ()) -> S
     small = layout.constants["nw"] <= MOST_UNROLLED
     unroll = 320 if small and (layout.simd or layout.constants["logged"]) else 0
     specialiser = Specialiser(layout.workspace(), simd=layout.simd, unroll=unroll)
-    for root in roots or (*_ROOTS[layout.purpose], *[tail.start_tail] * layout.has_tail):
+    wanted = [tail.start_tail] * layout.has_tail
+    if layout.model.chooses_substeps and not layout.constants["logged"]:
+        wanted.append(substeps.integrate_afresh)
+    for root in roots or (*_ROOTS[layout.purpose], *wanted):
         specialiser.kernel(root)
     return specialiser
 

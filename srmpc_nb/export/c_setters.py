@@ -18,7 +18,7 @@ _GROUPS = {
 
 
 def setter_parts(problem: Problem, layout: Layout, name: str, dialect: Dialect) -> dict[str, Any]:
-    setters = [_group_setter(problem, name, group, layout.follows_lqr) for group in _GROUPS] + [
+    setters = [_group_setter(problem, name, group, layout) for group in _GROUPS] + [
         _constraint_setter(problem, name)
     ]
     sizes = [table.shape[1] for table in tables_of(problem).values()]
@@ -69,7 +69,7 @@ def _checked(writes: dict[str, str], change: str = "LIGHT") -> list[str]:
     return [*lines, "    return SRMPC_REFUSED;", "}", f"ws->settings_changed |= {change};"]
 
 
-def _group_setter(problem: Problem, name: str, group: str, follows_lqr: bool) -> tuple[str, list[str]]:
+def _group_setter(problem: Problem, name: str, group: str, layout: Layout) -> tuple[str, list[str]]:
     arguments = _GROUPS[group]
     present = [argument for argument in arguments if argument in plain_settings(problem)]
     lines = [
@@ -82,7 +82,8 @@ def _group_setter(problem: Problem, name: str, group: str, follows_lqr: bool) ->
     if "P_N" in present:
         lines += ["if (P_N) ws->P_N_follows_Q = 0;"]
         lines += ["if (ws->P_N_follows_Q) memcpy(ws->new_P_N, ws->new_Q, sizeof ws->new_Q);"]
-        lines += ["if (P_N) ws->new_lqr[0] = 0;"] * follows_lqr
+        lines += ["if (P_N) ws->new_lqr[0] = 0;"] * layout.follows_lqr
+        lines += ["if (P_N) ws->new_open_ended[0] = 0;"] * layout.has_tail
         if problem.outputs:
             lines += ["if (P_N) memset(ws->new_terminal_centre, 0, sizeof ws->new_terminal_centre);"]
     return _head(name, group, "", arguments), [*lines, "return 0;"]

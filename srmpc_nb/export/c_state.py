@@ -11,7 +11,7 @@ from ..problem.problem import Problem
 from ..problem.start import initial_belief
 
 _PREVIEWS = ("ahead", "table_rows", "cursor", "x_ref", "u_ref", "output_ref", "forecast", "forecast_held")
-_KEPT = (*_PREVIEWS, "blocks", "lqr_point", "settings_changed")
+_KEPT = (*_PREVIEWS, "blocks", "lqr_point", "tail", "tail_counts", "settings_changed")
 
 
 def forgotten(layout: Layout, members: Any) -> str:

@@ -62,5 +62,5 @@ class Stepper:
             own.ws.set(**self.fixed_fields())
         ws = own.ws
         ws.z[0, : len(x)], ws.z[0, len(x) :], ws.params[:] = x, u, p
-        ws.run("integrate_afresh")
+        ws.run("integrate_stages" if self.substeps else "integrate_afresh")
         return ws

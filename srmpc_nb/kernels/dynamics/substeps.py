@@ -114,11 +114,17 @@ def measure_modes(ws: Workspace, first: int) -> None:
 
 @inline
 def largest_change(ws: Workspace, i: int) -> float:
-    """Of a state in one sample: along the plan, or by its noise."""
+    """Of a state in one sample: along the plan, or by its noise.
+
+    Where its own rate passes through 0, the change that the others' changes cause in the next sample counts.
+    """
     change = math.sqrt(ws.W_estimated[i, i]) + ws.tiny
     for k in range(ws.T + 1):
-        moved = abs(ws.f[k, i] - ws.z[k, i])
-        change = max(change, moved) if is_finite(moved) else change
+        caused = 0.0
+        for j in rolled(ws.nx):
+            caused += 0.0 if j == i else ws.J[k, i, j] * (ws.f[k, j] - ws.z[k, j])
+        for moved in (abs(ws.f[k, i] - ws.z[k, i]), abs(caused)):
+            change = max(change, moved) if is_finite(moved) else change
     return change
 
 
