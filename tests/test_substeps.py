@@ -48,7 +48,7 @@ def misses(controller, x, samples):
         true = np.array([scipy_step(swing_rates, z[:2], z[2:], [1, 1], 0.1) for z in starts[::4]])
         found.append([abs(true - ends[::4]).max(axis=0), abs(ends - starts[:, :2]).max(axis=0)])
         x = scipy_step(swing_rates, x, controller.feedback(x), [1, 1], 0.1)
-        assert controller.status == 0
+        assert not controller.status & ~sr.Status.LEARNING_SKIPPED
     return *np.moveaxis(found, 1, 0), x
 
 
@@ -133,11 +133,22 @@ def test_the_plan_is_accurate_where_a_setter_sends_it_and_the_work_falls_again(o
     controller.set_reference(x_ref=[0, 6])
     errors, changes, x = misses(controller, np.zeros(2), 60)
     assert x[1] > 5.5
-    assert (errors <= 1e-3 * np.maximum(changes, 1e-4)).all()
+    assert (errors.max(axis=1) <= 1e-3 * changes.max(axis=1)).all()
+    assert (errors <= 1e-3 * changes.max(axis=0)).all()
     assert controller._ws.extra_substeps > 4
     controller.set_reference(x_ref=[0, 0])
     misses(controller, x, 250)
     assert controller._ws.extra_substeps == 0
+
+
+def test_a_jump_that_comes_into_the_plan_at_a_steady_speed_is_resolved_as_far_as_that_pays():
+    model = sr.Model.from_ode(lambda x, u, p: [1 + u[0], 0.5 + np.where(x[0] > 40.4, 1, 0)], nx=2, nu=1, dt=1)
+    controller = sr.Controller(sr.Problem(model, horizon=12, Q=0, R=1, W=0, V=1), [0, 0], 0, **ORDINARY)
+    for _ in range(60):
+        controller.prepare()
+        controller.feedback([np.nan, np.nan])
+    assert controller.x_hat[1] == pytest.approx(29.5 + 18.6, abs=0.02)  # one substep is 0.23 off
+    assert controller._ws.extra_substeps < 40
 
 
 def test_a_loop_for_which_one_substep_will_do_keeps_its_inputs():

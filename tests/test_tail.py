@@ -129,6 +129,14 @@ def test_a_weight_that_lets_the_plant_fall_brings_the_tail():
     assert abs(sr.simulate(controller, 500).x).max() < 2
 
 
+def test_a_plant_that_is_learnt_to_be_unstable_is_held():
+    problem = linear_problem([[0.95, 0], [0, 0.5]], [[0.02, 0], [0, 0]], V=1e-6, horizon=5)
+    controller = sr.Controller(
+        problem.replace(estimate={"p0": sr.Estimate(0.01)}), [0.1, 0], 1e-6, **ORDINARY
+    )
+    assert abs(sr.simulate(controller, 1000, plant=problem.model.with_params(p0=1.02)).x).max() < 1
+
+
 def test_a_state_that_no_input_moves_does_not_keep_the_others_from_being_held():
     """`"lqr"` has no solution here."""
     problem = linear_problem([[1.02, 0], [0, 1]], [[0.01, 0], [0, 0]], R=1)

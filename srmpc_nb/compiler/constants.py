@@ -101,6 +101,7 @@ def _features(layout: "Layout", sizes: dict[str, int]) -> dict[str, Any]:
     controls_steps = varying_noise or any(function.nonlinear_rows for function in nonlinear)
     steers_filter = learns and bool(sizes["n_reach"] or _sensor_varies(layout) or varying_noise)
     flat_loss = not (steers_filter or layout.costs.hessian_at or layout.limits.hessian_at)
+    kinked = not model.dynamics.smooth
     real_time = layout.purpose in ("controller", "export")
     return {
         "objective": layout.objective,
@@ -113,7 +114,8 @@ def _features(layout: "Layout", sizes: dict[str, int]) -> dict[str, Any]:
         "follows_lqr": layout.follows_lqr,
         "has_tail": layout.has_tail,
         "chooses_substeps": model.chooses_substeps,
-        "watches_motion": bool(model.dynamics.nonlinear_rows) or layout.purpose == "model",
+        "watches_motion": bool(model.dynamics.nonlinear_rows) or kinked or layout.purpose == "model",
+        "kinked": kinked,
         "mixed_delays": layout.mixed_delays,
         "logged": layout.purpose in ("replay", "fit"),
         "replaying": layout.purpose == "replay",

@@ -23,6 +23,7 @@ class FunctionCode:
     hessian_at: Table = ()
     sources: tuple[str, ...] = ()  # of `value`, `slope`, and then as many more as are needed
     nonlinear_rows: tuple[int, ...] = ()
+    smooth: bool = True  # known to have no kink or jump
     by_address: bool = False
 
     def rows_with(self, first_variable: int) -> list[bool]:

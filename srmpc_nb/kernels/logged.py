@@ -7,7 +7,7 @@ from .filter.estimator import expect_readings, predict
 from .filter.gate import residual
 from .filter.readings import correct
 from .language import inline, kernel, zeros
-from .matrix import copy, dot, is_finite, product, solve_lower
+from .matrix import copy, dot, fill, is_finite, product, solve_lower
 from .stages import point
 from .workspace import MODEL_NOT_FINITE, NOT_CONVERGED, Workspace
 
@@ -61,6 +61,8 @@ def follow_log(ws: Workspace, pieces: int) -> None:
             copy(ws.u_held, ws.piece_u[n])
             copy(ws.z[0], point(ws, ws.estimate, ws.u_held, ws.forecast[0]))
             ws.lenient = 0
+            if ws.chooses_substeps and ws.kinked and is_finite(ws.motion_checked[0]):
+                fill(ws.motion_checked, 0.0)  # any row may cross a kink. A search has made them infinite
             integrate(ws, 0)
             if ws.has_roots and not is_finite(dot(ws.f[0], ws.f[0])):
                 ws.lenient = 1

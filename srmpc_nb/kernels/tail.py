@@ -189,7 +189,8 @@ def follow_tail(ws: Workspace, changed: int) -> None:
             (ws.tail_output_ref, ws.output_ref[ws.T]),
         ):
             moved = has_moved(ws, pair[0], pair[1]) or moved
-    ws.tail_fits = 0 if moved or changed else ws.tail_fits
+    relearnt = ws.nt > 0 and ws.controls_steps and not ws.tail_counts
+    ws.tail_fits = 0 if moved or changed or relearnt else ws.tail_fits
     ws.tail_age = min(ws.tail_age + 1, SAMPLES_AT_REST)
     at_once = ws.tail_counts != 0 or changed & WEIGHTY != 0 or ws.tail_age >= SAMPLES_AFTER_MOVE
     periodic = ws.controls_steps and ws.tail_age == SAMPLES_AT_REST

@@ -46,5 +46,6 @@ def dense_code(name: str, first: int, n_rows: int, nz: int, order: int) -> Funct
         hessian_at=tuple((i, q) for i in range(n_rows) for q in range(len(pairs))),
         sources=tuple(sources[: order + 1]),
         nonlinear_rows=tuple(range(n_rows)),
+        smooth=False,
         by_address=True,
     )

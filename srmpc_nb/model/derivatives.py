@@ -14,6 +14,8 @@ from .tracing import Entries, Traced
 _BASE = "max({0}, 0.0) if ws.lenient else {0}"
 _LENIENT = {ca.OP_SQRT: f"math.sqrt({_BASE})"}
 _LENIENT |= dict.fromkeys((ca.OP_POW, ca.OP_CONSTPOW), f"math.pow({_BASE}, {{1}})")
+_BRANCHES = {ca.OP_FABS, ca.OP_FMIN, ca.OP_FMAX, ca.OP_SIGN, ca.OP_COPYSIGN, ca.OP_LT, ca.OP_LE}
+_BRANCHES |= {ca.OP_FLOOR, ca.OP_CEIL, ca.OP_FMOD, ca.OP_REMAINDER}
 
 
 class Derivatives:
@@ -97,6 +99,7 @@ class Derivatives:
             hessian_at=tuple((index[0], pairs[index[1:]]) for index in hessian),
             sources=tuple(sources),
             nonlinear_rows=self._nonlinear_rows(),
+            smooth=not self._given[0].operations() & _BRANCHES,
         )
 
     def _nonlinear_rows(self) -> tuple[int, ...]:

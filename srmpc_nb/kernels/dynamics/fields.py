@@ -34,10 +34,11 @@ class Dynamics:
     most_substeps: int
     substeps_for_jumps: int  # from so many on, more are taken only while they pay
     watches_motion: bool  # whether the error depends on more than the modes
+    kinked: bool  # whether it can also depend on where a kink or a jump is crossed
     mirrored: Array  # the pairs of φ_z's entries (i, j) and (j, i)
     fewest_substeps: int = fixed(whole=True, when="chooses_substeps")
     extra_substeps: int = lasting(whole=True, when="chooses_substeps")
-    substeps_age: int = lasting(whole=True, when="chooses_substeps")  # samples since that was raised
+    substeps_age: int = lasting(whole=True, when="chooses_substeps")  # samples since that changed
     rates_checked: Array = lasting(2, when="chooses_substeps")  # the `rate_squared` that they serve
     motion_checked: Array = lasting("nx", when="chooses_substeps")  # and each state's change in a sample
     unresolved: int = scratch(whole=True, when="chooses_substeps")  # the most substeps are too few

@@ -236,10 +236,13 @@ def forget_substeps(ws: Workspace) -> None:
 @inline
 def age_substeps(ws: Workspace) -> None:
     """Once a sample. What one excursion needed is not kept for ever."""
-    if ws.extra_substeps > 0:
-        ws.substeps_age += 1
-        if ws.substeps_age > SAMPLES_BEFORE_FEWER:
-            forget_substeps(ws)
+    ws.substeps_age = (ws.substeps_age + 1) % SAMPLES_BEFORE_FEWER
+    if ws.substeps_age == 0 and ws.extra_substeps > 0:
+        forget_substeps(ws)
+    if (
+        ws.kinked and ws.substeps_age % max(ws.T, 1) == 0
+    ):  # so each crossing is measured while it is in the plan
+        fill(ws.motion_checked, 0.0)
 
 
 @rare
