@@ -25,7 +25,7 @@ from bench.revision_worker import CONSTRUCTORS, LOOPS
 from bench.turns import in_turns, median_and_tail
 
 ROOT = Path(__file__).resolve().parents[1]
-RELEASE = "c8d1507"
+RELEASE = "269aa44"
 OBJECTIVES = {"ordinary": "nominal", "self-reflective": "self-reflective", "dual": "dual"}
 STEP_CASES = {
     f"{name}/{word}/{solver}": (name, OBJECTIVES[word], solver)
@@ -151,7 +151,7 @@ def time_constructors(trees, names):
 def main(arguments=None):
     parser = argparse.ArgumentParser(prog="python -m bench.revision", description=__doc__)
     parser.add_argument(
-        "revision", nargs="?", default=RELEASE, help="default: the first release, %(default)s"
+        "revision", nargs="?", default=RELEASE, help="default: the last release, %(default)s"
     )
     parser.add_argument(
         "-k", action="append", metavar="TEXT", help="only cases with this in their name; may be repeated"
