@@ -150,9 +150,7 @@ def time_constructors(trees, names):
 
 def main(arguments=None):
     parser = argparse.ArgumentParser(prog="python -m bench.revision", description=__doc__)
-    parser.add_argument(
-        "revision", nargs="?", default=RELEASE, help="default: the last release, %(default)s"
-    )
+    parser.add_argument("revision", nargs="?", default=RELEASE, help="default: the last release, %(default)s")
     parser.add_argument(
         "-k", action="append", metavar="TEXT", help="only cases with this in their name; may be repeated"
     )

@@ -62,6 +62,16 @@ def test_a_loop_that_q_holds_keeps_its_inputs(A):
     np.testing.assert_allclose(left_out.u, given.u, rtol=0, atol=1e-12)
 
 
+def test_a_loop_with_a_whole_family_of_rests_keeps_its_inputs():
+    """Two inputs with no weight serve one target, so one of the loop's modes neither grows nor decays."""
+    rng = np.random.default_rng(0)
+    for _ in range(20):
+        A, B = np.diag(rng.uniform(0.5, 0.97, 2)) + np.diag([0.1], 1), rng.uniform(0.1, 1, (2, 2))
+        problem = linear_problem(A, B, Q=[1, 0], R=0, R_du=10 ** rng.uniform(-1, 1, 2), x_ref=[1, 0])
+        left_out, given = (first_input(p, [0.1, 0.2]) for p in (problem, problem.replace(P_N=problem.Q)))
+        np.testing.assert_allclose(left_out, given, rtol=1e-9)
+
+
 def test_a_p_n_that_is_given_stands_even_if_the_plant_falls():
     problem = linear_problem(*FALLING, R=0.1)
     held = sr.Controller(problem, [0.01, 0], 1e-4)

@@ -33,7 +33,7 @@ from .stages import point, wrapped
 from .traced import dense_jacobian
 from .workspace import Workspace
 
-WEAKER = 0.7  # the loop must stay stable with this share of its gain
+WEAKER = 0.7  # the loop round an unstable plant must stay stable with this share of its gain
 SQUARINGS = 16, 12  # so growth shows within 2¹⁶ stages. Single precision would make up growth over as many
 DISCOUNT = 1.0 - 2.0**-14  # a state that can be neither moved nor waited out has no finite cost without it
 TAIL_STAGES = 4096  # added after a change, unless the tail has settled before
@@ -147,19 +147,20 @@ def lengthen_tail(ws: Workspace) -> bool:
         add_lower_product(Z, -1.0, X.T, K)
         copy_symmetric(V, Z)
         V[0, 0] = at_end[0, 0]  # a constant changes no plan, and this one would grow for ever
-    margins = 0
-    for weaker in rolled(2):
-        if not is_stable(ws, F[1:, 1:], K[:, 1:], WEAKER if weaker else 1.0):
+    stable, sound = False, False
+    for trial in rolled(3):  # the loop, the plant alone, and if that needs holding the loop with less gain
+        holds = is_stable(ws, F[1:, 1:], K[:, 1:], 1.0 if trial == 0 else 0.0 if trial == 1 else WEAKER)
+        stable, sound = stable or holds, trial > 0 and holds
+        if sound or not stable:
             break
-        margins += 1
     growing = ws.tail_stages > 0 or ws.tail_counts != 0
     ws.tail_stages = (ws.tail_stages if ws.tail_stages > 0 else TAIL_STAGES) - horizon
-    if not is_finite(entry_sum(V)) or (margins == 2 and not growing):
+    if not is_finite(entry_sum(V)) or (sound and not growing):
         ws.tail_stages = 0
     else:
         copy(ws.tail, V)
         add(ws.tail, -1.0, at_end)
-        ws.tail_counts = 1 if margins > 0 else ws.tail_counts
+        ws.tail_counts = 1 if stable else ws.tail_counts
         ws.tail_stages = 0 if has_settled(ws, V, before) else max(ws.tail_stages, 0)
     if ws.tail_counts:
         derive_hessians(ws)

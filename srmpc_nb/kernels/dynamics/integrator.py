@@ -50,7 +50,7 @@ def evaluate_slope(ws: Workspace, zeta: Array, slope: Array, phi_z: Array) -> No
     if ws.logged and not ws.discrete:
         copy(slope, scaled(ws.stretch, slope))
         copy(phi_z, scaled(ws.stretch, phi_z))
-    if ws.chooses_substeps and ws.frozen:
+    if ws.implicit and ws.chooses_substeps and ws.frozen:
         fill(slope, 0.0)
 
 
@@ -179,10 +179,11 @@ def carry(
 def take_substep(ws: Workspace, k: int, substep: int, z: Array, guess: Array, J: Array, keeps: bool) -> None:
     slopes, phi_z = empty(ws.rk_stages, ws.nx), empty(ws.rk_stages, ws.dynamics.n_jacobian)
     inverses = empty(ws.rk_stages if ws.implicit else 0, ws.nx, ws.nx)
+    moves = 0.0 if ws.chooses_substeps and ws.frozen else 1.0  # on the coefficients, where it costs no lane
     for s in rolled(ws.rk_stages):
         zeta = loaded(z)
         for j in range(max(s - ws.rk_band, 0), s):
-            add(zeta[: ws.nx], rk_a(ws, s, j), slopes[j])
+            add(zeta[: ws.nx], moves * rk_a(ws, s, j), slopes[j])
         if ws.implicit:
             solve_implicit_stage(ws, rk_a(ws, s, s), guess, zeta, slopes[s], phi_z[s], inverses[s])
         else:
@@ -196,19 +197,19 @@ def take_substep(ws: Workspace, k: int, substep: int, z: Array, guess: Array, J:
     if ws.chooses_substeps and substep == 0:
         ws.rate_squared[k] = fastest_rate_squared(ws, phi_z[0])
     for s in rolled(ws.rk_stages):
-        add(z[: ws.nx], rk_b(ws, s), slopes[s])
+        add(z[: ws.nx], moves * rk_b(ws, s), slopes[s])
     kept = ws.S[k, (substep if keeps else 0) * ws.rk_stages :] if ws.keeps_points else inverses
     for panel in panels(len(J)):
         carry(ws, J[panel], panel * J.shape[2], phi_z, inverses, kept, keeps)
 
 
 @inline
-def apply_scheme(ws: Workspace, k: int, keeps: bool) -> None:
+def apply_scheme(ws: Workspace, k: int, substeps: int, keeps: bool) -> None:
     z, width = loaded(ws.z[k]), panel_width(ws, ws.nz)
     guess, J = loaded(z[: ws.nx]), zeros(ws.nz // width, ws.nx, width)
     for i in range(ws.nx):
         J[i // width, i, i % width] = 1.0
-    for substep in rolled(ws.substeps_taken if ws.chooses_substeps else ws.substeps):
+    for substep in rolled(substeps):
         take_substep(ws, k, substep, z, guess, J, keeps)
     copy(ws.f[k], z[: ws.nx])
     copy(ws.J[k], J[:, :, 0].T if ws.large else J[0])
@@ -232,8 +233,12 @@ def integrate_stages(ws: Workspace, first: int) -> None:
     for k in lanes(first, ws.T + 1):
         if ws.discrete:
             apply_map(ws, k, keeps)
+        elif not ws.chooses_substeps:
+            apply_scheme(ws, k, ws.substeps, keeps)
+        elif is_lane(k) and not (ws.large or ws.implicit) and ws.substeps == 1 and ws.substeps_taken == 1:
+            apply_scheme(ws, k, 1, keeps)  # with no loop, a small J stays in registers
         else:
-            apply_scheme(ws, k, keeps)
+            apply_scheme(ws, k, ws.substeps_taken, keeps)
     if ws.large:
         for stage in range(first, ws.T + 1):
             copy(ws.J_rows[stage], ws.J[stage])
