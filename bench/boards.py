@@ -51,14 +51,28 @@ class Figures(NamedTuple):
     stack_kib: float = 0
 
 
+def _fixed(make):
+    """With `substeps` and `P_N` given, so that no step has to work them out."""
+
+    def made():
+        problem, *start = make(substeps=1)
+        return problem.replace(P_N=problem.Q), *start
+
+    return made
+
+
+ORDINARY = {"objective": "nominal"}, Figures(40_000, 5, 32)
+QUADROTOR = {"objective": "dual"}, Figures(600_000, 32, 96)
 WITH_DISC = Figures(200_000, 14, 64)
-BESIDE, IN_THE_WAY = (partial(problems.robot_and_disc, offset) for offset in (0.25, 0.1))
+BESIDE, IN_THE_WAY = (_fixed(partial(problems.robot_and_disc, offset)) for offset in (0.25, 0.1))
 CASES = {
-    "Wheeled robot, ordinary": (problems.wheeled_robot, {"objective": "nominal"}, Figures(40_000, 5, 32)),
+    "Wheeled robot, ordinary": (_fixed(problems.wheeled_robot), *ORDINARY),
+    "The same, with `substeps` and `P_N` left out": (problems.wheeled_robot, *ORDINARY),
     "Wheeled robot, dual, steering past an obstacle": (BESIDE, {}, WITH_DISC),
     "The same, with the obstacle right in its way": (IN_THE_WAY, {}, WITH_DISC),
     "That with `qp_iterations=3`": (IN_THE_WAY, {"qp_iterations": 3}, WITH_DISC),
-    "Planar quadrotor, dual": (problems.planar_quadrotor, {"objective": "dual"}, Figures(600_000, 32, 96)),
+    "Planar quadrotor, dual": (_fixed(problems.planar_quadrotor), *QUADROTOR),
+    "That with `substeps` and `P_N` left out": (problems.planar_quadrotor, *QUADROTOR),
 }
 
 

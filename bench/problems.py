@@ -89,25 +89,27 @@ def new_controller(name, solver, objective="self-reflective", horizon=None):
 
 
 @functools.cache
-def _unicycle():
+def _unicycle(substeps):
     def rates(x, u, p):
         return [u[0] * np.cos(x[2]), u[0] * np.sin(x[2]), p["gain"] * u[1]]
 
-    return Model.from_ode(rates, nx=3, nu=2, dt=0.1, params={"gain": 1.0})
+    return Model.from_ode(rates, nx=3, nu=2, dt=0.1, substeps=substeps, params={"gain": 1.0})
 
 
-def wheeled_robot():
+def wheeled_robot(substeps=None):
     """With its start. It joins a winding path, and its inputs are on their bounds until it has."""
     heading = 0.8 * np.sin(0.05 * np.arange(400))
     path = np.c_[0.08 * np.cumsum([np.cos(heading), np.sin(heading)], axis=1).T, heading]
     limits = {"u_ref": [0.8, 0], "u_min": [0, -2], "u_max": [1.5, 2]}
-    problem = Problem(_unicycle(), horizon=10, Q=[10, 10, 1], R=0.1, W=1e-5, V=1e-4, x_ref=path, **limits)
+    problem = Problem(
+        _unicycle(substeps), horizon=10, Q=[10, 10, 1], R=0.1, W=1e-5, V=1e-4, x_ref=path, **limits
+    )
     return problem, [-0.5, -0.5, 0], 1e-3
 
 
-def robot_and_disc(offset):
+def robot_and_disc(offset, substeps=None):
     """Its radius is 0.3, and its centre is `offset` beside the path."""
-    problem, *start = wheeled_robot()
+    problem, *start = wheeled_robot(substeps)
     centre = problem.x_ref[60, :2] + [0, offset]
     disc = sr.Constraint(lambda x, u, p: (x[0] - centre[0]) ** 2 + (x[1] - centre[1]) ** 2, lower=0.09)
     return problem.replace(constraints=[disc]), *start
@@ -118,14 +120,14 @@ def wall():
     return Controller(plants.wall(), *start, iterations=5)
 
 
-def planar_quadrotor():
+def planar_quadrotor(substeps=None):
     """It learns its mass while it flies between two points, with its rotors at their limits."""
 
     def rates(x, u, p):
         lift = (u[0] + u[1]) / p["mass"]
         return [x[3], x[4], x[5], -lift * np.sin(x[2]), lift * np.cos(x[2]) - 9.81, 20 * (u[0] - u[1])]
 
-    model = Model.from_ode(rates, nx=6, nu=2, dt=0.05, params={"mass": 1.0})
+    model = Model.from_ode(rates, nx=6, nu=2, dt=0.05, substeps=substeps, params={"mass": 1.0})
     x_ref = np.outer(np.arange(400) // 60 % 2, [1, 1, 0, 0, 0, 0])
     settings = {"Q": [10, 10, 1, 1, 1, 0.1], "R": 0.1, "x_ref": x_ref, "u_ref": 4.905, "u_min": 0, "u_max": 8}
     noise = {"C": np.eye(3, 6), "W": np.repeat([1e-6, 1e-3], 3), "V": 1e-4}

@@ -36,6 +36,7 @@ def lamp() -> Problem:
         nx=2,
         nu=2,
         dt=0.5,
+        substeps=1,
         params={"leak": 0.1},
         state_names=("glow", "level"),
         input_names=("pump", "lamp"),
