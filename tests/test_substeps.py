@@ -82,6 +82,13 @@ def test_step_on_a_nonlinear_plant_depends_on_its_point_alone():
     np.testing.assert_array_equal(model.step([0.1, 0.2], [0.3]), first)
 
 
+@pytest.mark.parametrize("push", [1e3, 1e4, 3e4])
+def test_a_plant_that_turns_stiff_within_the_sample_does_not_overflow(push):
+    np.testing.assert_allclose(
+        swing().step([0, 0], [push]), scipy_step(swing_rates, [0, 0], [push], [1, 1], 0.1), rtol=1e-3
+    )
+
+
 def test_a_fast_forcing_is_resolved_though_no_mode_is_fast():
     model = swing().with_params(drag=0)
     true = scipy_step(swing_rates, [0.3, 150], [0], [1, 0], 0.1)

@@ -78,7 +78,7 @@ def spectral_size(A: Array) -> float:
 
 @inline
 def extreme_stage(ws: Workspace, first: int, sign: float) -> int:
-    """That of the fastest mode, or with a negative sign that of the slowest fastest one."""
+    """The stiffest, or with a negative sign the least stiff."""
     found, best = first, -math.inf
     for k in range(first, ws.T + 1):
         if sign * ws.rate_squared[k] > best and is_finite(ws.rate_squared[k]):
@@ -87,11 +87,9 @@ def extreme_stage(ws: Workspace, first: int, sign: float) -> int:
 
 
 @inline
-def note_error(ws: Workspace, k: int, error: float) -> None:
-    """What is not finite is the integrator's fault only where its step is long."""
-    step = step_length(ws, substep_count(ws))
-    blamed = math.inf if ws.rate_squared[k] * step * step > 1.0 and is_finite(ws.rate_squared[k]) else 0.0
-    ws.step_error = max(ws.step_error, error / TOLERANCE if is_finite(error) else blamed)
+def note_error(ws: Workspace, error: float, blamed: bool) -> None:
+    """One that is not finite counts only where the integrator may be to blame."""
+    ws.step_error = max(ws.step_error, error / TOLERANCE if is_finite(error) else math.inf if blamed else 0.0)
 
 
 @rare
@@ -108,7 +106,9 @@ def measure_modes(ws: Workspace, first: int) -> None:
         for i in range(ws.nx):
             change[i, i] -= 1.0
         rounding = ws.rounding * ws.nx * substep_count(ws)
-        note_error(ws, k, (spectral_size(error) - rounding) / (spectral_size(change) + ws.tiny))
+        fastest = math.sqrt(ws.rate_squared[k]) * step_length(ws, substep_count(ws))
+        share = (spectral_size(error) - rounding) / (spectral_size(change) + ws.tiny)
+        note_error(ws, share, fastest > 1.0 and is_finite(fastest))
     ws.frozen = 0
 
 
@@ -145,7 +145,7 @@ def measure_paths(ws: Workspace) -> None:
             for a in rolled(ws.nz):
                 term = abs(ws.J[k, i, a] * ws.z[k, a])
                 size += term if is_finite(term) else 0.0
-            note_error(ws, k, (abs(ws.f[k, i] - ws.finer_f[k, i]) - rounding * size) / change)
+            note_error(ws, (abs(ws.f[k, i] - ws.finer_f[k, i]) - rounding * size) / change, is_finite(size))
 
 
 @inline
@@ -176,7 +176,7 @@ def choose_substeps(ws: Workspace, first: int) -> None:
         before = math.inf
         for _ in rolled(SEARCH_ROUNDS):
             measure_paths(ws)
-            # Where an equation jumps, the error falls only as fast as the step.
+            # Where an equation jumps or leaves its domain, the error falls at most as fast as the step.
             count = substep_count(ws)
             slow, before = ws.step_error * count * count >= before, ws.step_error * count * count
             if (slow and count >= ws.substeps_for_jumps) or not refine(ws):
