@@ -52,7 +52,7 @@ def specialised(layout: Layout, roots: tuple[Callable[..., Any], ...] = ()) -> S
     small = layout.constants["nw"] <= MOST_UNROLLED
     unroll = 320 if small and (layout.simd or layout.constants["logged"]) else 0
     specialiser = Specialiser(layout.workspace(), simd=layout.simd, unroll=unroll)
-    wanted = [tail.start_tail] * layout.has_tail
+    wanted: list[Callable[..., Any]] = [tail.start_tail] * layout.has_tail
     if layout.model.chooses_substeps and not layout.constants["logged"]:
         wanted.append(substeps.integrate_afresh)
     for root in roots or (*_ROOTS[layout.purpose], *wanted):
