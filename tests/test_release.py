@@ -56,7 +56,18 @@ def test_every_file_is_of_its_version_and_is_tested(version):
 def test_a_controller_is_restored_as_it_was_saved_and_takes_over(name):
     controller = restored(name)
     assert_is_as_saved(name, controller)
-    assert_takes_over(name, controller)
+    if not name.startswith("no_substeps"):  # whose inputs the release took from a wrong model
+        assert_takes_over(name, controller)
+
+
+def test_a_controller_saved_with_one_substep_by_default_goes_on_with_the_true_lag():
+    name, a, P = "no_substeps-answered", np.exp(-1 / 0.4), 1
+    for _ in range(10):
+        gain = (1 - a) * P * a / (0.1 + (1 - a) ** 2 * P)
+        P = 1 + a * P * (a - (1 - a) * gain)
+    controller = restored(name)
+    controller.prepare()
+    assert controller.feedback_state([0])[0] - 1 == pytest.approx(gain, rel=0.02)
 
 
 @pytest.mark.parametrize("name", [name for name in FILES if name.startswith(("lqr", "everything_pending"))])
