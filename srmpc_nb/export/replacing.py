@@ -3,12 +3,11 @@
 import contextlib
 import errno
 import os
-import secrets
-import shutil
-import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from pathlib import Path
+
+from ..storage.files import name_beside, write_replacement
 
 
 def replace_together(contents: dict[Path, bytes]) -> None:
@@ -20,18 +19,18 @@ def replace_together(contents: dict[Path, bytes]) -> None:
     for path in filter(_is_protected, changed):
         raise PermissionError(errno.EACCES, "this file is write-protected, so none was replaced", str(path))
     targets = {path: Path(os.path.realpath(path)) if path.is_symlink() else path for path in changed}
-    staged, displaced = {path: _beside(target) for path, target in targets.items()}, []
+    staged, displaced = {path: name_beside(target) for path, target in targets.items()}, []
     with ExitStack() as undo:
         for path, target in targets.items():
             with _blaming(path):
                 _make_folder(target.parent, undo)
                 undo.callback(_attempt, os.unlink, staged[path])
-                _stage(staged[path], changed[path], target)
+                write_replacement(staged[path], changed[path], target)
         # Each step's undoing is noted before it, since Ctrl-C may come at any moment.
         for path, target in targets.items():
             with _blaming(path):
                 if target.exists():
-                    displaced.append(_beside(target))
+                    displaced.append(name_beside(target))
                     undo.callback(_attempt, os.replace, displaced[-1], target)
                     os.replace(target, displaced[-1])
                 else:
@@ -48,10 +47,6 @@ def _is_protected(path: Path) -> bool:
         return False
     may_write = os.access(path, os.W_OK, effective_ids=os.access in os.supports_effective_ids)
     return not (may_write and path.stat().st_mode & 0o222)
-
-
-def _beside(target: Path) -> Path:
-    return target.with_name(f".{secrets.token_hex(6)}.part")
 
 
 def _attempt(action: Callable[..., None], *paths: Path) -> None:
@@ -73,20 +68,3 @@ def _make_folder(folder: Path, undo: ExitStack) -> None:
         if not each.is_dir():
             each.mkdir(exist_ok=True)
             undo.callback(_attempt, os.rmdir, each)
-
-
-def _stage(staged: Path, content: bytes, target: Path) -> None:
-    """With the rights of the file that it is to replace, as far as this user and file system allow."""
-    replaces = target.exists()
-    staged.touch(0o600 if replaces else 0o666, exist_ok=False)
-    with open(staged, "wb") as file:
-        if replaces:
-            if sys.platform != "win32":
-                old = target.stat()
-                for owner, group in ((-1, old.st_gid), (old.st_uid, -1)):  # only root may set the owner
-                    with contextlib.suppress(OSError):
-                        os.chown(staged, owner, group)
-            _attempt(shutil.copystat, target, staged)  # before the write, which must set the time for make
-        file.write(content)
-        file.flush()
-        os.fsync(file.fileno())

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..model import checks
 from ..runtime.controller import Controller
 from ..runtime.status import Status
 from ..sim.recorder import Recorder
@@ -89,9 +90,7 @@ class RealTimeLoop:
         self._max_lost = max_lost
         self._safe_timeout = check_seconds("safe_timeout", safe_timeout)
         self._safe_input = check_safe_input(safe_input, link.nu)
-        if not isinstance(check_period, bool | np.bool_):
-            raise TypeError(f"check_period must be True or False, got {check_period!r}")
-        if check_period and self._period:
+        if checks.truth_value("check_period", check_period) and self._period:
             _check_period_is_dt(self._period, controller)
         self._reconnecting = (
             None if reconnect_timeout is None else ReconnectingLink(link, self._safe_input, reconnect_timeout)

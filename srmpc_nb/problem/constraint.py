@@ -41,8 +41,7 @@ class Constraint:
             raise TypeError(f"a constraint's name must be a string that is not empty, got {self.name!r}")
         if not callable(self.function):
             raise TypeError(f"{self._label} must be a function of (x, u, p), got {self.function!r}")
-        if not isinstance(self.terminal, bool | np.bool_):
-            raise TypeError(f"terminal of {self._label} must be True or False, got {self.terminal!r}")
+        checks.truth_value(f"terminal of {self._label}", self.terminal)
         if self.lower is None and self.upper is None:
             raise ValueError(
                 f"{self._label} has neither lower nor upper, so it limits nothing. For x[0] <= 3, return "

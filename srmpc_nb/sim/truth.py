@@ -74,14 +74,12 @@ class Truth:
 
     def noise(self, steps: int, luck: Luck) -> tuple[Floats, Floats]:
         """Of the process and the sensor. Where the covariance is a function, `shaped` does the rest."""
-        process, sensor = (
-            luck.unit(PROCESS, steps, self.model.nx),
-            luck.unit(SENSOR, steps, self._problem._ny),
-        )
-        W, V = self.W, self.V
-        return process if callable(W) else coloured(process, W), sensor if callable(V) else coloured(
-            sensor, V
-        )
+
+        def drawn(stream: int, cov: Noise, size: int) -> Floats:
+            unit = luck.unit(stream, steps, size)
+            return unit if callable(cov) else coloured(unit, cov)
+
+        return drawn(PROCESS, self.W, self.model.nx), drawn(SENSOR, self.V, self._problem._ny)
 
     def shaped(self, cov: Noise, drawn: Floats, x: Floats, u: Floats, p: Floats, plant_p: Floats) -> Floats:
         """One sample of `noise`, for `self.W` or `self.V`."""

@@ -30,24 +30,34 @@ def write_atomically(path: str | bytes | os.PathLike[str] | os.PathLike[bytes], 
 
 
 def _replace(target: str, content: bytes) -> None:
-    if exists := os.path.exists(target):
+    if os.path.exists(target):
         os.close(os.open(target, os.O_WRONLY))  # a rename would go round the file's protection
-    # Not built on the target's name, which may be as long as a name can be.
-    partial = Path(os.path.dirname(target), f".{secrets.token_hex(6)}.part")
+    partial = name_beside(target)
     try:
-        # The old file may be private, so nobody else may open the new one until it has the same rights.
-        with open(partial, "xb", opener=functools.partial(os.open, mode=0o600 if exists else 0o666)) as file:
-            if exists:
-                _copy_rights(target, partial)  # first, so that writing sets the time anew
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
+        write_replacement(partial, content, target)
         partial.replace(target)
     finally:
         partial.unlink(missing_ok=True)
 
 
-def _copy_rights(source: str, partial: Path) -> None:
+def name_beside(target: str | Path) -> Path:
+    """Not built on the target's name, which may be as long as a name can be."""
+    return Path(os.path.dirname(target), f".{secrets.token_hex(6)}.part")
+
+
+def write_replacement(partial: Path, content: bytes, target: str | Path) -> None:
+    """A new file, on the disk and with the rights of the one that it is to replace."""
+    exists = os.path.exists(target)
+    # The old file may be private, so nobody else may open the new one until it has the same rights.
+    with open(partial, "xb", opener=functools.partial(os.open, mode=0o600 if exists else 0o666)) as file:
+        if exists:
+            _copy_rights(target, partial)  # first, so that writing sets the time anew
+        file.write(content)
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def _copy_rights(source: str | Path, partial: Path) -> None:
     """As far as this user and this file system allow. A refusal is no reason to lose the content."""
     if sys.platform != "win32":
         old = os.stat(source)
