@@ -63,16 +63,20 @@ def _check_extent(sheet: IO[bytes]) -> None:
         )
 
 
+def _sheet(book: Any, index: int) -> Any:
+    return book.get_sheet_by_index(index, load_merged_cells=False)
+
+
 def _chosen_sheet(book: Any, sheet: str | int | None) -> Any:
     names = book.sheet_names
     if sheet is None:
-        filled = [name for name in names if len(names) == 1 or _has_numbers(book.get_sheet_by_name(name))]
+        filled = [name for i, name in enumerate(names) if len(names) == 1 or _has_numbers(_sheet(book, i))]
         if len(filled) > 1:
             raise Unreadable(f"the workbook has numbers in the sheets {filled}. Choose one with sheet=")
         sheet = (filled or [0])[0]
     for index, name in enumerate(names):
         if sheet == index or (isinstance(sheet, str) and tidy(sheet).casefold() == tidy(name).casefold()):
-            return book.get_sheet_by_index(index)
+            return _sheet(book, index)
     raise Unreadable(f"there is no sheet {sheet!r}. The sheets are {names}")
 
 
