@@ -70,7 +70,6 @@ CASES = {
     "The same, with `substeps` and `P_N` left out": (problems.wheeled_robot, *ORDINARY),
     "Wheeled robot, dual, steering past an obstacle": (BESIDE, {}, WITH_DISC),
     "The same, with the obstacle right in its way": (IN_THE_WAY, {}, WITH_DISC),
-    "That with `qp_iterations=3`": (IN_THE_WAY, {"qp_iterations": 3}, WITH_DISC),
     "Planar quadrotor, dual": (_fixed(problems.planar_quadrotor), *QUADROTOR),
     "That with `substeps` and `P_N` left out": (problems.planar_quadrotor, *QUADROTOR),
 }

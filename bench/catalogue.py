@@ -81,9 +81,9 @@ def _tail(solver):
 def _reactor():
     row = partial(_beside_g, "reactor")
     yield row("algorithm_1", "Algorithm 1", partial(sweeps.algorithm_1, "reactor"), 0.25)
-    for solver, target in zip(SOLVERS, (0.45, 1.0), strict=True):
+    for solver, target in {"riccati": 0.45, "quadprog": 1.0, "condensed": None}.items():
         yield row(f"step-{solver}", f"Whole step, {solver}", _step("reactor", solver), target)
-    for solver, target in zip(SOLVERS, (0.06, None), strict=True):
+    for solver, target in {"riccati": 0.06, "quadprog": None, "condensed": None}.items():
         subject = _step("reactor", solver, feedback_only=True)
         yield row(f"feedback-{solver}", f"`feedback()` alone, {solver}", subject, target)
     for solver, target in zip(SOLVERS, (1.2, None), strict=True):

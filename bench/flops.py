@@ -24,7 +24,8 @@ from srmpc_nb.compiler.tree import (
     read_by,
     walk,
 )
-from srmpc_nb.kernels import plan
+from srmpc_nb.kernels.objectives.sweeps import run_sweeps
+from srmpc_nb.kernels.sqp.linearise import linearise
 
 _KINDS = {"+": "additions", "-": "additions", "*": "multiplications"}
 _NOT_ARITHMETIC = {"neg", "abs", "min", "max", "select"}
@@ -32,24 +33,25 @@ _NOT_ARITHMETIC = {"neg", "abs", "min", "max", "select"}
 
 @functools.cache
 def _scalar_kernels(layout):
-    specialiser = Specialiser(layout.workspace(), simd=False, unroll=320)
-    specialiser.kernel(plan.relinearise)
+    specialiser = Specialiser(layout.symbols(), simd=False, unroll=320)
+    for root in (linearise, run_sweeps):
+        specialiser.kernel(root)
     return specialiser.kernels
 
 
 def count_operations(ws, kernel_names):
     """Additions, multiplications and others (divisions, roots and the like) in one call of each kernel."""
     follower = _Follower(ws, _scalar_kernels(ws.layout))
-    return sum((follower.kernel(name, 0) for name in kernel_names), Counter())
+    return sum((follower.kernel(name) for name in kernel_names), Counter())
 
 
 class _Follower:
     def __init__(self, ws, kernels):
         self._ws, self._kernels = ws, kernels
 
-    def kernel(self, name, argument):
+    def kernel(self, name, *scalars):
         kernel = self._kernels[name]
-        return self._block(kernel.body, {kernel.argument: argument}, may_return=True)
+        return self._block(kernel.body, dict(zip(kernel.arguments, scalars, strict=True)), may_return=True)
 
     def _block(self, block, known, may_return=False):
         counts = Counter()
@@ -67,7 +69,7 @@ class _Follower:
                 case Loop():
                     counts += self._loop(statement, known)
                 case Call(_, name, arguments):
-                    counts += self.kernel(name, self._value(arguments[0], known) if arguments else 0)
+                    counts += self.kernel(name, *(self._value(argument, known) for argument in arguments))
                 case Jump(keyword) if not may_return:
                     raise ValueError(f"cannot count past an early {keyword}")
         return counts

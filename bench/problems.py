@@ -115,6 +115,14 @@ def robot_and_disc(offset, substeps=None):
     return problem.replace(constraints=[disc]), *start
 
 
+def robot_among_discs():
+    """It looks twice as far ahead, and its path runs through three discs."""
+    problem, *start = wheeled_robot(substeps=1)
+    centres = problem.x_ref[[50, 100, 150], :2] + [[0, 0.15], [0, -0.15], [0, 0.2]]
+    discs = sr.Constraint(lambda x, u, p: [(x[0] - a) ** 2 + (x[1] - b) ** 2 for a, b in centres], lower=0.09)
+    return problem.replace(horizon=20, constraints=[discs]), *start
+
+
 def wall():
     start = [4, 2, np.pi], [0.01, 0.01, (np.pi / 100) ** 2]
     return Controller(plants.wall(), *start, iterations=5)

@@ -30,14 +30,14 @@ OBJECTIVES = {"ordinary": "nominal", "self-reflective": "self-reflective", "dual
 STEP_CASES = {
     f"{name}/{word}/{solver}": (name, OBJECTIVES[word], solver)
     for name, word, solver in itertools.product(LOOPS, OBJECTIVES, ("riccati", "quadprog"))
-    if word != "dual" or name in ("reactor", "quadrotor", "jacketed_reactor")
+    if word != "dual" or name in ("reactor", "quadrotor", "jacketed_reactor", "robot")
 }
 CONSTRUCTOR_CASES = {f"{name}/constructor": name for name in CONSTRUCTORS}
 
 _COLUMNS = f"{'checkout':>10}{'revision':>10}{'ratio':>7}"
 STEP_HEADING = f"""
-{"":40}{"Median, µs":^27}{"99%, µs":^27}{"Memory":>7}{"Limits":>8}{"Inputs":>8}
-{"Whole step":40}{_COLUMNS * 2}{"ratio":>7}{"in play":>8}{"differ":>8}"""
+{"":40}{"Median, µs":^27}{"99%, µs":^27}{"Worst":>7}{"Memory":>7}{"Limits":>8}{"Inputs":>8}
+{"Whole step":40}{_COLUMNS * 2}{"ratio":>7}{"ratio":>7}{"in play":>8}{"differ":>8}"""
 CONSTRUCTOR_HEADING = f"\n{'Constructor, s':40}{_COLUMNS}{'over cold':>11}"
 
 
@@ -110,7 +110,8 @@ def step_row(name, times, memory, rehearsals):
     medians, tails = np.transpose([median_and_tail(each) for each in times])
     ours, theirs = (np.array(each["inputs"]) for each in rehearsals)
     difference = abs(ours - theirs).max() / max(1, abs(theirs).max())
-    row = f"{name:40}{_cells(*medians, 1)}{_cells(*tails, 1)}"
+    worst = [each[1:].max() for each in times]  # the first step always finds cold caches
+    row = f"{name:40}{_cells(*medians, 1)}{_cells(*tails, 1)}{worst[0] / worst[1]:7.2f}"
     row += f"{memory[0] / memory[1]:7.2f}{np.mean(rehearsals[1]['limits']):8.1f}{difference:8.0e}"
     # A flagged step may have left work out.
     for side, rehearsal in zip(("checkout", "revision"), rehearsals, strict=True):

@@ -17,7 +17,7 @@ import numpy as np
 
 import srmpc_nb as sr
 from bench import cases, masses
-from bench.problems import case_named, from_case, problem_named
+from bench.problems import case_named, from_case, problem_named, robot_among_discs
 from bench.timing import at_depth
 
 STEPS = 1000
@@ -45,6 +45,7 @@ _NAMED = "reactor no_barrier tightened rate_limits soft_bounds cart_pole jackete
 LOOPS = {name: _loop(name) for name in _NAMED.split()} | {
     f"masses_{name}": (partial(masses.problem, name), masses.START, STEPS) for name in masses.VARIANTS
 }
+LOOPS["robot"] = (lambda: robot_among_discs()[0], ([-0.5, -0.5, 0], 1e-3), 200)
 # The case, and the problem of each constructor in turn. The shipped reactor's derivatives are written by
 # hand, so the edit is made to a traced copy.
 CONSTRUCTORS = {

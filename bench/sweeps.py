@@ -8,17 +8,17 @@ import numpy as np
 from bench.problems import case_named, problem_named
 from bench.timing import repeated
 from bench.yardstick import Yardstick
-from srmpc_nb.kernels.workspace import SELF_REFLECTIVE
+from srmpc_nb.kernels.codes import SELF_REFLECTIVE
 from srmpc_nb.problem.lowering import layout_of
 from srmpc_nb.problem.start import initial_belief
 from srmpc_nb.runtime import loading
 
-ALGORITHM_1 = ("integrate", "evaluate_stages", "run_sweeps")
+ALGORITHM_1 = ("integrate_plan", "evaluate_stages", "run_sweeps")
 AGREEMENT = 1e-9
 
 # The kernels of Algorithm 1 in the order in which they run, each with the part that it belongs to.
 PARTS = {
-    "integrate": "Integrator, first pass",
+    "integrate_plan": "Integrator, first pass",
     "evaluate_stages": "Integrator, first pass",
     "covariance_sweep": "Sweep 1",
     "costate_sweep": "Sweep 2",

@@ -120,6 +120,12 @@ def parse_options(dt):
     parser.add_argument("--deadline", type=float, help="seconds (default: half a period)")
     parser.add_argument("--max-lost", type=int, default=20, help="failed samples in a row that end the run")
     parser.add_argument("--seed", type=int, default=0, help="of the simulated plant's noise")
+    parser.add_argument(
+        "--qp-solver",
+        choices=["quadprog", "condensed", "riccati"],
+        default="quadprog",
+        help='"condensed" has quadprog solve the dense QP in every sample',
+    )
     options = parser.parse_args()
     if options.period is None:
         options.period = dt if options.port else 0.02
@@ -131,7 +137,7 @@ def parse_options(dt):
 def main():
     problem = plants.reactor()
     options = parse_options(problem.model.dt)
-    controller = Controller(problem, x0=X0, cov0=0)
+    controller = Controller(problem, x0=X0, cov0=0, qp_solver=options.qp_solver)
     watchdog = max(2.0, 4 * options.period)
     source = contextlib.nullcontext(options.port) if options.port else simulated_port(options.seed, watchdog)
     with source as name, SerialPort(name, baudrate=options.baudrate) as port:

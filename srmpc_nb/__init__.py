@@ -17,6 +17,7 @@ from .problem.objective import ExperimentDesign
 from .problem.problem import Problem
 from .runtime.controller import Controller
 from .runtime.readout import Timing
+from .runtime.report import Report
 from .runtime.status import Status
 from .sim.campaign import compare
 from .sim.closed_loop import simulate
@@ -39,6 +40,7 @@ __all__ = [
     "Problem",
     "Recorder",
     "Replay",
+    "Report",
     "Run",
     "Status",
     "Timing",

@@ -9,13 +9,14 @@ import subprocess
 import tempfile
 import textwrap
 from pathlib import Path
-from types import FunctionType, SimpleNamespace
+from types import FunctionType
 
 import compilers
 import numpy as np
 
 from srmpc_nb.compiler import build, pipeline
 from srmpc_nb.compiler.c_source import DOUBLE, CPrinter
+from srmpc_nb.compiler.parts import Window
 from srmpc_nb.compiler.specialise import Specialiser
 from srmpc_nb.compiler.tree import INT, REAL, Cell, Storage
 from srmpc_nb.compiler.views import View
@@ -55,6 +56,10 @@ _STORAGES = {
 }
 
 
+class Small(language.Part):
+    __annotations__ = dict.fromkeys((*START, *TABLES, *CONSTANTS), language.Array)
+
+
 def text_of(body, helpers=""):
     """`run` with this body, after the other functions."""
     indented = textwrap.indent(textwrap.dedent(body).strip(), "    ")
@@ -62,12 +67,14 @@ def text_of(body, helpers=""):
 
 
 def load(text, code=None, **names):
-    """Its `run`. `code` is run in place of the text, if it is given."""
-    scope = {**vars(language), "__name__": "kernels", "math": math, "np": np, **names}
+    """Its `run`, or that of `code`. What is not annotated is the workspace, and then integers."""
+    scope = {**vars(language), "Small": Small, "__name__": "kernels", "math": math, "np": np, **names}
     exec(compile(code or text, FILE, "exec"), scope)
     for value in scope.values():
         if isinstance(value, FunctionType) and value.__code__.co_filename == FILE:
             value.source = text
+            first, *others = value.__code__.co_varnames[: value.__code__.co_argcount] or ["ws"]
+            value.__annotations__ = {first: Small, **dict.fromkeys(others, int), **value.__annotations__}
     return scope["run"]
 
 
@@ -84,7 +91,7 @@ def in_python(run):
     outcome = []
     for argument in ARGUMENTS:
         fields = {name: value.copy() if value.ndim else value.item() for name, value in START.items()}
-        ws = SimpleNamespace(**fields, **TABLES, **CONSTANTS)
+        ws = Window(Small, fields | TABLES | CONSTANTS)
         outcome.append({"returned": run(ws, argument) or 0, **{name: getattr(ws, name) for name in START}})
     return outcome
 
@@ -95,7 +102,7 @@ def in_numba(kernels):
     for name, value in START.items():
         offsets[name], words = words, words + value.size
     with pipeline.compiling():
-        program = build.linked(build.compile_kernels(kernels, offsets, slots))
+        program = build.Program(build.compile_kernels(kernels, offsets, words, slots))
     outcome = []
     for argument in ARGUMENTS:
         record, stack = np.zeros(words + 8), np.full(program.stack_words + 8, 77.0)
@@ -108,7 +115,7 @@ def in_numba(kernels):
             else:
                 fields[name] = flat.reshape(value.shape)
             fields[name][...] = value
-        returned = program.enter(program.addresses["run"], record.ctypes.data, stack.ctypes.data, argument)
+        returned = program.bound("run", record.ctypes.data, stack.ctypes.data, argument)()
         assert (stack[program.stack_words :] == 77).all(), "it wrote past the stack that it asked for"
         outcome.append({"returned": returned, **fields})
     return outcome
@@ -116,10 +123,10 @@ def in_numba(kernels):
 
 def c_text(kernels):
     """A program that reads records, runs the kernels on each, and writes them back."""
-    printer = CPrinter("record", set(kernels))
+    printer = CPrinter("record *", set(kernels))
     functions = [printer.function(kernel) for kernel in kernels.values()]
     fields = [f"{DOUBLE.declaration(name, storage)};" for name, storage in _STORAGES.items()]
-    call = "run(&ws, ws.returned)" if kernels["run"].argument else "run(&ws)"
+    call = "run(&ws, ws.returned)" if kernels["run"].arguments else "run(&ws)"
     return "\n".join(
         [
             "#include <math.h>\n#include <stdint.h>\n#include <stdio.h>",

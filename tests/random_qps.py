@@ -147,8 +147,9 @@ def known_qp(rng, units):
 def solve_next(controller, qp):
     """From the plan, the sides and the multipliers of the QP before, which is unrelated."""
     problem = qp.problem
-    names = ("model", "Q", "R", "R_du", "u_ref", "u_min", "u_max", "du_max", "constraints")
+    names = ("model", "Q", "R", "R_du", "u_min", "u_max", "du_max", "constraints")
     controller._change(**{name: getattr(problem, name) for name in names})
+    controller.set_reference(u_ref=problem.u_ref)
     controller.set_forecast(problem.forecast)
     controller.prepare(qp.before)
     controller.feedback_state(qp.x0)

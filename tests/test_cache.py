@@ -33,8 +33,8 @@ def finish(process):
 
 
 def compiled_kernels(cache):
-    """The name of the kernel in each file of printed source."""
-    return {file: re.match(r"def (\w+)", file.read_text("utf-8"))[1] for file in cache.glob("srmpc_nb/*.py")}
+    """The name of the kernel in each listing."""
+    return {file: re.match(r"def (\w+)", file.read_text("utf-8"))[1] for file in cache.glob("srmpc_nb/*.txt")}
 
 
 def copy_of_package(folder):
@@ -51,12 +51,20 @@ def edit(file, old, new):
 
 def edit_kernels(package):
     """A step then gives five times as much."""
-    edit(package / "kernels/dynamics/integrator.py", "copy(ws.f[k], f)", "ws.f[k, 0] = 5.0 * f[0]")
+    edit(
+        package / "kernels/dynamics/integrator.py",
+        "copy(integrator.f[k], f)",
+        "integrator.f[k, 0] = 5.0 * f[0]",
+    )
 
 
 def edit_compiler(package):
-    """A step then gives minus what it should, from the same printed source."""
-    edit(package / "compiler" / "build.py", "compile(source,", "compile(source.replace('2.0', '-2.0'),")
+    """A step then gives minus what it should, from the same listing."""
+    edit(
+        package / "compiler" / "lowering.py",
+        "(float(value) if kind",
+        "(float(-2 if value == 2 else value) if kind",
+    )
 
 
 EDITS = pytest.mark.parametrize(("change", "changed"), [(edit_kernels, "10.0"), (edit_compiler, "-2.0")])
@@ -66,7 +74,7 @@ EDITS = pytest.mark.parametrize(("change", "changed"), [(edit_kernels, "10.0"), 
 def test_two_processes_fill_it_at_once_and_a_changed_constant_misses(tmp_path):
     racing = [start(STEP, tmp_path, "2") for _ in range(2)]
     assert [finish(process)[0] for process in racing] == [["2.0"], ["2.0"]]
-    assert {file.suffix for file in (tmp_path / "srmpc_nb").iterdir()} == {".bin", ".py"}
+    assert {file.suffix for file in (tmp_path / "srmpc_nb").iterdir()} == {".bin", ".txt"}
     assert list(compiled_kernels(tmp_path).values()) == ["integrate_stages"]
     assert finish(start(STEP, tmp_path, "2")) == (["2.0"], False)
     assert finish(start(STEP, tmp_path, "3")) == (["3.0"], True)

@@ -28,14 +28,14 @@ def mean_cost(problem, start, seeds=8, steps=2500, **options):
 
 def test_reactor(reactor):
     cost = mean_cost(reactor, REACTOR_START)
-    assert cost <= 1.20
+    assert cost == pytest.approx(1.086, rel=0.03)  # what the second release costs
     assert cost <= 0.4 * mean_cost(reactor.replace(barrier=0), REACTOR_START, objective="nominal")
     assert mean_cost(reactor, REACTOR_START, qp_solver="riccati") == pytest.approx(cost, rel=1e-8)
 
 
 def test_lamp_from_its_saddle(lamp):
     cost = mean_cost(lamp, LAMP_START)
-    assert cost <= 0.085
+    assert cost == pytest.approx(0.0702, rel=0.03)  # what the second release costs
     assert mean_cost(lamp, LAMP_START, qp_solver="riccati") == pytest.approx(cost, rel=1e-8)
 
 
@@ -49,7 +49,6 @@ def test_the_lamp_still_probes_after_a_move(lamp, solver):
 
 @pytest.mark.slow
 def test_a_long_horizon_still_probes(lamp):
-    """Past 200 stages of two inputs, the preconditioner comes from a shorter window."""
     assert mean_cost(lamp.replace(horizon=240), LAMP_START, 1, 5000, qp_solver="riccati") <= 0.085
 
 

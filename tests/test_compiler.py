@@ -43,6 +43,9 @@ def noted(ws, i) -> bool:
     i += 1
     return i > 1
 @kernel
+def blend(ws, share: float, count: int, flips: bool, more: float) -> float:
+    return (-share if flips else share) * count + more
+@kernel
 def scratch(ws, i) -> float:
     z = zeros(4)
     z[i % 4] = 3.0
@@ -61,6 +64,7 @@ NAMES = {
     "an array parameter rebound": "w = ws.v\ntail(w)[0] = 7.0\nw[0] = 8.0",
     "an argument is read before the helper runs": "ws.b = set_then_read(ws, ws.a)",
     "a kernel's parameter assigned": "noted(ws, k)\nws.n = k\nk += 2\nws.p = k",
+    "scalars of every kind for a kernel": "ws.a = blend(ws, ws.b, k, k > 0, 2)",
     "a number set in both branches": "if k > 0:\n  x = 1\nelse:\n  x = 2.5\nws.a = x",
     "a number set in the branch that goes on": "if k > 0:\n  x = k\nelse:\n  return\nws.a = x",
     "a number that changes kind": "x = k\nx = x / 2\nws.a = x",
@@ -162,6 +166,15 @@ LANES = {
     "work skipped where no lane needs it": "for j in lanes(0, 16):\n  big = ws.s[j] > k\n"
     "  if any_lane(big):\n"
     "    ws.s[j] = 0.0 if big else ws.s[j]",
+    "a sum over part of a block": "x = 1.0\nfor j in lanes(2, 14 + k):\n  x += ws.s[j]\n"
+    "  x -= ws.X[j, 1]\nws.a = x",
+    "a least and a most": "x, y = 99.0, -99.0\nfor j in lanes(k + 3, 11):\n  x = min(x, ws.s[j])\n"
+    "  y = max(y, ws.X[j, 2])\nws.a, ws.b = x, y",
+    "a sum in an inner loop": "x = 0.0\nfor j in lanes(0, 9):\n  for i in range(k % 3):\n"
+    "    x += ws.X[j, i]\n"
+    "ws.a = x",
+    "a sum of nothing": "x = 2.0\nfor j in lanes(3, k):\n  x += ws.s[j]\nws.a = x",
+    "an index compared, and as a real": "for j in lanes(0, 16):\n  ws.s[j] = float(j) if j > k else -1.0",
 }
 
 CASES = NAMES | ORDER | VIEWS | LOOPS | NUMBERS | LANES

@@ -19,7 +19,7 @@ from dual_oracle import loss_and_gradient
 from scipy import integrate, stats
 
 import srmpc_nb as sr
-from srmpc_nb.kernels import normal
+from srmpc_nb.kernels.linalg import normal
 from srmpc_nb.offline.plan import _started
 
 matplotlib.use("Agg")
@@ -47,10 +47,11 @@ def test_d_with_every_variant_and_any_weights(seed):
     rng, problem = np.random.default_rng(seed), noisy_everything(measure_every=[1, 2], input_delay=1 + seed)
     u = rng.uniform(-0.2, 0.2, (6, 2))
     ws = _started(problem, X0, COV0, "dual", u)
-    held = (ws.first_stage <= ws.number[:, None]) & (ws.number[:, None] <= ws.last_stage)
+    stage = np.arange(len(ws.row_weight))[:, None]
+    held = (ws.first_stage <= stage) & (stage <= ws.last_stage)
     ws.u[ws.delay : ws.T] = u
     ws.set(row_weight=held * rng.exponential(size=held.shape), saturation=rng.random(ws.saturation.shape))
-    for kernel in ("roll_out", "load_plan", "integrate", "evaluate_stages", "add_curvature", "run_sweeps"):
+    for kernel in ("roll_out", "linearise", "run_sweeps"):
         ws.run(kernel)
     weights = np.array(ws.row_weight[: ws.T + 1])
     weights[-1, :4] = 0

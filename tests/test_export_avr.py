@@ -68,7 +68,7 @@ def test_it_follows_python_along_a_reference_that_is_larger_than_its_ram(tmp_pat
 )
 def test_a_kernels_integers_have_32_bits(body, tmp_path):
     run = kernel_runs.load(kernel_runs.text_of(body).replace("k):\n", "k) -> int:\n", 1), LARGE=70000)
-    printer = CPrinter("void", {"run"}, SINGLE)
+    printer = CPrinter("void *", {"run"}, SINGLE)
     function = printer.function(kernel_runs.specialised(run, simd=False, unroll=0)["run"])
     main = "int main(void) { volatile int k = 1000; report((uint32_t)run(0, k)); halt(); }"
     (tmp_path / "run.c").write_text(f'#include "avr_board.h"\n{printer.definitions()}\n{function}{main}\n')

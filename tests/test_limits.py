@@ -108,7 +108,7 @@ def test_every_feature_with_each_objective_and_solver(objective):
     runs = [sr.simulate(controller, 60) for controller in controllers]
     for run in runs:
         assert not (run.status & (Status.FAULT | Status.QP_ITERATION_LIMIT)).any()
-        assert 0.09 < (run.u**2).sum(axis=1).max() < 0.101
+        assert 0.099 < (run.u**2).sum(axis=1).max() < 0.101
     if objective != "dual":
         np.testing.assert_allclose(runs[0].u, runs[1].u, atol=1e-7)
 
@@ -129,7 +129,7 @@ def test_both_solvers_take_the_same_dual_step(tmp_path):
 
 @pytest.mark.parametrize("objective", ["nominal", "dual"])
 def test_a_limit_that_is_long_out_of_reach_does_not_feed_the_curvature(objective):
-    """Its force is the solver's own. As a multiplier, it would grow a thousandfold in each iteration."""
+    """Its multiplier is the solver's own. In the Hessian, it would grow a thousandfold in each iteration."""
     controller = sr.Controller(everything_on(), [0, 0], 0.01, objective=objective, iterations=10)
     controller.set_constraint("end", lower=30)
     run = sr.simulate(controller, 40)

@@ -89,7 +89,7 @@ def test_real_time_steps_on_a_frozen_state_contract_to_the_optimum(reactor, solv
     best = sr.solve(reactor, x, 0).u
     errors = [
         np.abs(plan_after(reactor, x, qp_solver=solver, iterations=n).plan_u - best).max()
-        for n in (1, 10, 20, 30, 200)
+        for n in (1, 5, 10, 15, 200)
     ]
     assert errors[0] > 1e-3
     assert all(later < 0.2 * earlier for earlier, later in itertools.pairwise(errors))

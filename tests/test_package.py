@@ -1,6 +1,7 @@
 """The package as users install it, and the direction of its imports."""
 
 import ast
+import graphlib
 import os
 import shutil
 import subprocess
@@ -11,7 +12,7 @@ import pytest
 from compilers import ROOT, require
 
 import srmpc_nb as sr
-from srmpc_nb.kernels import workspace
+from srmpc_nb.kernels import codes
 
 # A module may import those on its own line and the lines below. docs/architecture.md shows the same order.
 LAYERS = [
@@ -22,6 +23,7 @@ LAYERS = [
     "runtime plants panels",
     "problem",
     "model",
+    "layout",
     "compiler",
     "kernels storage",
 ]
@@ -42,8 +44,37 @@ def test_imports_point_one_way():
                 assert parts[1] != "kernels" or target == "kernels"
 
 
+def imports_of(file):
+    """The package's own modules that it names, for types alone too."""
+    package = ".".join(file.relative_to(ROOT).parts[:-1])
+    for node in ast.walk(ast.parse(file.read_text("utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            module = resolve_name("." * node.level + (node.module or ""), package).replace(".", "/")
+            for alias in node.names:
+                candidates = (
+                    f"{module}/{alias.name}.py",
+                    f"{module}/{alias.name}/__init__.py",
+                    f"{module}.py",
+                )
+                yield from [
+                    name for name in (*candidates, f"{module}/__init__.py") if (ROOT / name).exists()
+                ][:1]
+
+
+def test_no_files_import_each_other():
+    files = (ROOT / "srmpc_nb").rglob("*.py")
+    graph = {file.relative_to(ROOT).as_posix(): set(imports_of(file)) for file in files}
+    order = list(graphlib.TopologicalSorter(graph).static_order())
+    assert order.index("srmpc_nb/kernels/qp/solve.py") < order.index("srmpc_nb/runtime/controller.py")
+
+
+def test_the_qp_solver_knows_nothing_of_control():
+    used = {name for file in (ROOT / "srmpc_nb/kernels/qp").glob("*.py") for name in imports_of(file)}
+    assert {name.split("/")[2] for name in used} == {"qp", "linalg", "dynamics", "language.py", "roles.py"}
+
+
 def test_the_kernels_use_the_bits_of_status():
-    assert {name: getattr(workspace, name) for name in sr.Status.__members__} == dict(sr.Status.__members__)
+    assert {name: getattr(codes, name) for name in sr.Status.__members__} == dict(sr.Status.__members__)
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])

@@ -9,11 +9,10 @@ import qpsolvers
 from cases import REACTOR_START, linear_problem, random_weight
 
 import srmpc_nb as sr
-from srmpc_nb.compiler.placement import unpacked
-from srmpc_nb.runtime import quadprog_bridge
+from srmpc_nb.runtime import dense
 
 N = 12
-SOLVERS = ["riccati", "quadprog", "daqp"]
+SOLVERS = ["riccati", "quadprog", "condensed", "daqp"]
 
 
 def known_qp(rng, share, degenerate, rates, soft):
@@ -99,7 +98,7 @@ def test_rounding_moves_no_row_of_a_plan_that_rests_on_a_limit(reactor):
 
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_the_learning_terms_enter_the_qp_as_the_method_says(reactor, solver):
-    """Condense the QP naively, with its blocks and rank-one term, and solve that."""
+    """Condense the QP naively, with the relaxed gradient, and solve that."""
     problem = reactor.replace(barrier=0, u_min=[0.55, -0.05, 0], u_max=[0.7, 0.05, 0.035])
     controller = sr.Controller(problem, *REACTOR_START, qp_solver=solver)
     sr.simulate(controller, 5)
@@ -111,14 +110,11 @@ def test_the_learning_terms_enter_the_qp_as_the_method_says(reactor, solver):
         offset.append(A @ offset[k] + problem.model.step(x[k], u[k]) - x[k + 1])
         slope.append(A @ slope[k] + B @ np.eye(3, 60, 3 * k))
     offset, slope = np.concatenate(offset), np.concatenate(slope)
-    sigma, rho = controller.loss_gradient.ravel(), 1 / (2 * controller.expected_loss)
-    H = slope.T @ slope + np.kron(np.eye(20), problem.R) + rho * np.outer(sigma, sigma)
-    gradient = slope.T @ (offset + (x - problem.x_ref).ravel()) + ((u - problem.u_ref) @ problem.R).ravel()
-    gradient += sigma * (1 + rho * ws.g[:21, :3].ravel() @ offset)
-    for k in range(20):
-        stage = np.r_[slope[3 * k : 3 * k + 3], np.eye(3, 60, 3 * k)]
-        H += stage.T @ unpacked(ws.blocks[k]) @ stage
-        gradient += stage.T @ unpacked(ws.blocks[k])[:, :3] @ offset[3 * k : 3 * k + 3]
+    relaxed = ws.relaxed_gradient[:21]
+    assert np.abs(relaxed).max() > 1e-3
+    H = ws.hessian_scale * (slope.T @ slope + np.kron(np.eye(20), problem.R))
+    gradient = slope.T @ (ws.hessian_scale * offset + (x - problem.x_ref + relaxed[:, :3]).ravel())
+    gradient += ((u - problem.u_ref) @ problem.R + relaxed[:20, 3:]).ravel()
     low, high = (problem.u_min - u).ravel(), (problem.u_max - u).ravel()
     step = qpsolvers.solve_qp(H, gradient, lb=low, ub=high, solver="daqp", primal_tol=1e-12)
     assert 10 < np.sum((step < low + 1e-9) | (step > high - 1e-9)) < 55
@@ -128,8 +124,8 @@ def test_the_learning_terms_enter_the_qp_as_the_method_says(reactor, solver):
 
 def test_quadprog_through_python_when_its_routine_is_hidden(monkeypatch):
     problem, x0, before, u, size = known_qp(np.random.default_rng(1), 0.5, False, True, False)
-    assert quadprog_bridge.routine_address()
-    monkeypatch.setattr(quadprog_bridge, "routine_address", lambda: None)
+    assert dense.quadprog_address()
+    monkeypatch.setattr(dense, "quadprog_address", lambda: None)
     with pytest.warns(RuntimeWarning, match="allocates"):
         controller = cold_solution(problem, x0, before)
     np.testing.assert_allclose(controller.plan_u / size, u, atol=1e-8, rtol=0)

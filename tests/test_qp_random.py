@@ -37,10 +37,7 @@ def cost_and_violation(qp, u, units):
 
 @pytest.mark.parametrize("solver", BACK_ENDS)
 def test_the_answer_is_optimal_or_flagged(solver):
-    """Where rows are nearly dependent, rounding moves the optimum but not its cost.
-
-    The solver's tolerance is a share of its step, which is long after an unrelated QP that was infeasible.
-    """
+    """Where rows are nearly dependent, rounding moves the optimum but not its cost."""
     flagged, infeasible, wrong = 0, 0, []
     for group in range(GROUPS):
         rng = np.random.default_rng(group)
@@ -50,7 +47,6 @@ def test_the_answer_is_optimal_or_flagged(solver):
             controller = controller or sr.Controller(
                 qp.problem, qp.x0, 0, objective="nominal", qp_solver=solver
             )
-            start = controller.plan_u
             u, case = solve_next(controller, qp), (group, number)
             flags = controller.status & ~sr.Status.SOFT_BOUND_EXCEEDED
             assert ((qp.problem.u_min <= u) & (u <= qp.problem.u_max)).all(), case
@@ -62,8 +58,7 @@ def test_the_answer_is_optimal_or_flagged(solver):
             elif np.abs((u - qp.u) / units.u).max() > 1e-6:
                 (cost, violation), (least, _) = (cost_and_violation(qp, plan, units) for plan in (u, qp.u))
                 excess = (cost - least) / (1 + abs(least))
-                tolerance = 1e-7 + 1e-9 * np.abs((start - qp.u) / units.u).max()
-                wrong += [(case, violation, excess)] if max(violation, excess) > tolerance else []
+                wrong += [(case, violation, excess)] if max(violation, excess) > 1e-7 else []
     print(f"{solver}: {GROUPS * IN_A_GROUP} QPs, {infeasible} infeasible, {flagged} others flagged")
     assert not wrong, str(wrong)
     assert infeasible > 0

@@ -76,6 +76,16 @@ def test_a_short_horizon_finds_no_way_through_the_disc(offset):
     assert max(run.violation["disc"].max() for run in runs) < 0.03
 
 
+def test_a_robot_that_stands_facing_the_disc_turns_and_gets_round():
+    """Noise puts it just inside half of the time, and it cannot reverse."""
+    problem = real_problems.robot().problem
+    problem = problem.replace(model=problem.model.with_params(centre=[2.5, 0]), x_ref=problem.x_ref[26:])
+    for seed in range(10):
+        run = sr.simulate(ordinary(problem, [2, 0, 0], guess=np.zeros((20, 2))), 110, seed=seed)
+        assert run.x[-1, 0] > 6.5, seed
+        assert ((run.x[:, :2] - [2.5, 0]) ** 2).sum(axis=1).min() > 0.4**2, seed
+
+
 @pytest.mark.parametrize("side", [1, -1])
 @pytest.mark.parametrize("how", ["guess", "set_plan", "set_plan when prepared"])
 def test_a_plan_chooses_the_side(how, side):

@@ -38,7 +38,7 @@ def stepper(kind, solver):
     samples = [
         (y, u if k % 100 == 0 else None) for k, (y, u) in enumerate(zip(readings, applied, strict=True))
     ]
-    out, seen = np.empty(problem.model.nu), [False] * 1024
+    out, seen = np.empty(problem.model.nu), [False] * 2048
     if kind == "no NumPy":
         samples = [(array("d", y), u if u is None else memoryview(array("d", u))) for y, u in samples]
         out = array("f", out.size * [0])
@@ -89,10 +89,10 @@ def test_python_allocates_nothing(kind):
     script = f"""
 import json
 from test_real_time import BACK_ENDS, python_peaks
-print(json.dumps([python_peaks({kind!r}, solver) for solver in BACK_ENDS]))
+solvers = [*BACK_ENDS, *["condensed"] * {kind == "reactor"}]
+print(json.dumps([python_peaks({kind!r}, solver) for solver in solvers]))
 """
-    quadprog, riccati = in_a_new_process(script)
-    for empty_loop, steps, leaking_steps in (quadprog, riccati):
+    for empty_loop, steps, leaking_steps in in_a_new_process(script):
         assert steps <= empty_loop < leaking_steps
 
 
@@ -107,10 +107,10 @@ def count(function):
     return rtsys.get_allocation_stats().alloc - before
 leak = numba.njit(lambda: np.ones(3).sum())
 leak()
-runs = [stepper("reactor", solver)[0] for solver in ("quadprog", "riccati")]
+runs = [stepper("reactor", solver)[0] for solver in ("quadprog", "riccati", "condensed")]
 print(json.dumps([[count(run), count(lambda: run(leak))] for run in runs]))
 """
-    assert in_a_new_process(script, NUMBA_NRT_STATS="1") == [[0, 3000], [0, 3000]]
+    assert in_a_new_process(script, NUMBA_NRT_STATS="1") == [[0, 3000]] * 3
 
 
 def test_nothing_compiles_after_the_constructor(lamp, tmp_path):

@@ -36,11 +36,12 @@ def assert_is_as_saved(name, controller):
 
 
 def assert_takes_over(name, controller):
-    """With no bump in the first input, and no fault later. How it iterates is each release's own affair."""
+    """With no fault, and no bump. How it iterates through a sensor's fault is each release's own affair."""
     inputs, flags = replay(name, CONTROLLERS[name], controller)
     theirs = np.array(CONTROLLERS[name]["inputs"])
     assert not (flags & sr.Status.FAULT).any()
-    assert np.abs(inputs[0] - theirs[0]).max() <= 0.05 * np.ptp(theirs, axis=0).max()
+    bumps = np.abs(inputs - theirs).max(axis=1) / np.ptp(theirs, axis=0).max()
+    assert (np.median(bumps) if FILES[name][0].faulty else bumps[0]) <= 0.05
 
 
 @pytest.mark.parametrize("version", EXPECTED)

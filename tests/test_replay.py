@@ -162,5 +162,5 @@ def test_a_second_replay_does_not_place_the_fields_again(monkeypatch):
     """That takes longer than ten thousand rows do."""
     problem, log = lags(), simulated(lags(), 50, 0)
     first = sr.replay(problem, log, [0, 0], 1)
-    monkeypatch.delattr("srmpc_nb.compiler.layout.placed")
+    monkeypatch.delattr("srmpc_nb.layout.layout.placed")
     assert sr.replay(problem, log, [0, 0], 1).log_likelihood == first.log_likelihood

@@ -73,7 +73,7 @@ def test_the_reactor_gets_a_yes_for_its_second_substance(reactor):
 
 
 def test_a_large_transient_does_not_hide_what_probing_saves_later(reactor):
-    diagnosis = sr.diagnose(reactor, [4, 15, 1], 1)
+    diagnosis = sr.diagnose(reactor, [4, 25, 1], 1)
     assert diagnosis.from_start.saving < 0.05
     assert diagnosis.worthwhile
 

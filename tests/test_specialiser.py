@@ -7,7 +7,8 @@ import pytest
 from cases import noisy_everything, twisted_problem
 
 import srmpc_nb as sr
-from srmpc_nb.kernels import step
+from srmpc_nb.compiler.parts import run_as_python
+from srmpc_nb.kernels.mpc import step
 
 READINGS = [[0.1, 0], [0.3, np.nan], [-0.2, 0.4], [1e9, 0.1], [0.1, -0.3]]
 
@@ -32,17 +33,16 @@ CASES = pytest.mark.parametrize(
 def test_compiled_kernels_do_what_their_source_does(problem, solver):
     controller = sr.Controller(problem(), [0, 0], 0.1, qp_solver=solver)
     other = copy.copy(controller)
-    layout = other._ws.layout
-    ws = layout.plain_workspace(**{name: getattr(other._ws, name) for name in layout.fields})
+    values = other._ws.plain_values()
     for y in READINGS:
         controller.prepare()
         with np.errstate(all="ignore"):
-            step.prepare(ws, 0)
-            ws.y[:] = y
-            step.feedback(ws)
-        np.testing.assert_allclose(controller.feedback(y), ws.answer, atol=1e-11)
-        np.testing.assert_allclose(controller.loss_gradient, ws.sigma[1:7], atol=1e-11)
-        assert controller.status == ws.status
+            run_as_python(step.prepare, values, False)
+            values["y"][:] = y
+            run_as_python(step.feedback, values)
+        np.testing.assert_allclose(controller.feedback(y), values["answer"], atol=1e-11)
+        np.testing.assert_allclose(controller.loss_gradient, values["sigma"][1:7], atol=1e-11)
+        assert controller.status == values["status"]
 
 
 @CASES

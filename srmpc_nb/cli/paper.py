@@ -21,7 +21,7 @@ _PAPER_COSTS = {SELF_REFLECTIVE: 2.2, ORDINARY: 11.4}
 _PAPER_STEP_US = {SELF_REFLECTIVE: 477, ORDINARY: 152}
 _PHASES = (
     ("gradient of the loss (Algorithm 1)", ("run_sweeps",), 325),
-    ("linearising and preparing the QP", ("integrate", "evaluate_stages", "prepare_qp"), 41),
+    ("linearising and preparing the QP", ("integrate_plan", "evaluate_stages", "prepare_qp"), 41),
     ("solving the QP", ("solve_qp",), 108),
     ("Kalman filter", ("predict", "expect_readings"), 3),
 )

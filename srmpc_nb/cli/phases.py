@@ -9,7 +9,7 @@ from ..model.checks import Floats
 from ..runtime.controller import Controller
 
 # In the order in which they depend on each other.
-_PLANNING = ("integrate", "evaluate_stages", "run_sweeps", "prepare_qp", "solve_qp")
+_PLANNING = ("integrate_plan", "evaluate_stages", "run_sweeps", "prepare_qp", "solve_qp")
 _FILTERING = ("predict", "expect_readings")
 _SAMPLES, _ROUNDS = 100, 10
 

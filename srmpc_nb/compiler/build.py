@@ -1,120 +1,137 @@
 """Compile kernels with `@njit`, or load them from the cache.
 
-Each kernel is cached under its own printed text, so a changed equation compiles only the kernels that hold
-it. A program's list of kernels is cached too, which spares a warm start the specialiser.
+Each kernel is cached under its own listing, so a changed equation compiles only the kernels that hold it. A
+program's contents are cached too, which spares a warm start the specialiser.
 """
 
+import ctypes
 import functools
 import logging
-import math
 import pickle
 import sys
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from types import ModuleType
 from typing import Any, NamedTuple
 
-import numba
 from numba import types
 from numba.core import serialize
 from numba.core.compiler import CompileResult
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
 
-from . import cache, intrinsics, pipeline, tiles
-from .intrinsics import POINTER
-from .python_source import PythonPrinter
-from .tree import REAL, Kernel
+from . import cache, pipeline
+from .instructions import DOUBLE, call_kernel
+from .listing import Listing
+from .lowering import lower, words_of
+from .tree import REAL, Call, Declare, If, Kernel, Loop, Statement
 
 logger = logging.getLogger("srmpc_nb")
 
-_ENTER = """def enter(kernel, record, stack, argument):
-    return whole_kernel(kernel, reals_at(record), reals_at(stack), argument)
-"""
+MOST_INTEGERS = 7  # that a call with no allocation passes. A kernel ignores those that it does not take
+_POINTER = types.CPointer(types.float64)
 
 
-class Listing(NamedTuple):
+class Contents(NamedTuple):
     keys: dict[str, str]  # each kernel's entry in the cache
+    reals: dict[str, tuple[bool, ...]]  # which of its result and its scalars are reals, and not integers
+    places: dict[str, int]  # of the fields in the record
+    record_words: int
     stack_words: int  # for the local arrays of the deepest chain of calls
-
-
-@dataclass(frozen=True)
-class Program:
-    """`enter(addresses[name], record, stack, argument)` runs a kernel that returns no real number."""
-
-    enter: Callable[[int, int, int, int], int]
-    addresses: dict[str, int]
-    stack_words: int
 
 
 _loaded: dict[str, tuple[Any, Any]] = {}  # for each key, what calls the code and what keeps it alive
 
 
-def cached_program(name: object, build: Callable[[], Listing]) -> Program:
+class Program:
+    def __init__(self, contents: Contents) -> None:
+        _, self._reals, self.places, self.record_words, self.stack_words = contents
+        self.addresses = {name: _loaded[key][0] for name, key in contents.keys.items()}
+        self._functions: dict[str, Any] = {}
+
+    def bound(self, kernel: str, record: int, stack: int, *integers: int) -> Callable[[], int]:
+        """A call that allocates nothing, of a kernel that takes these integers and returns no real."""
+        count = 1 if len(integers) <= 1 else MOST_INTEGERS
+        padding = [0] * (count - len(integers))
+        return functools.partial(_enter(count), self.addresses[kernel], record, stack, *integers, *padding)
+
+    def open(self, kernel: str, record: int, stack: int, *integers: int) -> Callable[..., int]:
+        """The same, where the call gives the rest. In all they are `MOST_INTEGERS`, used or not."""
+        return functools.partial(_enter(MOST_INTEGERS), self.addresses[kernel], record, stack, *integers)
+
+    def run(self, kernel: str, record: int, stack: int, *scalars: float) -> Any:
+        returned = (ctypes.c_double if self._reals[kernel][0] else ctypes.c_int64)()
+        self._function(kernel)(ctypes.byref(returned), None, record, stack, *scalars)
+        return returned.value
+
+    def _function(self, kernel: str) -> Any:
+        if kernel not in self._functions:
+            kinds = (ctypes.c_double if real else ctypes.c_int64 for real in self._reals[kernel][1:])
+            signature = ctypes.PYFUNCTYPE(ctypes.c_int, *[ctypes.c_void_p] * 4, *kinds)
+            self._functions[kernel] = signature(self.addresses[kernel])
+        return self._functions[kernel]
+
+
+def cached_program(name: object, build: Callable[[], Contents]) -> Program:
     """`name` must change with all that `build` depends on, but for the compiler."""
     with global_compiler_lock:
         key = cache.key_for(name, pipeline.fingerprint())
         stored = cache.read(key)
-        listing = Listing(*pickle.loads(stored)) if stored else None
-        if listing is None or not all(map(_load, listing.keys.values())):
+        contents = Contents(*pickle.loads(stored)) if stored else None
+        if contents is None or not all(map(_load, contents.keys.values())):
             with pipeline.compiling():
-                listing = build()
-            cache.write(key, pickle.dumps(tuple(listing)))
-        return linked(listing)
-
-
-def linked(listing: Listing) -> Program:
-    return Program(
-        _enter(), {name: _loaded[key][0] for name, key in listing.keys.items()}, listing.stack_words
-    )
+                contents = build()
+            cache.write(key, pickle.dumps(tuple(contents)))
+        return Program(contents)
 
 
 def compile_kernels(
-    kernels: Mapping[str, Kernel], fields: Mapping[str, int], slots: Mapping[str, int]
-) -> Listing:
+    kernels: Mapping[str, Kernel], places: dict[str, int], words: int, slots: Mapping[str, int]
+) -> Contents:
     """Callees come before their callers. Call it inside `pipeline.compiling`."""
     keys: dict[str, str] = {}
-    depths: dict[str, int] = {}
+    reals: dict[str, tuple[bool, ...]] = {}
+    depths: dict[Any, int] = {}
     announced = False
     for name, kernel in kernels.items():
-        printed = PythonPrinter(kernel, fields, slots, kernels)
-        tables = {table: content.tolist() for table, content in printed.tables.items()}
-        key = keys[name] = cache.key_for(printed.source, tables, pipeline.fingerprint())
-        depths[name] = max([printed.words, *(top + depths[callee] for callee, top in printed.calls)])
+        listing = Listing(kernel, places, slots).text
+        key = keys[name] = cache.key_for(listing, pipeline.fingerprint())
+        reals[name] = tuple(kind == REAL for kind in (kernel.returns, *(a.kind for a in kernel.arguments)))
+        depths[name] = _stack_words(kernel.body, depths)
         if not _load(key):
             if not announced:
                 logger.info(
                     "Compiling kernels. The cache that keeps them is %s.", cache.cache_folder() or "off"
                 )
                 announced = True
-            _compile(key, kernel, printed)
-    return Listing(keys, max(depths.values()))
+            result, *scalars = (types.float64 if real else types.int64 for real in reals[name])
+            body = functools.partial(lower, kernel, places, slots)
+            compiled = pipeline.njit(name, _module(key), result(_POINTER, _POINTER, *scalars), body)
+            library, symbol = compiled.library, compiled.fndesc.llvm_func_name
+            _loaded[key] = library.get_pointer_to_function(symbol), library
+            cache.write(key, pickle.dumps((symbol, library.serialize_using_object_code())), listing)
+    return Contents(keys, reals, places, words, max(depths.values()))
 
 
-def _module(key: str) -> dict[str, Any]:
+def _stack_words(block: list[Statement], depths: Mapping[Any, int]) -> int:
+    top = most = 0
+    for statement in block:
+        match statement:
+            case Declare(storage):
+                top += words_of(storage)
+            case Call(_, str() as callee):
+                most = max(most, top + depths.get(callee, 0))
+            case If(_, then, otherwise):
+                most = max(most, top + _stack_words(then, depths), top + _stack_words(otherwise, depths))
+            case Loop(body=body):
+                most = max(most, top + _stack_words(body, depths))
+    return max(most, top)
+
+
+def _module(key: str) -> str:
     """Symbols are named after the module, so no two kernels can clash."""
-    module = sys.modules[f"srmpc_nb_{key}"] = ModuleType(f"srmpc_nb_{key}")
-    scope = vars(module)
-    scope |= {name: value for name, value in vars(intrinsics).items() if not name.startswith("_")}
-    return scope
-
-
-def _function(source: str, scope: dict[str, Any]) -> Any:
-    defined: dict[str, Any] = {}  # apart, so that a kernel's name hides no intrinsic
-    exec(compile(source, f"<{scope['__name__']}>", "exec"), scope, defined)
-    return defined.popitem()[1]
-
-
-def _compile(key: str, kernel: Kernel, printed: PythonPrinter) -> None:
-    scope = _module(key)
-    scope |= {f"c_{name}": intrinsics.libm(name, arity) for name, arity in printed.libm.items()}
-    scope |= {name: tiles.intrinsic_for(*form) for name, form in printed.tiled.items()}
-    scope |= {**printed.tables, "INF": math.inf, "NAN": math.nan, "int64": numba.int64}
-    returns = types.float64 if kernel.returns == REAL else types.int64
-    result = pipeline.njit(_function(printed.source, scope), returns(POINTER, POINTER, types.int64))
-    library, symbol = result.library, result.fndesc.llvm_func_name
-    _loaded[key] = library.get_pointer_to_function(symbol), library
-    cache.write(key, pickle.dumps((symbol, library.serialize_using_object_code())), printed.source)
+    name = f"srmpc_nb_{key}"
+    sys.modules[name] = ModuleType(name)
+    return name
 
 
 def _load(key: str) -> bool:
@@ -125,16 +142,23 @@ def _load(key: str) -> bool:
     return key in _loaded
 
 
+def _entering(builder: Any, arguments: list[Any]) -> Any:
+    kernel, record, stack, *integers = arguments
+    pointers = [builder.inttoptr(address, DOUBLE.as_pointer()) for address in (record, stack)]
+    return call_kernel(builder, kernel, [*pointers, *integers], real=False)
+
+
 @functools.cache
-def _enter() -> Any:
-    """The one way in from Python."""
-    key = cache.key_for(_ENTER, pipeline.fingerprint())
-    scope, stored = _module(key), cache.read(key)
+def _enter(integers: int) -> Any:
+    """The way in from Python. It takes the addresses of a kernel, a record and a stack, and the integers."""
+    key = cache.key_for("enter", integers, pipeline.fingerprint())
+    module, stored = _module(key), cache.read(key)
     if stored:
         result = CompileResult._rebuild(cpu_target.target_context, *pickle.loads(stored))
     else:
         with pipeline.compiling():
-            result = pipeline.njit(_function(_ENTER, scope), types.int64(*[types.int64] * 4), for_python=True)
+            signature = types.int64(*[types.int64] * (3 + integers))
+            result = pipeline.njit("enter", module, signature, _entering, for_python=True)
         cache.write(key, serialize.dumps(result._reduce()))
     _loaded[key] = result.entry_point, result
     return result.entry_point

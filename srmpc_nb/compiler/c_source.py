@@ -11,6 +11,7 @@ from .tree import (
     BOOL,
     INT,
     REAL,
+    Address,
     Assign,
     Call,
     Cell,
@@ -72,6 +73,7 @@ volatile while"""
 _RESERVED = {
     "ws",
     "SRMPC_RARE",
+    "SRMPC_REREAD",
     "STAGES",
     "clock_us",
     "NAN",
@@ -183,16 +185,19 @@ def _finiteness_tested(operation: Operation) -> Any:
 
 
 class CPrinter:
-    """Remembers the tables, constants and helpers that it needs. `paths` lead to fields inside a union."""
+    """Remembers the tables, constants and helpers that it needs.
+
+    `pointer` is the type of `ws`, and `paths` lead to fields inside a union.
+    """
 
     def __init__(
         self,
-        struct: str,
+        pointer: str,
         kernel_names: set[str],
         dialect: Dialect = DOUBLE,
         paths: dict[str, str] | None = None,
     ) -> None:
-        self.struct, self._reserved = struct, _RESERVED | kernel_names
+        self._pointer, self._reserved = pointer, _RESERVED | kernel_names
         self._dialect, self._paths = dialect, paths or {}
         self.tables: dict[str, Storage] = {}
         self.constants: dict[str, int] = {}
@@ -201,15 +206,20 @@ class CPrinter:
     def function(self, kernel: Kernel) -> str:
         self._scopes: list[dict[Any, str]] = [{}]
         self._uses = Counter(part for part in mentioned(kernel.body) if isinstance(part, Variable))
-        argument = f", {WHOLE} {self._declare(kernel.argument)}" if kernel.argument else ""
+        argument = "".join(f", {self._type_of(each)}{self._declare(each)}" for each in kernel.arguments)
         body = self._block(kernel.body, 1)
         homes = {part.storage.home for part in mentioned(kernel.body) if isinstance(part, Cell)}
         unused = [] if "field" in homes or any(isinstance(s, Call) for s in walk(kernel.body)) else ["ws"]
-        unused += [self._name(kernel.argument)] if kernel.argument and not self._uses[kernel.argument] else []
+        unused += [self._name(each) for each in kernel.arguments if not self._uses[each]]
         kind = "SRMPC_RARE " * kernel.rare + f"static {self._dialect.type_of(kernel.returns)}"
-        head = f"{kind} {kernel.name}({self.struct} *ws{argument})"
+        head = f"{kind} {kernel.name}({self._pointer}ws{argument})"
         summary = [comment(kernel.summary)] if kernel.summary else []
         return "\n".join([*summary, head, "{", *(f"    (void){name};" for name in unused), *body, "}", ""])
+
+    def _type_of(self, parameter: Variable) -> str:
+        if isinstance(parameter, Address):
+            return f"const {self._dialect.real} *"
+        return f"{self._dialect.type_of(parameter.kind)} "
 
     def definitions(self) -> str:
         """All that the functions so far need before them."""
@@ -309,6 +319,11 @@ class CPrinter:
                 return value.name
             case Variable():
                 return self._name(value)
+            case Cell(storage, indices) if storage.home == "buffer":
+                offset: Any = 0
+                for index, length in zip(indices, storage.shape, strict=True):
+                    offset = operate("+", operate("*", offset, length), index)
+                return f"{self._name(storage.content)}[{self._text(offset)}]"
             case Cell(storage, indices):
                 if storage.home == "table":
                     self.tables[storage.name] = storage
@@ -361,6 +376,8 @@ class CPrinter:
         if name in (*_PREFIX, "float"):
             return _PREFIX.get(name, f"({self._dialect.real})") + self._text(arguments[0], _UNARY), _UNARY
         if name == "select":
+            if operation.kind == REAL:  # C++ objects to an enumerator beside a real
+                arguments = (arguments[0], *(operate("float", arm) for arm in arguments[1:]))
             return "{} ? {} : {}".format(*(self._text(item, _LOGIC) for item in arguments)), _SELECT
         function = "fabs" if name == "abs" and operation.kind != INT else _CALLED.get(name, name)
         function += "_int" if operation.kind == INT else ""

@@ -52,8 +52,8 @@ def read(key: str) -> bytes | None:
     return content if hashlib.sha256(key.encode() + content).digest() == checksum else None
 
 
-def write(key: str, content: bytes, source: str = "") -> None:
-    """Store an entry, and beside it the source that it was compiled from, for people to read."""
+def write(key: str, content: bytes, listing: str = "") -> None:
+    """Store an entry, and beside it the listing that it was compiled from, for people to read."""
     folder = cache_folder()
     if folder is None:
         _warn("without a home folder")
@@ -61,8 +61,8 @@ def write(key: str, content: bytes, source: str = "") -> None:
     try:
         _make_private(folder)
         _store(folder / f"{key}.bin", hashlib.sha256(key.encode() + content).digest() + content)
-        if source:
-            _store(folder / f"{key}.py", source.encode())
+        if listing:
+            _store(folder / f"{key}.txt", listing.encode())
     except OSError as error:
         _warn(f"in {folder} ({error.strerror})")
 

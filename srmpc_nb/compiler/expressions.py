@@ -1,6 +1,7 @@
 """The specialiser's expressions: what is known when compiling is computed, and the rest becomes tree."""
 
 import ast
+import functools
 import inspect
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -9,6 +10,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from ..kernels import language
+from .parts import Window
 from .scopes import Frame
 from .tiling import tiled
 from .tree import (
@@ -36,8 +38,6 @@ from .tree import (
     written_by,
 )
 from .views import View
-
-WORKSPACE = object()
 
 OPERATORS: dict[type, str] = {
     ast.Add: "+",
@@ -102,8 +102,9 @@ class Expressions:
 
     frame: Frame
 
-    def __init__(self, workspace: dict[str, Any], simd: bool, unroll: int) -> None:
-        self.workspace, self.simd, self.unroll = workspace, simd, unroll
+    def __init__(self, simd: bool, unroll: int) -> None:
+        self.simd, self.unroll = simd, unroll
+        self.discards: set[str] = set()  # of the kernel that is being specialised
         self.block: list[Statement] = []
         self.depth = 0  # how many run-time blocks are open
         self.lanes_depth = 0  # the depth of the body of the loop over lanes, if one is open
@@ -177,12 +178,7 @@ class Expressions:
             case ast.Name(name):
                 return self.frame.look_up(name)
             case ast.Attribute(owner, name):
-                source = self.value(owner)
-                if source is not WORKSPACE:
-                    return getattr(source, name)
-                if name not in self.workspace:
-                    raise AttributeError(f"this workspace has no {name}")
-                return self.workspace[name]
+                return getattr(self.value(owner), name)
             case ast.Subscript(owner, key):
                 source, index = self.values([owner, key])
                 found = source[index]
@@ -249,12 +245,14 @@ class Expressions:
         return result
 
     def _call(self, function: Any, arguments: list[Any]) -> Any:
+        if isinstance(function, functools.partial):
+            return self._call(function.func, [*function.args, *arguments])
         if function in _ARITY:
             if len(arguments) != _ARITY[function]:
                 raise TypeError(f"in a kernel, {function.__name__} takes {_ARITY[function]} numbers")
             return operate(function.__name__, *arguments)
         if function is len:
-            return arguments[0].shape[0]
+            return len(arguments[0]) if isinstance(arguments[0], tuple) else arguments[0].shape[0]
         if function is range:
             span = Span(*([0, *arguments] if len(arguments) == 1 else arguments))
             if not isinstance(span.step, int) or span.step == 0:
@@ -289,6 +287,11 @@ class Expressions:
                 return Span(0, arguments[0], style="rolled")
             case language.any_lane:
                 return operate("any", arguments[0])
+            case language.discard:
+                if self.block or self.depth != self.frame.depth or not self.frame.top_level:
+                    raise SyntaxError("only a kernel's first statements may discard")
+                self.discards.update(*map(_fields_in, arguments))
+                return None
             case language.clock_us:
                 now = Variable("now", REAL)
                 self.block.append(Call(now, "clock_us", ()))
@@ -310,6 +313,15 @@ class Expressions:
         if kind_of(value) != INT:
             raise TypeError("a C function takes arrays and integers")
         return self.settled(value, "count")
+
+
+def _fields_in(value: Any) -> set[str]:
+    """A field, or those that a part declares itself."""
+    if isinstance(value, Window):
+        return set(inspect.get_annotations(value.kind_of_part))
+    if not isinstance(value, View) or value != View.of(value.storage) or value.storage.home != "field":
+        raise TypeError("only a whole field or a part can be discarded")
+    return {value.storage.name}
 
 
 def _is_stable(value: Any) -> bool:

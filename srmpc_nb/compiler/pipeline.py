@@ -1,45 +1,25 @@
-"""`@njit` for printed kernels, without the work that only hand-written Python needs.
+"""`@njit` for a function whose body is lowered from a tree.
 
-They have no closures, no arrays and no variable of two types. Most of what Numba spends on them would go on
-passes that find nothing, on resolving the same operator again and again, and on collecting garbage.
+Numba would take five times as long to read, type and lower the same statements from Python.
 """
 
 import gc
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import llvmlite
 import numba
-from numba import types
-from numba.core import compiler, compiler_machinery, config, ir, typed_passes, untyped_passes
+from numba.core import cgutils, compiler, compiler_machinery, config, typed_passes, untyped_passes
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
+from numba.extending import intrinsic
 
 _OPTIONS = {
     "_nrt": False,  # an allocation is then a compile error
-    "error_model": "numpy",
     "fastmath": {"contract", "reassoc", "arcp", "nsz"},  # all of fastmath would delete the checks for NaN
-    "boundscheck": False,
     "no_cfunc_wrapper": True,
 }
-
-
-@compiler_machinery.register_pass(mutates_CFG=False, analysis_only=False)
-class _PlainTypes(compiler_machinery.FunctionPass):
-    """Otherwise each integer constant has a type of its own, and no two calls are alike."""
-
-    _name = "srmpc_plain_types"
-
-    def __init__(self) -> None:
-        super().__init__()
-
-    def run_pass(self, state: Any) -> bool:
-        for block in state.func_ir.blocks.values():
-            for statement in block.find_insts(ir.Assign):
-                if isinstance(statement.value, ir.Const):
-                    statement.value.use_literal_type = False
-        return True
 
 
 @compiler_machinery.register_pass(mutates_CFG=False, analysis_only=True)
@@ -66,7 +46,6 @@ class _Lean(compiler.CompilerBase):
             untyped_passes.TranslateByteCode,
             untyped_passes.FixupArgs,
             untyped_passes.IRProcessing,
-            _PlainTypes,
             typed_passes.NopythonTypeInference,
             typed_passes.AnnotateTypes,
             _OneOptimisation,
@@ -78,40 +57,36 @@ class _Lean(compiler.CompilerBase):
         return [manager]
 
 
-_resolved: dict[Any, Any] = {}
-
-
 @contextmanager
 def compiling() -> Iterator[None]:
     """Numba's lock keeps every other thread from compiling meanwhile, so none sees these changes."""
-    resolve = types.BaseFunction.get_call_type
-
-    def remembered(function: Any, context: Any, arguments: Any, keywords: Any) -> Any:
-        if keywords:
-            return resolve(function, context, arguments, keywords)
-        key = (function, *arguments)
-        if key not in _resolved:
-            _resolved[key] = function, resolve(function, context, arguments, keywords)
-        # The resolution leaves a note of the implementation on the type that it was asked of.
-        first, found = _resolved[key]
-        return found if first is function else resolve(function, context, arguments, keywords)
-
     with global_compiler_lock:
-        collecting, disabled = gc.isenabled(), config.DISABLE_JIT
+        collecting, disabled, config.DISABLE_JIT = gc.isenabled(), config.DISABLE_JIT, False
         gc.disable()
-        types.BaseFunction.get_call_type, config.DISABLE_JIT = remembered, False
         try:
             yield
         finally:
-            types.BaseFunction.get_call_type, config.DISABLE_JIT = resolve, disabled
+            config.DISABLE_JIT = disabled
             if collecting:
                 gc.enable()
 
 
-def njit(function: Any, signature: Any, *, for_python: bool = False) -> Any:
-    """The `CompileResult`. Call it inside `compiling`."""
+def njit(
+    name: str, module: str, signature: Any, lower: Callable[[Any, Any], Any], *, for_python: bool = False
+) -> Any:
+    """The `CompileResult` of `lower(builder, arguments)`. Call it inside `compiling`."""
+
+    def typed(typing: Any, arguments: Any) -> Any:
+        def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+            return lower(builder, cgutils.unpack_tuple(builder, values[0]))
+
+        return signature.return_type(arguments), emit
+
+    names = "".join(f"argument_{n}, " for n in range(len(signature.args)))
+    scope, defined = {"__name__": module, "body": intrinsic(typed)}, dict[str, Any]()
+    exec(f"def {name}({names}):\n    return body(({names}))", scope, defined)
     options = {**_OPTIONS, "pipeline_class": _Lean, "no_cpython_wrapper": not for_python}
-    (result,) = numba.njit(signature, **options)(function).overloads.values()
+    (result,) = numba.njit(signature, **options)(defined[name]).overloads.values()
     return result
 
 

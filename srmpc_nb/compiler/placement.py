@@ -1,6 +1,6 @@
-"""Where fields lie. Scratch shares its bytes with any that is never in use in the same phase of a step."""
+"""Where fields lie. Scratch shares its bytes with any that `lifetimes` does not hold apart from it."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,20 +11,25 @@ class Need(NamedTuple):
     name: str
     size: int
     alignment: int
-    phases: int  # a bit for each
 
 
-def placed(needs: Iterable[Need], start: int = 0) -> tuple[dict[str, int], int]:
-    """Each in turn takes the first place that is free. So none depends on those after it. Also the end."""
+def placed(
+    needs: Iterable[Need], conflicts: Mapping[str, Collection[str]], start: int = 0
+) -> tuple[dict[str, int], int]:
+    """Each in turn takes the first place that is free. So none depends on those after it. Also the end.
+
+    A field that `conflicts` does not list shares with none.
+    """
     places: dict[str, int] = {}
-    taken: list[tuple[int, int, int]] = []
-    for name, size, alignment, phases in needs:
+    taken: list[tuple[int, int, str]] = []
+    for name, size, alignment in needs:
         place = start + -start % alignment
-        for first, end, theirs in sorted(taken):
-            if theirs & phases and first < place + size and place < end:
+        for first, end, other in sorted(taken):
+            apart = name not in conflicts or other not in conflicts or other in conflicts[name]
+            if apart and first < place + size and place < end:
                 place = end + -end % alignment
         places[name] = place
-        taken.append((place, place + size, phases))
+        taken.append((place, place + size, name))
     return places, max((end for _, end, _ in taken), default=start)
 
 

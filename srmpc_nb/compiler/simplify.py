@@ -1,4 +1,4 @@
-"""Tidy a specialised kernel. This is where structural zeros vanish, and it spares Numba most of its work."""
+"""Tidy a specialised kernel. This is where structural zeros vanish."""
 
 import math
 from collections.abc import Iterable
@@ -178,7 +178,7 @@ class _Folder:
 
 
 def _continues(last: Assign, value: Any) -> bool:
-    """Whether `value` starts from what `last` assigned, and that is short enough for Python's parser."""
+    """Whether `value` starts from what `last` assigned, and that is short enough to recurse through."""
     starts = isinstance(value, Operation) and value.arguments[0] == last.target
     return starts and kind_of(last.value) == last.target.kind and sum(1 for _ in parts(last.value)) < 200
 

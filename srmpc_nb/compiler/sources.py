@@ -25,17 +25,17 @@ def _modules_in(folder: Traversable, package: str) -> Iterator[tuple[str, bytes]
 
 _SOURCES = {
     part: dict(_modules_in(resources.files(_PACKAGE) / part, f"{_PACKAGE}.{part}"))
-    for part in ("kernels", "compiler")
+    for part in ("kernels", "compiler", "layout")
 }
 
 
 @functools.cache
 def digest(part: str) -> str:
-    """Of "kernels" or of "compiler"."""
+    """Of "kernels", "compiler" or "layout"."""
     if not _SOURCES[part]:
         raise RuntimeError(
             f"{_PACKAGE} compiles its kernels from their source, and this install has only .pyc files. "
-            f"Ship the .py files of {_PACKAGE}/kernels and {_PACKAGE}/compiler too"
+            f"Ship the .py files of its kernels, compiler and layout folders too"
         )
     return hashlib.sha256(repr(_SOURCES[part]).encode()).hexdigest()
 

@@ -2,10 +2,13 @@
 
 import ast
 import inspect
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
-from .expressions import OPERATORS, WORKSPACE, Expressions, Span
+from ..kernels.language import Part
+from .expressions import OPERATORS, Expressions, Span
+from .parts import Window
 from .scopes import Binding, Frame
 from .simplify import simplify
 from .sources import definition_of
@@ -16,7 +19,9 @@ from .tree import (
     LANE,
     LANES,
     MASK,
+    OVER_LANES,
     REAL,
+    Address,
     Assign,
     Call,
     Cell,
@@ -25,19 +30,27 @@ from .tree import (
     Jump,
     Kernel,
     Loop,
+    Operation,
     Statement,
     Variable,
     is_constant,
     is_scalar,
     kind_of,
+    mentioned,
     operate,
     walk,
 )
 from .views import View
 
-_RETURN_KINDS = {"None": None, "bool": BOOL, "int": INT, "float": REAL}
+_KINDS = {"None": None, "bool": BOOL, "int": INT, "float": REAL}
+_NEUTRAL = {"+": 0.0, "min": math.inf, "max": -math.inf}
 _IN_LANES = {REAL: LANES}
 _PANEL_UNROLL = 600
+
+
+class _OpenLanes(NamedTuple):
+    inside: Any  # which lanes lie in the loop's range
+    partials: dict[tuple[Variable, str], Variable]  # each lane's share of a sum or an extreme
 
 
 class KernelError(Exception):
@@ -58,6 +71,20 @@ def _is_left_early(body: list[ast.stmt]) -> bool:
     )
 
 
+def _parameter(name: str, note: Any, values: dict[str, Any]) -> Any:
+    """A part, or a variable for a scalar. None if the annotation is neither."""
+    if isinstance(note, type) and issubclass(note, Part):
+        return Window(note, values)
+    kind = getattr(note, "__name__", None)
+    if kind == "Pointer":
+        return Address(name, INT)
+    return Variable(name, str(_KINDS[kind])) if kind in _KINDS else None
+
+
+def _is_binary(value: Any) -> bool:
+    return isinstance(value, Operation) and len(value.arguments) == 2
+
+
 def _unpacked(value: Any, count: int) -> tuple[Any, ...]:
     if isinstance(value, View):
         if not is_constant(value.shape[0]):
@@ -69,13 +96,16 @@ def _unpacked(value: Any, count: int) -> tuple[Any, ...]:
 
 
 class Specialiser(Expressions):
-    """`workspace` maps each attribute of `ws` to a constant, a function, a cell or a view.
+    """`values` maps each attribute of a part to a constant, a function, a cell or a view.
 
     A loop is unrolled where that gives at most `unroll` statements. Without `simd`, lanes are plain loops.
     """
 
-    def __init__(self, workspace: dict[str, Any], *, simd: bool, unroll: int) -> None:
-        super().__init__(workspace, simd, unroll)
+    def __init__(self, values: dict[str, Any], *, simd: bool, unroll: int) -> None:
+        super().__init__(simd, unroll)
+        self._values = values
+        self._parameters: dict[str, list[Any]] = {}
+        self._lanes: _OpenLanes | None = None
         self.kernels: dict[str, Kernel] = {}  # callees come before their callers
         self._usual_unroll = unroll
         self._functions: dict[str, Any] = {}
@@ -91,20 +121,22 @@ class Specialiser(Expressions):
             there = f"{other.__code__.co_filename}:{other.__code__.co_firstlineno}"
             cause = "calls itself" if other is function else f"has the name of the kernel at {there}"
             raise KernelError(f"{place}: {name} {cause}")
-        parameters, returns = syntax.args.args, ast.unparse(syntax.returns or ast.Constant(None))
-        if len(parameters) not in (1, 2) or returns not in _RETURN_KINDS:
+        notes, returns = inspect.get_annotations(function), ast.unparse(syntax.returns or ast.Constant(None))
+        parameters = [_parameter(each.arg, notes.get(each.arg), self._values) for each in syntax.args.args]
+        if any(each is None for each in parameters) or returns not in _KINDS:
             raise KernelError(
-                f"{place}: a kernel takes the workspace and at most one integer, and returns a scalar"
+                f"{place}: a kernel takes parts and scalars, each annotated, and returns a scalar"
             )
-        self._functions[name] = function
-        argument = Variable(parameters[1].arg, INT) if len(parameters) > 1 else None
+        self._functions[name], self._parameters[name] = function, parameters
         rare = getattr(function, "is_rare", False)
-        outside = self.lanes_depth, self.unroll
-        self.lanes_depth, self.unroll = 0, 0 if rare and not self.simd else self._usual_unroll
+        outside = self.lanes_depth, self.unroll, self.discards
+        self.lanes_depth, self.discards = 0, set()
+        self.unroll = 0 if rare and not self.simd else self._usual_unroll
         with self.collecting() as body:
-            self._expand(function, [WORKSPACE, argument][: len(parameters)], top_level=True)
-        self.lanes_depth, self.unroll = outside
-        kernel = Kernel(name, inspect.getdoc(function) or "", argument, _RETURN_KINDS[returns], body, rare)
+            self._expand(function, parameters, top_level=True)
+        scalars, discards = tuple(each for each in parameters if is_scalar(each)), frozenset(self.discards)
+        self.lanes_depth, self.unroll, self.discards = outside
+        kernel = Kernel(name, inspect.getdoc(function) or "", scalars, _KINDS[returns], body, rare, discards)
         self._check(kernel, place)
         try:
             kernel.body = simplify(body)
@@ -122,12 +154,19 @@ class Specialiser(Expressions):
         if not getattr(function, "is_kernel", False):
             return self._expand(function, arguments, top_level=False)
         callee = self.kernel(function)
-        if arguments[:1] != [WORKSPACE] or len(arguments) != 1 + bool(callee.argument):
-            raise TypeError(f"{callee.name} takes the workspace{' and an integer' * bool(callee.argument)}")
-        if [kind_of(item) for item in arguments[1:]] not in ([], [INT]):
-            raise TypeError("a kernel takes the workspace and at most one integer")
+        parameters, scalars = self._parameters[callee.name], []
+        if len(arguments) != len(parameters):
+            raise TypeError(f"{callee.name} takes {len(parameters)} arguments")
+        for parameter, value in zip(parameters, arguments, strict=True):
+            if isinstance(parameter, Window):
+                if not (isinstance(value, Window) and issubclass(value.kind_of_part, parameter.kind_of_part)):
+                    raise TypeError(f"{callee.name} takes a {parameter.kind_of_part.__name__} there")
+            elif kind_of(value) not in HOLDS[parameter.kind]:
+                raise TypeError(f"{callee.name} cannot take a {kind_of(value)} value as {parameter.name}")
+            else:
+                scalars.append(operate("float", value) if parameter.kind == REAL else value)
         result = Variable(f"{callee.name}_result", callee.returns) if callee.returns else None
-        self.block.append(Call(result, callee.name, tuple(arguments[1:])))
+        self.block.append(Call(result, callee.name, tuple(scalars)))
         return result
 
     def _expand(self, function: Any, arguments: list[Any], top_level: bool) -> Any:
@@ -226,14 +265,36 @@ class Specialiser(Expressions):
             frame.bind(name, Binding(self.settled(value, name), self.depth))
         elif old and old.changes and (old.depth < self.depth or old.value.kind == self._kind_to_hold(value)):
             if old.depth < self.lanes_depth:
-                raise SyntaxError(
-                    f"lanes are independent, so they cannot change {name} from outside their loop"
-                )
-            self.block.append(Assign(old.value, value))
+                self._gather(old.value, value)
+            else:
+                self.block.append(Assign(old.value, value))
         else:
             variable = Variable(name, self._kind_to_hold(value), changes=True)
             self.block.append(Assign(variable, value))
             frame.bind(name, Binding(variable, self.depth, changes=True))
+
+    def _gather(self, total: Variable, value: Any) -> None:
+        """Lanes add to a sum, or to a least or a largest, from outside their loop."""
+        if value is total:
+            return
+        name, first, term = (value.name, *value.arguments) if _is_binary(value) else ("", None, None)
+        name, term = ("+", operate("neg", term)) if name == "-" else (name, term)
+        if first is not total or name not in _NEUTRAL or total.kind != REAL or not self._lanes:
+            raise SyntaxError(
+                f"lanes can change {total.name} only by `+=`, `-=`, `min` or `max`, if it is real"
+            )
+        partial = self._lanes.partials.setdefault((total, name), Variable(total.name, LANES, changes=True))
+        term = operate("select", self._lanes.inside, term, _NEUTRAL[name])
+        self.block.append(Assign(partial, operate(name, partial, term)))
+
+    def _close_lanes(self, loop: Loop, partials: dict[tuple[Variable, str], Variable]) -> None:
+        totals, over_lanes = [total for total, _ in partials], {op: name for name, op in OVER_LANES.items()}
+        if len(set(totals)) < len(totals) or any(part in totals for part in mentioned(loop.body)):
+            raise SyntaxError("what lanes gather has no value until their loop ends")
+        position = len(self.block) - 1
+        for (total, name), partial in partials.items():
+            self.block.insert(position, Assign(partial, _NEUTRAL[name]))
+            self.block.append(Assign(total, operate(name, total, operate(over_lanes[name], partial))))
 
     def _kind_to_hold(self, value: Any) -> str:
         kind = kind_of(value)
@@ -283,11 +344,19 @@ class Specialiser(Expressions):
             index = Variable(name, LANE if wide else INT)
             self.lanes_depth, unroll = self.depth + 1 if wide else outside, self.unroll
             self.unroll = max(unroll, _PANEL_UNROLL) if span.style == "panels" else unroll
+            opened = self._lanes
+            if wide:
+                span = self.settled(span, "end")
+                after_start = True if span.start == 0 else operate(">=", index, span.start)
+                self._lanes = _OpenLanes(operate("and", after_start, operate("<", index, span.stop)), {})
             block, _ = self._nested(body, index)
             self.lanes_depth, self.unroll = outside, unroll
             loop = Loop(index, span.start, span.stop, span.step, block)
             self.block.append(loop)
             loop.stop = self.value_before(len(self.block) - 1, span.stop)  # C reads it in every round
+            if wide and self._lanes:
+                self._close_lanes(loop, self._lanes.partials)
+            self._lanes = opened
         frame.indices.remove(name)
         frame.names.pop(name, None)
 

@@ -3,22 +3,17 @@
 In a loop over lanes every entry is a vector already. Outside one, a piece of a row is.
 """
 
-import functools
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 from llvmlite import ir
-from numba import types
 from numba.core import cgutils
 from numba.core.registry import cpu_target
-from numba.extending import intrinsic
 
 from ..kernels.language import MIRRORED, WHOLE
-from .intrinsics import POINTER
+from .instructions import DOUBLE, INT32, INT64, spread
 from .tree import WIDTH, Tiled
-
-_DOUBLE, _INT32, _INT64 = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
 
 
 class Operand(NamedTuple):
@@ -41,26 +36,26 @@ class _Matrix:
     def at(self, row: Any, column: Any) -> "_Matrix":
         b, (down, across, _, top) = self.builder, self.operand
         if top is not None:
-            row = b.lshr(b.mul(row, b.add(row, _INT64(2 * top + 1))), _INT64(1))
-        offset = b.add(b.mul(row, _INT64(down)), b.mul(column, _INT64(across)))
+            row = b.lshr(b.mul(row, b.add(row, INT64(2 * top + 1))), INT64(1))
+        offset = b.add(b.mul(row, INT64(down)), b.mul(column, INT64(across)))
         return _Matrix(b, b.gep(self.pointer, [offset]), self.operand)
 
-    def _entry(self, i: int, j: int, kind: Any = _DOUBLE) -> Any:
-        place = self.builder.gep(self.pointer, [_INT64(i * self.operand.down + j * self.operand.across)])
+    def _entry(self, i: int, j: int, kind: Any = DOUBLE) -> Any:
+        place = self.builder.gep(self.pointer, [INT64(i * self.operand.down + j * self.operand.across)])
         return self.builder.bitcast(place, kind.as_pointer())
 
     def spread(self, i: int, j: int, kind: Any) -> Any:
         """One entry in every lane."""
         if self.operand.wide:
             return self.builder.load(self._entry(i, j, kind), align=8)
-        return _spread(self.builder, self.builder.load(self._entry(i, j)), kind)
+        return spread(self.builder, self.builder.load(self._entry(i, j)), kind)
 
     def row(self, i: int, j: int, kind: Any) -> Any:
         if self.operand.wide or self.operand.across == 1:
             return self.builder.load(self._entry(i, j, kind), align=8)
         row = kind(None)
         for n in range(kind.count):
-            row = self.builder.insert_element(row, self.builder.load(self._entry(i, j + n)), _INT32(n))
+            row = self.builder.insert_element(row, self.builder.load(self._entry(i, j + n)), INT32(n))
         return row
 
     def store(self, i: int, j: int, row: Any) -> None:
@@ -68,18 +63,13 @@ class _Matrix:
             self.builder.store(row, self._entry(i, j, row.type), align=8)
             return
         for n in range(row.type.count):
-            self.builder.store(self.builder.extract_element(row, _INT32(n)), self._entry(i, j + n))
-
-
-def _spread(builder: Any, value: Any, kind: Any) -> Any:
-    first = builder.insert_element(kind(None), value, _INT32(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(_INT32, kind.count)(None))
+            self.builder.store(self.builder.extract_element(row, INT32(n)), self._entry(i, j + n))
 
 
 def _resized(builder: Any, row: Any, count: int) -> Any:
     """Cut, or filled up with zeros. LLVM keeps a row in registers only if its length is a power of 2."""
     picks = [min(n, row.type.count) for n in range(count)]
-    return builder.shuffle_vector(row, row.type(None), ir.VectorType(_INT32, count)(picks))
+    return builder.shuffle_vector(row, row.type(None), ir.VectorType(INT32, count)(picks))
 
 
 def _padded(builder: Any, row: Any) -> Any:
@@ -89,7 +79,7 @@ def _padded(builder: Any, row: Any) -> Any:
 @contextmanager
 def _loop(builder: Any, start: Any, stop: Any, step: int = 1) -> Iterator[Any]:
     """One that stays rolled: unrolling would gain little, and take most of the time to compile."""
-    with cgutils.for_range_slice(builder, start, stop, _INT64(step)) as (index, _):
+    with cgutils.for_range_slice(builder, start, stop, INT64(step)) as (index, _):
         yield index
         last = builder.block
     hint = builder.module.add_metadata([ir.MetaDataString(builder.module, "llvm.loop.unroll.disable")])
@@ -100,13 +90,13 @@ def _loop(builder: Any, start: Any, stop: Any, step: int = 1) -> Iterator[Any]:
 
 def _in_tiles(builder: Any, count: int, most: int, start: Any, body: Callable[[Any, int], None]) -> None:
     """Tiles of `most` from the one that holds `start`, and then a smaller one."""
-    size, whole = _INT64(most), count - count % most
+    size, whole = INT64(most), count - count % most
     if whole:
         first = builder.mul(builder.udiv(start, size), size)
-        with _loop(builder, first, _INT64(whole), most) as offset:
+        with _loop(builder, first, INT64(whole), most) as offset:
             body(offset, most)
     if whole < count:
-        body(_INT64(whole), count - whole)
+        body(INT64(whole), count - whole)
 
 
 def _tile_size(wide: bool) -> tuple[int, int]:
@@ -121,14 +111,14 @@ def _evenly(count: int, most: int) -> int:
 
 
 def _multiply(builder: Any, shape: Tiled, out: _Matrix, A: _Matrix, B: _Matrix, scale: Any) -> None:
-    wide, zero = out.operand.wide, _INT64(0)
+    wide, zero = out.operand.wide, INT64(0)
 
     def tile(row: Any, rows: int, column: Any, columns: int) -> None:
-        exact = ir.VectorType(_DOUBLE, WIDTH if wide else columns)
+        exact = ir.VectorType(DOUBLE, WIDTH if wide else columns)
         kind = _padded(builder, exact(None)).type
         across = range(columns if wide else 1)
         sums = {(i, j): cgutils.alloca_once_value(builder, kind(None)) for i in range(rows) for j in across}
-        with _loop(builder, zero, _INT64(shape.depth)) as index:
+        with _loop(builder, zero, INT64(shape.depth)) as index:
             left, right = A.at(row, index), B.at(index, column)
             factors = (
                 [right.spread(0, j, kind) for j in across]
@@ -140,7 +130,7 @@ def _multiply(builder: Any, shape: Tiled, out: _Matrix, A: _Matrix, B: _Matrix, 
                 for j in across:
                     term = builder.fmul(entry, factors[j])
                     builder.store(builder.fadd(builder.load(sums[i, j]), term), sums[i, j])
-        target, factor = out.at(row, column), _spread(builder, scale, kind)
+        target, factor = out.at(row, column), spread(builder, scale, kind)
         for (i, j), total in sums.items():
             value = _resized(builder, builder.fmul(factor, builder.load(total)), exact.count)
             target.store(i, j, builder.fadd(target.row(i, j, exact), value) if shape.adds else value)
@@ -156,50 +146,52 @@ def _multiply(builder: Any, shape: Tiled, out: _Matrix, A: _Matrix, B: _Matrix, 
 
 def _by_dots(builder: Any, shape: Tiled, out: _Matrix, A: _Matrix, B: _Matrix, scale: Any) -> None:
     """A vector `B`, as a row, and rows of `A` that are contiguous."""
-    exact, zero = ir.VectorType(_DOUBLE, shape.depth), _INT64(0)
+    exact, zero = ir.VectorType(DOUBLE, shape.depth), INT64(0)
     vector = _padded(builder, B.row(0, 0, exact))
     name, kind = (
         f"llvm.vector.reduce.fadd.v{vector.type.count}f64",
-        ir.FunctionType(_DOUBLE, [_DOUBLE, vector.type]),
+        ir.FunctionType(DOUBLE, [DOUBLE, vector.type]),
     )
     total = cgutils.get_or_insert_function(builder.module, kind, name)
-    with cgutils.for_range(builder, _INT64(shape.rows)) as loop:
+    with cgutils.for_range(builder, INT64(shape.rows)) as loop:
         terms = builder.fmul(_padded(builder, A.at(loop.index, zero).row(0, 0, exact)), vector)
-        value = builder.fmul(scale, builder.call(total, [_DOUBLE(-0.0), terms], fastmath=("reassoc",)))
+        value = builder.fmul(scale, builder.call(total, [DOUBLE(-0.0), terms], fastmath=("reassoc",)))
         place = out.at(loop.index, zero).pointer
         builder.store(builder.fadd(builder.load(place), value) if shape.adds else value, place)
 
 
 def _move(builder: Any, shape: Tiled, out: _Matrix, A: _Matrix, scale: Any) -> None:
-    zero = _INT64(0)
+    zero = INT64(0)
 
     def put(row: Any, column: Any, values: Any) -> None:
-        target, values = out.at(row, column), builder.fmul(_spread(builder, scale, values.type), values)
+        target, values = out.at(row, column), builder.fmul(spread(builder, scale, values.type), values)
         target.store(0, 0, builder.fadd(target.row(0, 0, values.type), values) if shape.adds else values)
 
     def piece(row: Any, column: Any, count: int) -> Any:
-        return A.at(row, column).row(0, 0, ir.VectorType(_DOUBLE, count))
+        return A.at(row, column).row(0, 0, ir.VectorType(DOUBLE, count))
 
     if out.operand.wide:
-        with _loop(builder, zero, _INT64(shape.rows)) as i:
-            stop = _INT64(shape.columns) if shape.part == WHOLE else builder.add(i, _INT64(1))
+        with _loop(builder, zero, INT64(shape.rows)) as i:
+            stop = INT64(shape.columns) if shape.part == WHOLE else builder.add(i, INT64(1))
             with _loop(builder, zero, stop) as j:
-                entry = A.at(i, j).spread(0, 0, ir.VectorType(_DOUBLE, WIDTH))
+                entry = A.at(i, j).spread(0, 0, ir.VectorType(DOUBLE, WIDTH))
                 put(i, j, entry)
                 if shape.part == MIRRORED:
                     put(j, i, entry)
     elif shape.part == WHOLE:
-        with _loop(builder, zero, _INT64(shape.rows)) as i:
+        with _loop(builder, zero, INT64(shape.rows)) as i:
             _in_tiles(builder, shape.columns, 2 * WIDTH, zero, lambda j, count: put(i, j, piece(i, j, count)))
     else:
         for n in range(shape.rows):
-            row = piece(_INT64(n), zero, shape.columns if shape.part == MIRRORED else n + 1)
+            row = piece(INT64(n), zero, shape.columns if shape.part == MIRRORED else n + 1)
             for m in range(n + 1, row.type.count):
-                row = builder.insert_element(row, builder.load(A.at(_INT64(m), _INT64(n)).pointer), _INT32(m))
-            put(_INT64(n), zero, row)
+                row = builder.insert_element(row, builder.load(A.at(INT64(m), INT64(n)).pointer), INT32(m))
+            put(INT64(n), zero, row)
 
 
-def _emit(builder: Any, shape: Tiled, matrices: list[_Matrix], scale: Any) -> None:
+def emit(builder: Any, shape: Tiled, operands: list[tuple[Any, Operand]], scale: Any) -> None:
+    """The operands are out, A and perhaps B, each with a pointer to its first entry."""
+    matrices = [_Matrix(builder, *operand) for operand in operands]
     out, A, *_ = matrices
     turned = [_Matrix(builder, matrix.pointer, matrix.operand.T) for matrix in matrices]
     is_column = shape.columns == 1 and not out.operand.wide
@@ -213,22 +205,3 @@ def _emit(builder: Any, shape: Tiled, matrices: list[_Matrix], scale: Any) -> No
         _by_dots(builder, shape, out, A, turned[2], scale)
     else:
         _multiply(builder, as_row, turned[0], turned[2], turned[1], scale)
-
-
-@functools.cache
-def intrinsic_for(shape: Tiled, operands: tuple[Operand, ...]) -> Any:
-    """It takes pointers to out, A and perhaps B, and then the scale."""
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        _emit(
-            builder,
-            shape,
-            [_Matrix(builder, *pair) for pair in zip(values, operands, strict=False)],
-            values[-1],
-        )
-        return context.get_dummy_value()
-
-    typed = types.none(*[POINTER] * len(operands), types.float64), emit
-    if len(operands) == 2:
-        return intrinsic(lambda typing, out, A, scale: typed)
-    return intrinsic(lambda typing, out, A, B, scale: typed)

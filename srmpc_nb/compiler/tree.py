@@ -1,4 +1,4 @@
-"""Specialised kernels as a small tree of scalar statements, from which both Python and C are printed."""
+"""Specialised kernels as a small tree of scalar statements, from which machine code and C are made."""
 
 import math
 import operator
@@ -35,6 +35,11 @@ class Count(Variable):
     """An integer that is constant in the C, but that no loop is unrolled over."""
 
     value: int = 0
+
+
+@dataclass(eq=False)
+class Address(Variable):
+    """A kernel's parameter that points to reals, or is 0."""
 
 
 @dataclass(eq=False)
@@ -145,10 +150,11 @@ Statement = Assign | If | Loop | Jump | Call | Declare | Comment
 class Kernel:
     name: str
     summary: str
-    argument: Variable | None
+    arguments: tuple[Variable, ...]  # its scalars
     returns: str | None
     body: list[Statement] = field(default_factory=list)
     rare: bool = False
+    discards: frozenset[str] = frozenset()  # the fields whose contents it forgets first
 
 
 def is_constant(value: object) -> bool:
@@ -194,9 +200,13 @@ _ARITHMETIC: dict[str, Callable[..., Any]] = {
 
 _NUMBERS, _TRUTHS = {INT, REAL, LANES}, {BOOL, MASK}
 
+OVER_LANES = {"sum_of_lanes": "+", "min_of_lanes": "min", "max_of_lanes": "max"}
+
 
 def operate(name: str, *arguments: Any) -> Any:
     """An operation, folded as far as its constants allow. A constant zero factor is a structural zero."""
+    if name in COMPARISONS:
+        arguments = tuple(operate("float", each) if kind_of(each) == LANE else each for each in arguments)
     kind = _kind_of_result(name, [kind_of(argument) for argument in arguments])
     exact = COMPARISONS.get(name) or _LOGICAL.get(name) or _ARITHMETIC.get(name)
     if exact and all(map(is_constant, arguments)):
@@ -215,7 +225,11 @@ def _kind_of_result(name: str, operands: list[str]) -> str:
     if LANE in kinds:
         if (operands == [LANE, INT] and name in ("+", "-")) or (operands == [INT, LANE] and name == "+"):
             return LANE
-        raise TypeError("a lane's index is no value: it may only be offset, and address an array")
+        if name == "float":
+            return LANES
+        raise TypeError("a lane's index may only be offset, be compared, address an array or go into `float`")
+    if name in OVER_LANES:
+        return REAL
     if name in _LOGICAL or name == "any" or (name == "select" and kinds <= _TRUTHS):
         allowed, kind = _TRUTHS, MASK if wide and name != "any" else BOOL
     elif name in ("//", "%", "&", "|", "~"):

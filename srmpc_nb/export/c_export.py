@@ -11,13 +11,15 @@ from typing import Any
 
 import numpy as np
 
+from ..compiler import lifetimes
 from ..compiler.c_source import DOUBLE, SINGLE, CPrinter, Dialect
-from ..compiler.layout import Layout
 from ..compiler.simplify import drop_unread_fields
 from ..compiler.specialise import Specialiser
 from ..compiler.tree import INT, Call, Cell, Count, Kernel, mentioned, walk
 from ..compiler.views import View
-from ..kernels import previews, settings, step, validity, workspace
+from ..kernels import codes
+from ..kernels.mpc import previews, report, setters, start, step
+from ..layout.layout import Layout
 from ..runtime.controller import Controller
 from .c_setters import setter_parts
 from .c_state import forgotten, state_parts
@@ -31,17 +33,24 @@ from .packaging import packaging_files
 _HERE = Path(__file__).parent
 _HEADERS = ("srmpc_controller.h", "srmpc_status.h", "srmpc_link.h")
 _ROOTS = (
-    *(step.prepare, step.feedback, step.feedback_state, step.resume, step.post_plan, step.start_state),
-    *(validity.settings_are_valid, previews.make_room),
+    *(step.prepare, step.feedback, step.feedback_state, step.given_cov_is_wrong),
+    *(start.resume, start.start_state, start.start_controller, previews.show_first_rows, previews.make_room),
+    *(setters.set_bounds, setters.set_constraint, setters.set_weights, setters.set_noise),
+    *(setters.set_params, setters.set_preview, setters.set_plan),
+    *(
+        report.planned_reading,
+        report.planned_reading_std,
+        report.planned_multiplier,
+        report.reported_violation,
+    ),
 )
 _PRECISIONS = {"double": DOUBLE, "single": SINGLE}
 _UNROLL = 320  # statements that a loop may unroll to: more take flash, and fewer take instructions
 _OWN_MEMBERS = {"steps", "overruns", "next_row"}  # the interface counts in integers
 _CODES = {
-    "FRESH": workspace.FRESH,
-    "ANSWERED": workspace.ANSWERED,
-    "WEIGHTY": settings.WEIGHTY,
-    "LIGHT": settings.LIGHT,
+    "FRESH": codes.FRESH,
+    "ANSWERED": codes.ANSWERED,
+    "WEIGHTS_CHANGED": codes.WEIGHTS_CHANGED,
 }
 
 
@@ -111,7 +120,7 @@ def _kernels(controller: Controller, layout: Layout, roots: tuple[Any, ...]) -> 
             table = dataclasses.replace(layout.storages[name], home="table", staged=False, content=value)
             known[name] = View.of(table) if value.ndim else value.item()
     known["T"] = Count("STAGES", INT, value=layout.capacity - 1)
-    specialiser = Specialiser(layout.workspace() | known, simd=False, unroll=_UNROLL)
+    specialiser = Specialiser(layout.symbols(**known), simd=False, unroll=_UNROLL)
     for root in roots:
         specialiser.kernel(root)
     # A call can fold away after its kernel was made, and compilers warn of an unused function.
@@ -127,16 +136,17 @@ def _parts(
 ) -> dict[str, Any]:
     """What the templates ask for."""
     problem, tables = controller.problem, played_tables(controller)
-    kernels = _kernels(controller, layout, (*_ROOTS, previews.advance_track) if tables else _ROOTS)
-    parts = setter_parts(problem, layout, name, dialect) | state_parts(problem, layout, dialect, len(tables))
+    roots = (*_ROOTS, previews.advance_track) if tables else _ROOTS
+    kernels = _kernels(controller, layout, roots)
+    parts = setter_parts(problem, layout) | state_parts(problem, layout, dialect, len(tables))
     parts |= _timing_parts(name, layout.single) | table_parts(tables, name, dialect)
     wanted = set(re.findall(r"ws->(\w+)", templates + "".join(map(str, parts.values())))) - _OWN_MEMBERS
-    wanted.add("given_cov")
     drop_unread_fields(kernels.values(), wanted)
     cells = (part for kernel in kernels.values() for part in mentioned(kernel.body) if isinstance(part, Cell))
     used = wanted | {cell.storage.name for cell in cells if cell.storage.home == "field"}
-    struct = Struct(layout, used, dialect, len(tables))
-    printer = CPrinter(f"{name}_t", set(kernels), dialect, struct.paths)
+    apart = lifetimes.conflicts(kernels, [root.__name__ for root in roots], layout.shareable & used)
+    struct = Struct(layout, used, apart, dialect, len(tables))
+    printer = CPrinter(f"{name}_t *SRMPC_REREAD ", set(kernels), dialect, struct.paths)
     printer.constants |= _CODES
     printer.helpers.add("is_finite")
     functions = "\n".join(map(printer.function, kernels.values()))
@@ -153,11 +163,9 @@ def _parts(
         "delay": min(problem._delays),
         "delays": ", ".join(map(str, problem._delays)),
         "names": _names(controller),
-        "given_cov": struct.paths["given_cov"],
         "fields": struct.members(),
         "definitions": printer.definitions(),
         "kernels": functions,
-        "P_N_follows_Q": int(problem._given["P_N"] is None),
         "initial_values": struct.initial_values(controller),
         "forgotten": forgotten(layout, struct.storages),
     }

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from ..compiler.c_source import Dialect
-from ..compiler.layout import Layout
+from ..layout.layout import Layout
 from ..problem.problem import Problem
 from ..problem.start import initial_belief
 
 _PREVIEWS = ("ahead", "table_rows", "cursor", "x_ref", "u_ref", "output_ref", "forecast", "forecast_held")
-_KEPT = (*_PREVIEWS, "blocks", "lqr_point", "tail", "tail_counts", "settings_changed")
+_KEPT = (*_PREVIEWS, "follows_Q", "lqr_point", "tail", "tail_counts", "settings_changed")
 
 
 def forgotten(layout: Layout, members: Any) -> str:

@@ -5,15 +5,14 @@ from typing import Any
 import numpy as np
 
 from ..compiler.c_source import WHOLE, Dialect
-from ..compiler.layout import Layout
 from ..compiler.placement import Need, placed
 from ..compiler.tree import REAL, Storage
-from ..kernels.roles import ALWAYS
+from ..layout.layout import Layout
 from ..problem.lowering import tables_of
 from ..runtime.controller import Controller
 from ..runtime.readout import Timing
 
-_HEAD_BYTES = 36  # the members that controller.h.in has before these
+_HEAD_BYTES = 32  # the members that controller.h.in has before these
 
 
 def _entries(storage: Storage) -> int:
@@ -23,18 +22,21 @@ def _entries(storage: Storage) -> int:
 class Struct:
     """Scratch that is never in use at once lies in a union. Each of the `tables` that play has a place."""
 
-    def __init__(self, layout: Layout, used: set[str], dialect: Dialect, tables: int) -> None:
+    def __init__(
+        self, layout: Layout, used: set[str], apart: dict[str, set[str]], dialect: Dialect, tables: int
+    ) -> None:
         self._layout, self._dialect, self._tables = layout, dialect, tables
         # Small members come first, where one instruction reaches them.
         by_size = sorted(layout.storages.items(), key=lambda item: (item[1].kind == REAL, _entries(item[1])))
         self.storages = {name: storage for name, storage in by_size if name in used}
         needs = [
-            Need(name, _entries(storage), 1, layout.fields[name].phases)
+            Need(name, _entries(storage), 1)
             for name, storage in reversed(self.storages.items())
-            if layout.fields[name].phases != ALWAYS
+            if name in apart
         ]
-        by_life = sorted(needs, key=lambda need: -need.phases.bit_count())
-        self._shared, self._shared_size = min(placed(needs), placed(by_life), key=lambda found: found[1])
+        by_life = sorted(needs, key=lambda need: -len(apart[need.name]))
+        placements = placed(needs, apart), placed(by_life, apart)
+        self._shared, self._shared_size = min(placements, key=lambda found: found[1])
         self.paths = {name: f"shared.{name}.at" for name in self._shared}
 
     def members(self) -> str:

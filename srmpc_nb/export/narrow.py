@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..compiler.layout import Layout
+from ..layout.layout import Layout
 from ..model.checks import Floats
 from ..model.overflow import GUARDS
 from ..problem.lowering import tables_of

@@ -5,8 +5,9 @@ one problem's sizes and compiles it with `@njit`, or prints it as C. What is out
 with its file and line.
 
 - Statements: assignment, `for` over a range or a tuple, `if`, `break`, `continue` and `return`.
-- Values: integers, reals and truth values, the fields of the workspace, and views of arrays (an index, a
-  slice, `.T`). There is no arithmetic on whole arrays or on truth values, and `//` and `%` take integers.
+- Values: integers, reals and truth values, the fields of the parts that it is given, and views of arrays (an
+  index, a slice, `.T`). There is no arithmetic on whole arrays or on truth values, and `//` and `%` take
+  integers.
 - Calls: `math`, `abs`, `min`, `max`, `int`, `float`, `len`, the functions below, and other kernels.
 - A name lasts to the end of the run-time loop or branch that first sets it, unless both branches set it to
   a number. Inside a nested one, a number may be assigned again, with the same kind, but a view may not.
@@ -14,8 +15,9 @@ with its file and line.
 What no compiler can check is the kernel's to keep:
 
 - An index that is known only at run time lies inside its axis, and such an end of a slice is not negative.
-  Only `fill` goes above the diagonal of a field that is stored as a triangle. An entry of `empty` is
-  written before it is read. An integer fits in 32 bits, and is not divided by 0.
+  Only `fill` goes above the diagonal of a field that is stored as a triangle. An entry of `empty`, or
+  of a field after `discard`, is written before it is read. An integer fits in 32 bits, and is not divided by
+  0.
 - `a if c else b`, `and` and `or` skip calls as Python does, but may read both sides.
 - A factor that is the constant 0 gives 0, even beside NaN, and reals may be rounded otherwise: they may be
   added in another order, and a division may become a product.
@@ -24,28 +26,33 @@ What no compiler can check is the kernel's to keep:
 import ctypes
 import time
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NewType, TypeVar
 
 import numpy as np
 
 Array = Any
+Pointer = NewType("Pointer", int)  # the address of reals outside the record, or 0 for none
 WHOLE, TRIANGLE, MIRRORED = range(3)  # all of a matrix, its lower triangle, or that on both sides
-Function = TypeVar("Function", bound=Callable[..., Any])
+Decorated = TypeVar("Decorated", bound=Callable[..., Any])
 
 
-def kernel(function: Function) -> Function:
-    """Compile as a function of its own. It takes the workspace and at most one integer."""
+class Part:
+    """A named part of the record. Its class declares the constants, fields and other parts that it shows."""
+
+
+def kernel(function: Decorated) -> Decorated:
+    """Compile as a function of its own. It takes parts, and scalars of the kinds that it annotates."""
     function.is_kernel = True  # type: ignore[attr-defined]
     return function
 
 
-def rare(function: Function) -> Function:
+def rare(function: Decorated) -> Decorated:
     """A kernel that takes little of an ordinary step, so that in C it is better small than quick."""
     function.is_rare = True  # type: ignore[attr-defined]
     return kernel(function)
 
 
-def inline(function: Function) -> Function:
+def inline(function: Decorated) -> Decorated:
     """Expand at every call, so that shapes stay constant. It may return a view, but not early."""
     return function
 
@@ -63,9 +70,11 @@ def zeros(*shape: int) -> Array:
 def lanes(start: int, stop: int) -> range:
     """A loop whose rounds are independent, so that several run at once as SIMD lanes.
 
-    The index may address only the stage axis of a field or the last axis of a buffer. The range is widened
-    to whole blocks of lanes, so entries beside it are overwritten. Data may select but not branch. A round
-    writes only its own locals and entries, and reads no other round's, except in `a[k] = a[k + 1]`.
+    The index may be compared, go into `float`, and address the stage axis of a field or the last axis of a
+    buffer. The range is widened to whole blocks of lanes, so entries beside it are overwritten. Data may
+    select but not branch. A round writes only its own locals and entries, and reads no other round's, except
+    in `a[k] = a[k + 1]`. It may also gather into a real from outside, by `+=`, `-=`, `a = min(a, …)` or
+    `a = max(a, …)`. Only the rounds inside the range count in that.
     """
     return range(start, stop)
 
@@ -98,7 +107,14 @@ def any_lane(condition: bool) -> bool:
     return condition
 
 
-def clock_us(ws: Any) -> float:
+def discard(*fields: Any) -> None:
+    """At a kernel's start: the contents of these scratch fields, or of those of a part, are of no more use.
+
+    From here to their next use, and from their last use to here, other scratch may have their bytes.
+    """
+
+
+def clock_us() -> float:
     """A monotonic clock in microseconds. Its origin may differ from one half of a step to the next."""
     return time.perf_counter_ns() / 1e3
 

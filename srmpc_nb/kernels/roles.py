@@ -1,21 +1,9 @@
-"""How a part of the kernels declares its fields. A field's role says who writes it, and how long it holds."""
+"""How a part of the record declares its fields. A field's role says who writes it, and how long it holds."""
 
 from dataclasses import dataclass
 from typing import Any
 
-# The phases in which a QP is made, waits for the measurement and is solved, as bits.
-MEASURE, COVARIANCE, HESSIAN, GAINS, FORWARD, TRACE, BACKWARD, REVERSE, SPREADS, WAIT, WEIGH, MOVE = (
-    1 << n for n in range(12)
-)
-SOLVE = WEIGH | MOVE  # the halves of each round: the sweep back, and the step
-ALWAYS = 2 * MOVE - 1
-
 LOWER = "lower"  # as the last axis: as long as the one before, and only the lower triangle is stored
-
-
-def during(first: int, last: int) -> int:
-    """These two phases, and all between."""
-    return 2 * last - first
 
 
 @dataclass(frozen=True)
@@ -30,7 +18,6 @@ class Field:
     axes: tuple[str | int, ...]
     whole: bool
     when: str
-    phases: int = ALWAYS
     derived_when: str = ""
 
 
@@ -54,11 +41,9 @@ def lasting(*axes: str | int, whole: bool = False, when: str = "") -> Any:
     return Field("lasting", axes, whole, when)
 
 
-def factor(*axes: str | int) -> Any:
-    """Of the QP. It is scratch, unless the QP's matrices follow from the settings alone."""
-    return Field("scratch", axes, False, "", MEASURE | WAIT | SOLVE, derived_when="steady")
+def scratch(*axes: str | int, whole: bool = False, when: str = "", unless: str = "") -> Any:
+    """Written in every step that reads it. Once a kernel discards it, it may share its bytes.
 
-
-def scratch(*axes: str | int, whole: bool = False, when: str = "", used: int = ALWAYS) -> Any:
-    """Written in every step that reads it. Outside the phases when it is `used`, others have its bytes."""
-    return Field("scratch", axes, whole, when, used)
+    Where the constant named by `unless` is true, it is derived instead.
+    """
+    return Field("scratch", axes, whole, when, unless)

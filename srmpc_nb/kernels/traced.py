@@ -6,7 +6,7 @@ Its derivatives are in z, and are stored as their non-zeros. "Curved" variables 
 from collections.abc import Callable
 
 from .language import Array, empty, inline, zeros
-from .matrix import add
+from .linalg.matrix import add
 
 
 class Function:
@@ -25,7 +25,7 @@ class Function:
     bent_at: Array  # (row, curved variable) of each entry of the Jacobian that depends on z
     bends_at: Array  # for each non-zero of the Hessians, those two entries: in a, and in b
 
-    # Each takes (ws, point), and then the arguments listed.
+    # Each takes a point, and then the arguments listed.
     value: Callable[..., None]  # the rows
     slope: Callable[..., None]  # the rows, the non-zeros of the Jacobian
     hessian: Callable[..., None]  # the non-zeros of the Hessians

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..compiler.record import Record
-from ..kernels.filter.gate import CALM_SAMPLES
+from ..kernels.estimator.gate import CALM_SAMPLES
+from ..layout.record import Record
 from ..model.checks import Floats
 from ..model.signature import flat
 from ..problem import lowering

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..compiler.constants import MOST_SUBSTEPS
-from ..compiler.record import Record
 from ..compiler.tree import WIDTH
-from ..kernels.workspace import MEASUREMENT_REJECTED, MODEL_NOT_FINITE
+from ..kernels.codes import MEASUREMENT_REJECTED, MODEL_NOT_FINITE
+from ..layout.constants import MOST_SUBSTEPS
+from ..layout.record import Record
 from ..model.checks import Floats
 from ..model.signature import flat
 from ..problem.problem import Problem

@@ -10,7 +10,7 @@ import numba
 import numpy as np
 from numba import types
 
-from ..compiler.function_code import FunctionCode
+from ..layout.function_code import FunctionCode
 
 _POINTER = types.CPointer(types.float64)
 
@@ -30,12 +30,13 @@ def c_function(function: Any, nx: int, nu: int, n_params: int, shape: tuple[int,
     return numba.cfunc(types.int32(_POINTER, _POINTER, _POINTER))(wrapper)
 
 
-def dense_code(name: str, first: int, n_rows: int, nz: int, order: int) -> FunctionCode:
-    """For `ws.<name>`, whose addresses start at `ws.callbacks[first]`."""
+def dense_code(first: int, n_rows: int, nz: int, order: int) -> FunctionCode:
+    """For a function whose addresses start at `callbacks[first]`."""
     pairs = tuple((a, b) for a in range(nz) for b in range(a + 1)) if order > 1 else ()
     arguments = {"value": "values", "slope": "values, slopes", "hessian": "second", "third": "mu, M, out"}
     sources = [
-        f"def {kind}(ws, z, {passed}):\n    {kind}_by_address(ws, ws.{name}, {first}, z, {passed})\n"
+        f"def {kind}(parameters, f, z, {passed}):\n"
+        f"    {kind}_by_address(parameters, f, {first}, z, {passed})\n"
         for kind, passed in arguments.items()
     ]
     return FunctionCode(

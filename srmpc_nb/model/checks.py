@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..kernels import validity
+from ..kernels.tolerances import tolerances
 
 Floats = NDArray[np.float64]
 
@@ -112,7 +113,7 @@ def _verdict(content: bytes, size: int) -> int:
     coupled = apart.any(axis=0) | apart.any(axis=1) | (size <= MAX_INPUTS)
     blocks = [matrix[np.ix_(coupled, coupled)], *np.unique(np.diag(matrix)[~coupled]).reshape(-1, 1, 1)]
     with np.errstate(all="ignore"):
-        return max(validity.judge_matrix(block, False) for block in blocks if len(block))
+        return max(validity.judge_matrix(block, tolerances(single=False)) for block in blocks if len(block))
 
 
 def semidefinite(name: str, value: Any, size: int, *, definite: bool = False) -> Floats:

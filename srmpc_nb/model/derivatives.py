@@ -6,12 +6,12 @@ from typing import Any
 
 import casadi as ca
 
-from ..compiler.function_code import FunctionCode
+from ..layout.function_code import FunctionCode
 from .printing import function_source, named
 from .signature import Signature
 from .tracing import Entries, Traced
 
-_BASE = "max({0}, 0.0) if ws.lenient else {0}"
+_BASE = "max({0}, 0.0) if parameters.lenient else {0}"
 _LENIENT = {ca.OP_SQRT: f"math.sqrt({_BASE})"}
 _LENIENT |= dict.fromkeys((ca.OP_POW, ca.OP_CONSTPOW), f"math.pow({_BASE}, {{1}})")
 _BRANCHES = {ca.OP_FABS, ca.OP_FMIN, ca.OP_FMAX, ca.OP_SIGN, ca.OP_COPYSIGN, ca.OP_LT, ca.OP_LE}
@@ -66,13 +66,15 @@ class Derivatives:
         return {(i, a, b): entry for (i, a, b), entry in self.entries(2).items() if a >= b}
 
     def code(self, order: int, forecast_at: tuple[int, ...] = (), *, lenient: bool = False) -> FunctionCode:
-        """With the derivatives up to this order. If `lenient`, `ws.lenient` keeps its roots real."""
+        """With the derivatives up to this order. If `lenient`, `parameters.lenient` keeps its roots real."""
         p, jacobian = self.point[2], self.entries(1)
         hessian = self.lower_hessians() if order > 1 else {}
         curved = sorted({a for index in hessian for a in index[1:]})
         pairs = {pair: q for q, pair in enumerate(sorted({index[1:] for index in hessian}))}
         reads = named("z", ca.vertcat(self.z, *(p[i] for i in forecast_at)))
-        reads |= {f"ws.params[{i}]": p[i] for i in range(p.numel()) if i not in self._learnt + forecast_at}
+        reads |= {
+            f"parameters.params[{i}]": p[i] for i in range(p.numel()) if i not in self._learnt + forecast_at
+        }
 
         def source(head: str, results: list[tuple[str, Any]], symbols: Any = ()) -> str:
             return function_source(
@@ -81,16 +83,18 @@ class Derivatives:
 
         values = [(f"values[{i}] =", self.entries(0).get((i,), 0)) for i in range(self.n_rows)]
         sources = [
-            source("value(ws, z, values)", values),
-            source("slope(ws, z, values, slopes)", values + _packed("slopes", jacobian)),
+            source("value(parameters, f, z, values)", values),
+            source("slope(parameters, f, z, values, slopes)", values + _packed("slopes", jacobian)),
         ]
         if order > 1:
-            sources.append(source("hessian(ws, z, second)", _packed("second", hessian)))
+            sources.append(source("hessian(parameters, f, z, second)", _packed("second", hessian)))
         if order > 2:
             mu, M = ca.SX.sym("mu", self.n_rows), ca.SX.sym("M", len(pairs))
             terms = self._third({index: mu[index[0]] * M[pairs[index[1:]]] for index in hessian})
             results = [(f"out[{c}] +=", term) for c, term in terms]
-            sources.append(source("third(ws, z, mu, M, out)", results, named("mu", mu) | named("M", M)))
+            sources.append(
+                source("third(parameters, f, z, mu, M, out)", results, named("mu", mu) | named("M", M))
+            )
         return FunctionCode(
             n_rows=self.n_rows,
             jacobian_at=tuple((i, a) for i, a in jacobian),

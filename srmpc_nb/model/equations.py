@@ -6,7 +6,7 @@ from typing import Any, cast
 import casadi as ca
 import numpy as np
 
-from ..compiler.function_code import FunctionCode
+from ..layout.function_code import FunctionCode
 from . import by_address, checks
 from .checks import Floats
 from .derivatives import Derivatives
@@ -15,7 +15,7 @@ from .tracing import Entries, Traced, trace_filled, trace_returned
 
 Function = Callable[..., Any]
 
-# Each function and its derivatives by order, named as in `Model.from_njit`, in the order of `ws.callbacks`.
+# Each function and its derivatives by order, named as in `Model.from_njit`, in the order of `callbacks`.
 FAMILIES = {
     "dynamics": ("rhs", "jacobian", "hessian", "third"),
     "sensor": ("measure", "measure_jacobian", "measure_hessian"),
@@ -176,7 +176,7 @@ class Equations:
         if not n_rows:
             return FunctionCode()
         if self.untraced:
-            return by_address.dense_code(family, list(_PLACES).index(name), n_rows, nz, order)
+            return by_address.dense_code(list(_PLACES).index(name), n_rows, nz, order)
         code: FunctionCode = self.once(
             (family, order, learnt, forecast_at),
             lambda: self._derivatives(family, learnt).code(order, forecast_at, lenient=True),
@@ -184,7 +184,7 @@ class Equations:
         return code
 
     def addresses(self) -> list[int]:
-        """`ws.callbacks`, for functions that could not be traced."""
+        """`callbacks`, for functions that could not be traced."""
         sizes = self.signature.nx, self.signature.nu, self.signature.n_params
 
         def address(name: str) -> int:

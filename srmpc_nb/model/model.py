@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..compiler.constants import MOST_SUBSTEPS
+from ..layout.constants import MOST_SUBSTEPS
 from . import checks, linear
 from .checks import Floats
 from .equations import Equations, Function

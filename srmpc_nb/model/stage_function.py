@@ -7,7 +7,7 @@ from typing import Any, cast
 import casadi as ca
 import numpy as np
 
-from ..compiler.function_code import FunctionCode
+from ..layout.function_code import FunctionCode
 from .checks import Floats
 from .derivatives import Derivatives
 from .signature import Signature

@@ -2,14 +2,17 @@
 
 import threading
 from dataclasses import dataclass
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
-from ..compiler.function_code import FunctionCode
-from ..compiler.layout import Layout, ModelCode
-from ..compiler.record import Record
+from ..compiler.parts import run_as_python
 from ..kernels.dynamics.substeps import integrate_afresh
+from ..layout.description import ModelCode
+from ..layout.function_code import FunctionCode
+from ..layout.layout import Layout
+from ..layout.record import Record
 from .checks import Floats
 from .equations import Equations
 from .schemes import SCHEMES
@@ -54,13 +57,14 @@ class Stepper:
         if not hasattr(own, "ws"):
             layout = Layout(self.code((1, 0)))
             if not compiling:
-                ws = layout.plain_workspace(z=np.r_[x, u], params=p, **self.fixed_fields())
+                values = layout.plain_values(z=np.r_[x, u], params=p, **self.fixed_fields())
                 with np.errstate(all="ignore"):
-                    integrate_afresh(ws)
-                return ws
+                    run_as_python(integrate_afresh, values)
+                return SimpleNamespace(**values)
             own.ws = Record(layout)
             own.ws.set(**self.fixed_fields())
+            own.integrate = own.ws.bound("integrate_stages" if self.substeps else "integrate_afresh")
         ws = own.ws
         ws.z[0, : len(x)], ws.z[0, len(x) :], ws.params[:] = x, u, p
-        ws.run("integrate_stages" if self.substeps else "integrate_afresh")
+        own.integrate()
         return ws

@@ -7,7 +7,7 @@ import functools
 import math
 from collections.abc import Callable, Iterable
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, ClassVar
 
 import casadi as ca
 import numpy as np
@@ -221,18 +221,18 @@ def promoted(value: Any) -> Any:
     return value
 
 
-class _Traceable:
-    """NumPy hands its functions of these objects to the methods below. Their modules import this one."""
+class Traceable:
+    """NumPy hands its functions of these objects to the methods below."""
+
+    # Both build on this module, so whoever makes symbols supplies them.
+    call_ufunc: ClassVar[Callable[..., Any]]
+    call_function: ClassVar[Callable[..., Any]]
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
-        from .ufuncs import call_ufunc
-
-        return call_ufunc(ufunc, method, *inputs, **options)
+        return Traceable.call_ufunc(ufunc, method, *inputs, **options)
 
     def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
-        from .array_functions import call_function
-
-        return call_function(function, *arguments, **options)
+        return Traceable.call_function(function, *arguments, **options)
 
     def astype(self, dtype: Any, *arguments: Any, **options: Any) -> Any:
         if options == {"casting": "same_kind", "copy": False}:  # how CasADi asks whether these are numbers
@@ -243,7 +243,7 @@ class _Traceable:
         return np.clip(self, min, max, *arguments, **options)  # type: ignore[call-overload]
 
 
-class SymbolArray(_Traceable, np.ndarray):
+class SymbolArray(Traceable, np.ndarray):
     def __getitem__(self, key: Any) -> Any:
         return super().__getitem__(_known_index(key))
 
@@ -272,7 +272,7 @@ def _known_index(key: Any) -> Any:
     return known.astype(bool if is_truth(key) else int)
 
 
-class Symbol(_Traceable):
+class Symbol(Traceable):
     shape, ndim, size, imag = (), 0, 1, 0.0
     cancelled: Any = None  # a condition under which NumPy has NaN here, and the expression has not
 
@@ -348,7 +348,7 @@ for _name, _short in (_OPERATORS | COMPARISONS).items():
     setattr(Symbol, f"__r{_short}__", _method(_name, reflected=True))
 _METHODS = "sum prod max min any all mean var std cumsum cumprod round dot trace"
 for _name in _METHODS.split():
-    setattr(_Traceable, _name, _function_as_method(_name))
+    setattr(Traceable, _name, _function_as_method(_name))
 
 
 def symbol_array(sx: Any, risky: bool = True) -> Any:

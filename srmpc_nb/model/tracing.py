@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .agreement import SWITCHES, Witness, probes
+from .array_functions import call_function
 from .graph import EXPONENTIALS, POWERS
 from .kinks import finite_roots, one_sided
 from .overflow import without_overflow
@@ -19,7 +20,19 @@ from .printing import PRINTABLE
 from .rebind import Reach, rebound
 from .signature import Signature
 from .sparse import sparse_products
-from .symbols import SymbolArray, TraceError, branch_chooser, expression, premises, symbol_array, unmasked
+from .symbols import (
+    SymbolArray,
+    Traceable,
+    TraceError,
+    branch_chooser,
+    expression,
+    premises,
+    symbol_array,
+    unmasked,
+)
+from .ufuncs import call_ufunc
+
+Traceable.call_ufunc, Traceable.call_function = call_ufunc, call_function
 
 Index = tuple[int, ...]
 Entries = dict[Index, Any]  # the non-zeros of an array, as expressions

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..compiler.record import Record
+from ..kernels.codes import FAULT, INFEASIBLE, LEARNING_SKIPPED, MODEL_NOT_FINITE
+from ..layout.record import Record
 from ..model import checks
 from ..model.checks import Floats
 from ..problem.lowering import layout_of
@@ -15,15 +16,29 @@ from ..problem.objective import Objective, chosen_objective, objective_code
 from ..problem.problem import Problem
 from ..problem.start import check_functions, check_hand_derived, checked_guess, initial_belief
 from ..problem.substeps import fewest_substeps
-from ..runtime.loading import new_workspace, planned_inputs, planned_stages, put_inputs, start_workspace
-from ..runtime.readout import planned_covariances, planned_std
-from ..runtime.start.descent import Descent
-from ..runtime.start.optimum import find_plan
-from ..runtime.start.weights import Weights
+from ..runtime.loading import (
+    input_delays,
+    new_workspace,
+    planned_inputs,
+    planned_stages,
+    post_guess,
+    start_workspace,
+)
+from ..runtime.report import (
+    Report,
+    expected_cost,
+    planned_covariances,
+    planned_reading_std,
+    planned_readings,
+    planned_std,
+    report_of,
+)
 from .plan_plot import Outline, outline, plot_plan
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+MOST_LINEARISATIONS = 5000
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +51,9 @@ class Plan:
     cost: float  # L + E, barrier included. Under "dual", the whole expected cost
     converged: bool  # to a plan that keeps the hard limits
     std: Floats | None  # (N + 1, nx), of each state in closed loop. Only "dual" has one
+    y: Floats  # (N + 1, ny), the readings with no noise
+    y_std: Floats | None  # their spread, as `std`
+    report: Report
     _outline: Outline = field(repr=False)
 
     def plot(self) -> "Figure":
@@ -53,6 +71,7 @@ def _started(
     layout = layout_of(problem, objective_code(objective), "offline", substeps=substeps)
     check_hand_derived(problem, layout, start)
     ws = new_workspace(problem, objective, layout, substeps)
+    ws.set(always_sweeps=1)
     start_workspace(ws, problem, *belief)
     return ws
 
@@ -73,20 +92,11 @@ def expected_loss(
     if objective == "nominal":
         raise ValueError('objective "nominal" has no learning term')
     ws = _started(problem, x0, cov0, objective, inputs)
-    put_inputs(ws, inputs)
-    ws.run("roll_out")
-    if ws.layout.has_tail:
-        ws.run("start_tail")
-    if ws.layout.constants["dual"]:
-        with np.errstate(all="ignore"):
-            Weights(Descent(ws)).settle()
-    for kernel in ("load_plan", "integrate", "evaluate_stages"):
-        ws.run(kernel)
-    if ws.layout.constants["general"]:
-        ws.run("add_curvature")
-    meaningful = ws.run("run_sweeps")
-    loss, gradient = float(ws.E), ws.sigma[planned_inputs(ws)]
-    if not np.isfinite(loss + gradient.sum()):
+    for i, delay in enumerate(input_delays(ws)):  # an input with a shorter delay holds its last row
+        ws.u[delay : ws.T, i] = inputs[np.arange(ws.T - delay).clip(max=len(inputs) - 1), i]
+    ws.run("evaluate_inputs")
+    loss, gradient, meaningful = float(ws.E), ws.sigma[planned_inputs(ws)], not ws.status & LEARNING_SKIPPED
+    if ws.status & MODEL_NOT_FINITE or not np.isfinite(loss + gradient.sum()):
         raise ValueError("the model or its derivatives are not finite along the inputs u, starting from x0")
     if not meaningful:
         warnings.warn(
@@ -104,15 +114,21 @@ def solve(
     *,
     objective: Objective | None = None,
     guess: ArrayLike | None = None,
+    tolerance: float | None = None,
 ) -> Plan:
     """A local minimum of the whole problem. `guess` holds inputs of shape (horizon, nu) to start from."""
     initial_belief(problem, x0, cov0)
     inputs = checked_guess(problem, guess)
+    if tolerance is not None:
+        tolerance = checks.real_number("tolerance", tolerance, positive=True)
     ws = _started(problem, x0, cov0, objective, inputs)
-    descent = Descent(ws)
-    converged = find_plan(ws, inputs)
-    with np.errstate(all="ignore"):
-        descent.evaluate()
-        converged = converged and descent.is_feasible()
-    u, x, cost = ws.u[planned_inputs(ws)], ws.x[planned_stages(ws)].copy(), descent.expected_cost()
-    return Plan(u, x, planned_covariances(ws), cost, converged, planned_std(ws), outline(ws, problem))
+    post_guess(ws, inputs)
+    tol = ws.layout.constants["tol"]
+    ws.run("solve_plan", tolerance or tol.aim, MOST_LINEARISATIONS)
+    converged = not ws.status & (FAULT | INFEASIBLE | LEARNING_SKIPPED) and ws.kkt_residual <= (
+        tolerance or tol.converged
+    )
+    u, x, report = ws.u[planned_inputs(ws)], ws.x[planned_stages(ws)].copy(), report_of(ws, problem)
+    readings = planned_readings(ws), planned_reading_std(ws)
+    cost, std, drawn = expected_cost(ws), planned_std(ws), outline(ws, problem)
+    return Plan(u, x, planned_covariances(ws), cost, bool(converged), std, *readings, report, drawn)

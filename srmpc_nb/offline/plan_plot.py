@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ..compiler.record import Record
+from ..layout.record import Record
 from ..model.checks import Floats
 from ..panels import BAND, ESTIMATE, INPUT, add_legend, draw_bounds, literal, time_panels
 from ..problem.problem import Problem
@@ -32,8 +32,9 @@ class Outline(NamedTuple):
 
 def outline(ws: Record, problem: Problem) -> Outline:
     sizes, stages = ws.layout.constants, planned_stages(ws)
-    spreads = np.array(ws.row_spread[stages]) if sizes["dual"] else np.zeros_like(ws.over[stages])
-    held = (ws.first_stage <= ws.number[stages, None]) & (ws.number[stages, None] <= ws.last_stage)
+    spreads = np.array(ws.row_spread[stages]) if sizes["dual"] else np.zeros_like(ws.row_scale[stages])
+    numbers = np.arange(ws.layout.capacity)[stages, None]
+    held = (ws.first_stage <= numbers) & (numbers <= ws.last_stage)
     values, constraints, start = np.where(held[:, sizes["n_simple"] :], ws.c[stages], np.nan), {}, 0
     for constraint in problem.constraints:
         rows, start = slice(start, start + constraint._traced.n_rows), start + constraint._traced.n_rows

@@ -1,17 +1,14 @@
 """Which readings wrap, and at what."""
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..model.checks import Floats
-
-if TYPE_CHECKING:
-    from .problem import Problem
+from .statement import Statement
 
 
-def periods(problem: "Problem") -> Floats:
+def periods(problem: Statement) -> Floats:
     """Of each reading, or 0. An angle state is the same a turn later, and so must its reading be.
 
     That is a reading with a constant slope in the angle: any slope if it sees no other state, as a compass in
@@ -30,7 +27,7 @@ def periods(problem: "Problem") -> Floats:
     return found
 
 
-def _sensor_slopes(problem: "Problem") -> Floats:
+def _sensor_slopes(problem: Statement) -> Floats:
     """In the states, at several points."""
     if problem.C is not None:
         return problem.C[None]

@@ -1,25 +1,23 @@
 """A problem in the kernels' terms: what they are compiled for, and the values of their fields."""
 
-import copy
 import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from ..compiler.layout import CAPACITIES, Layout
-from ..kernels import cost
-from ..kernels.workspace import DUAL, NOMINAL, SELF_REFLECTIVE
+from ..compiler.parts import run_as_python
+from ..kernels.codes import DUAL, NOMINAL, SELF_REFLECTIVE
+from ..kernels.objectives import nominal
+from ..layout.layout import CAPACITIES, Layout
 from ..model.checks import Floats
 from ..model.signature import flat
 from ..model.stage_function import stacked_code
 from .angles import periods
 from .constraint import SETTABLE
-
-if TYPE_CHECKING:
-    from .problem import Problem
+from .statement import Statement
 
 # What the setters can change, besides the previews, the parameters and the constraints.
 WEIGHTS = ("Q", "P_N", "R", "R_du", "x_penalty", "barrier", "output_weight")
@@ -28,7 +26,7 @@ SETTINGS = (*WEIGHTS, "W", "V", *BOUNDS)
 REFERENCES = ("x_ref", "u_ref", "output_ref")
 
 
-def stages_of(problem: "Problem") -> int:
+def stages_of(problem: Statement) -> int:
     return max(problem._delays) + problem.horizon
 
 
@@ -39,7 +37,7 @@ def _shared(layout: Layout) -> Layout:
 
 
 def layout_of(
-    problem: "Problem",
+    problem: Statement,
     objective: int,
     purpose: str,
     *,
@@ -73,7 +71,7 @@ def layout_of(
         forecast_sizes=tuple(np.size(rows[0]) for rows in problem.forecast.values()),
         costs=stacked_code(costs, 3 if objective == DUAL else max(order, 2), *variables),
         economic=priced and bool(model.dynamics.hessian_at),
-        limits=stacked_code(limits, 2, *variables),
+        constraints=stacked_code(limits, 2, *variables),
         terminal_rows=tuple(bool(c.terminal) for c in problem.constraints for _ in range(c._traced.n_rows)),
         process_noise=stacked_code((W,), min(order, 2), *variables),
         sensor_noise=sensor_noise,
@@ -87,7 +85,7 @@ def layout_of(
     return _shared(layout)
 
 
-def filter_layout(problem: "Problem", purpose: str, second_order: bool) -> Layout:
+def filter_layout(problem: Statement, purpose: str, second_order: bool) -> Layout:
     """The filter alone, so that costs and limits make no difference to what is compiled."""
     whole = layout_of(problem, NOMINAL, purpose, second_order=second_order)
     model = problem.model._stepper.code((1, 1 + second_order), whole.model.learnt, whole.model.forecast_at)
@@ -95,18 +93,18 @@ def filter_layout(problem: "Problem", purpose: str, second_order: bool) -> Layou
     return _shared(Layout(model, purpose, **{name: getattr(whole, name) for name in kept}))
 
 
-def constraint_rows(problem: "Problem", field: str) -> Floats:
+def constraint_rows(problem: Statement, field: str) -> Floats:
     return np.concatenate([np.zeros(0), *(constraint._rows(field) for constraint in problem.constraints)])
 
 
-def plain_settings(problem: "Problem") -> dict[str, Any]:
+def plain_settings(problem: Statement) -> dict[str, Any]:
     """Each of `SETTINGS` that the problem has as numbers, and the risk of hard state bounds."""
     values = {name: getattr(problem, name) for name in SETTINGS}
     values["x_risk"] = problem.x_risk if problem.x_min is not None and problem.x_penalty is None else None
     return {name: value for name, value in values.items() if value is not None and not callable(value)}
 
 
-def settings_of(problem: "Problem") -> dict[str, Any]:
+def settings_of(problem: Statement) -> dict[str, Any]:
     """The fields whose role is "setting", but for those that the problem has no use for."""
     settings = plain_settings(problem)
     for field in SETTABLE:
@@ -114,7 +112,7 @@ def settings_of(problem: "Problem") -> dict[str, Any]:
     return settings | {"params": flat(problem.model._params), "terminal_centre": problem._terminal_centre}
 
 
-def tables_of(problem: "Problem") -> dict[str, Floats]:
+def tables_of(problem: Statement) -> dict[str, Floats]:
     """The table of each track, in their order, under the name of a reference or as "forecast.name"."""
     references = {name: getattr(problem, name) for name in REFERENCES}
     tables = {name: np.atleast_2d(rows) for name, rows in references.items() if rows is not None}
@@ -123,7 +121,7 @@ def tables_of(problem: "Problem") -> dict[str, Floats]:
     }
 
 
-def fixed_fields(problem: "Problem") -> dict[str, Any]:
+def fixed_fields(problem: Statement) -> dict[str, Any]:
     model = problem.model
     learnt = [each for name, each in problem.estimate.items() for _ in model._signature.indices([name])]
     sensor = np.zeros((problem._ny, model.nx + len(learnt)))
@@ -144,7 +142,7 @@ def fixed_fields(problem: "Problem") -> dict[str, Any]:
     }
 
 
-def stage_pricer(problem: "Problem") -> Callable[[Floats, Floats], float]:
+def stage_pricer(problem: Statement) -> Callable[[Floats, Floats], float]:
     """The kernels' own cost of stage 0, run as Python so that nothing is compiled."""
     layout = layout_of(problem, NOMINAL, "offline", capacity=1)
     first = {name: table[0] for name, table in tables_of(problem).items()}
@@ -154,15 +152,15 @@ def stage_pricer(problem: "Problem") -> Callable[[Floats, Floats], float]:
         "theta": p[list(layout.model.learnt)],
         "forecast": p[list(layout.model.forecast_at)],
     }
-    blank = layout.plain_workspace(**settings_of(problem) | first | values)
+    values = layout.plain_values(**settings_of(problem) | first | values)
 
     def price(x: Floats, u: Floats) -> float:
-        ws = copy.copy(blank)
-        ws.x, ws.u, ws.u_before = x[None], u[None], u[None]
+        at, sizes = values | {"x": x[None], "u": u[None], "u_before": u[None]}, layout.costs
         try:
-            total = cost.quadratic_cost(ws, 0, np.zeros(ws.nw))
-            if ws.traced_costs:
-                total += cost.traced_cost(ws, 0, np.zeros(ws.costs.n_rows), np.zeros(ws.costs.n_jacobian))
+            total = run_as_python(nominal.quadratic_cost, at, 0, np.zeros(values["nw"]))
+            if sizes.n_rows:
+                mu, slopes = np.zeros(sizes.n_rows), np.zeros(len(sizes.jacobian_at))
+                total += run_as_python(nominal.traced_cost, at, 0, mu, slopes)
         except (ArithmeticError, ValueError):  # where compiled code would give NaN
             return math.nan
         return float(total)

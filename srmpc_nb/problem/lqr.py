@@ -24,7 +24,7 @@ class LinearProblem:
 
 
 def terminal_cost(problem: LinearProblem) -> tuple[Floats, Floats]:
-    """P_N, and `ws.terminal_centre`. Raises `LinAlgError` or `ValueError` where there is none.
+    """P_N, and the centre of the terminal cost. Raises `LinAlgError` or `ValueError` where there is none.
 
     A state that never changes and has no weight, such as a bias, is a parameter of the steady state that the
     others go to. So is the outputs' reference. The cost is centred there, so that it leaves no offset.

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from ..kernels import workspace
+from ..kernels import codes
 from ..model import checks
 from ..model.checks import Floats
 from .problem import Problem
 
-_NAMED = {"nominal": workspace.NOMINAL, "self-reflective": workspace.SELF_REFLECTIVE, "dual": workspace.DUAL}
-_CRITERIA = {"A": workspace.A_CRITERION, "D": workspace.D_CRITERION, "E": workspace.E_CRITERION}
+_NAMED = {"nominal": codes.NOMINAL, "self-reflective": codes.SELF_REFLECTIVE, "dual": codes.DUAL}
+_CRITERIA = {"A": codes.A_CRITERION, "D": codes.D_CRITERION, "E": codes.E_CRITERION}
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,61 +9,26 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..compiler.layout import CAPACITIES
 from ..kernels import validity
+from ..layout.layout import CAPACITIES
 from ..model import Model, checks
 from ..model.checks import Floats
 from ..model.noise_function import Noise, NoiseFunction
-from ..model.signature import flat
 from ..model.stage_function import StageFunction
 from . import lowering, lqr
 from .constraint import Constraint, check_risk, traced_constraints
 from .estimate import Estimate
+from .statement import Statement
 
 MAX_STAGES = CAPACITIES[-1] - 1
 
 
-class Problem:
+class Problem(Statement):
     """Checked on construction, immutable and picklable. docs/reference.md describes every argument.
 
     A matrix may be given as a scalar, a diagonal or in full, and is kept in full. Quadratic costs carry a ½,
     and no cost a dt. `W` and `V` are variances, `W` per sample, or functions of (x, u, p) that give them.
     """
-
-    model: Model
-    horizon: int
-    Q: Floats
-    R: Floats
-    P_N: Floats
-    W: Any  # a matrix, or a NoiseFunction
-    V: Any
-    C: Floats | None  # None where the model has a sensor function
-    x_ref: Floats
-    u_ref: Floats
-    u_min: Floats
-    u_max: Floats
-    barrier: float
-    R_du: Floats | None  # both None in a problem with no rate terms
-    du_max: Floats | None
-    x_min: Floats | None  # both None in a problem with no state bounds
-    x_max: Floats | None
-    x_penalty: Floats | None  # None also where they are hard
-    x_risk: Floats
-    cost: StageFunction | None
-    terminal_cost: StageFunction | None
-    outputs: StageFunction | None
-    output_weight: Floats | None
-    output_ref: Floats | None
-    constraints: tuple[Constraint, ...]
-    forecast: Mapping[str, Floats]
-    estimate: Mapping[str, Estimate]
-    measure_every: tuple[int, ...]
-    input_delay: Any  # an integer, or a tuple where the inputs differ
-    angles: tuple[int, ...]
-    angle_states: tuple[int, ...]
-    _delays: tuple[int, ...]
-    _terminal_centre: Floats
-    _given: dict[str, Any]
 
     def __init__(
         self,
@@ -198,14 +163,6 @@ class Problem:
             raise ValueError("output_weight and output_ref need outputs, a function of (x, u, p)")
         return fields
 
-    @property
-    def _has_traced_costs(self) -> bool:
-        return bool(self.cost or self.terminal_cost or self.outputs)
-
-    @property
-    def _ny(self) -> int:
-        return len(self.measure_every)
-
     def _noise(self, name: str, value: Any, size: int) -> Noise:
         if callable(value):
             return NoiseFunction.given(name, value, self.model._signature, size)
@@ -278,13 +235,6 @@ class Problem:
             x, np.array(step.J[0]), step.f[0] - x, self.Q, self.R, R_du, C, y, weight, at_end
         )
 
-    def _reference_at(self, stage: int) -> tuple[Floats, Floats, Floats]:
-        """x_ref, u_ref and p at a stage of the first plan, which has no input at its last."""
-        x_ref, u_ref = np.atleast_2d(self.x_ref, self.u_ref)
-        forecast = {name: rows[min(stage, len(rows) - 1)] for name, rows in self.forecast.items()}
-        x, u = x_ref[min(stage, len(x_ref) - 1)], u_ref[min(stage, self.horizon - 1, len(u_ref) - 1)]
-        return x, u, flat(self.model.params | forecast)
-
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"a Problem cannot be changed: use problem.replace({name}=...)")
 
@@ -297,18 +247,6 @@ class Problem:
     def replace(self, **changes: Any) -> "Problem":
         """The same problem with other values for some of the constructor's arguments."""
         return _rebuilt(self._given | changes)
-
-    @property
-    def _is_lqr(self) -> bool:
-        return isinstance(self._given["P_N"], str)
-
-    @property
-    def _is_open_ended(self) -> bool:
-        """Whether it tracks a reference, and says nothing of the horizon's end. See `kernels/tail.py`."""
-        ends = (
-            self._given["P_N"] is not None or self.terminal_cost or any(c.terminal for c in self.constraints)
-        )
-        return not ends and bool(self._given["Q"] is not None or self.outputs)
 
     def _in_mid_run(self, changes: dict[str, Any], last: tuple[Floats, Floats], solving: bool) -> "Problem":
         """As `replace`, but the `last` terminal cost stands unless "lqr" is `solving` and succeeds."""

@@ -6,7 +6,7 @@ from itertools import compress
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..compiler.layout import Layout
+from ..layout.layout import Layout
 from ..model import checks
 from ..model.check import refuse_slips
 from ..model.checks import Floats

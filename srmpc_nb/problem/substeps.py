@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..compiler.constants import MOST_SUBSTEPS_IN_A_PLAN
 from ..kernels.dynamics.substeps import TOLERANCE
+from ..layout.constants import MOST_SUBSTEPS_IN_A_PLAN
 from ..model.checks import Floats
 from ..model.schemes import RK4_RADIUS, growth
 from .problem import Problem

@@ -9,8 +9,8 @@ import numpy as np
 from numpy import ndarray
 from numpy.typing import ArrayLike
 
-from ..kernels.step import NOT_PREPARED
-from ..kernels.workspace import PREPARED
+from ..kernels.codes import FAULT, PREPARED
+from ..kernels.mpc.step import NOT_PREPARED
 from ..model import checks
 from ..model.checks import Floats
 from ..problem import lowering
@@ -20,10 +20,9 @@ from ..problem.start import check_functions, check_hand_derived, checked_guess, 
 from ..problem.substeps import fewest_substeps
 from . import loading, saving
 from .buffers import DOUBLE, Inlet, Outlet
-from .dense import DenseSolver
+from .dense import DenseSolver, form_of
 from .readout import Readout
 from .staging import Staging
-from .start.optimum import refuse_runaway, start_controller
 
 
 class Controller(Readout):
@@ -50,11 +49,15 @@ class Controller(Readout):
         guess: ArrayLike | None = None,
         filter: str | None = None,
         strict_budget: bool = False,
+        tolerance: float | None = None,
     ) -> None:
         belief, inputs = initial_belief(problem, x0, cov0), checked_guess(problem, guess)
         fields: dict[str, float] = {"iterations": checks.whole_number("iterations", iterations, 1, 10**6)}
         if hold_gradient and (iterations == 1 or objective == "nominal"):
             raise ValueError("hold_gradient needs more than one of iterations, and an objective that learns")
+        fields["hold_gradient"] = bool(hold_gradient)
+        if tolerance is not None:
+            fields["tolerance"] = checks.real_number("tolerance", tolerance, positive=True)
         if qp_iterations is not None:
             if qp_solver != "riccati" and problem.x_min is None and not problem.constraints:
                 raise ValueError(
@@ -75,13 +78,19 @@ class Controller(Readout):
                 "outlier_gate", outlier_gate, positive=True, infinite=True
             )
         start = belief[0][: problem.model.nx]
-        options = {"substeps": fewest_substeps(problem, start), "hold_gradient": bool(hold_gradient)}
+        options = {"substeps": fewest_substeps(problem, start)}
         check_functions(problem, start, inputs)
         warn_of_model(problem, start, inputs)
         self._build(problem, objective, filter, qp_solver, options, fields)
         check_hand_derived(problem, self._ws.layout, start)
         self._start(*belief, inputs)
-        refuse_runaway(self._ws, problem)
+        if self._ws.runaway:
+            raise ValueError(
+                f"the cost has no minimum: it falls for ever along the input "
+                f"{problem.model.input_names[self._ws.runaway - 1]!r}. "
+                "Give that bounds, a constraint or a weight"
+            )
+        self._warm_up(checks_solver=qp_solver == "condensed")
 
     def _build(
         self,
@@ -100,7 +109,7 @@ class Controller(Readout):
             chosen_filter(problem, objective, filter),
             qp_solver,
         )
-        options = options | {"dense": qp_solver != "riccati", "second_order": self._filter == "second-order"}
+        options = options | {"dense": form_of(qp_solver), "second_order": self._filter == "second-order"}
         layout = lowering.layout_of(problem, objective_code(objective), "controller", **options)
         self._dense = DenseSolver(qp_solver, layout, lowering.stages_of(problem)) if layout.dense else None
         ws = self._ws = loading.new_workspace(problem, objective, layout, options["substeps"])
@@ -110,13 +119,16 @@ class Controller(Readout):
         if self._dense:
             self._dense.attach(ws)
 
-        def bound(kernel: str, argument: int = 0) -> Callable[[], int]:
-            call = ws.bound(kernel, argument)
+        def bound(kernel: str, *scalars: int) -> Callable[[], int]:
+            call = ws.bound(kernel, *scalars)
             return self._dense.interruptible(call) if self._dense else call
 
-        self._prepare, self._prepare_applied = ws.bound("prepare"), ws.bound("prepare", 1)
+        self._prepare, self._prepare_applied = ws.bound("prepare", 0), ws.bound("prepare", 1)
         self._feedback = bound("feedback")
-        self._feedback_state, self._feedback_state_cov = bound("feedback_state"), bound("feedback_state", 1)
+        self._feedback_state, self._feedback_state_cov = (
+            bound("feedback_state", 0),
+            bound("feedback_state", 1),
+        )
         self._y, self._u_applied, self._x = (
             Inlet("y", ws.y),
             Inlet("u_applied", ws.u_applied),
@@ -128,10 +140,16 @@ class Controller(Readout):
     def _start(self, estimate: Floats, cov: Floats, guess: Floats | None = None) -> None:
         ws = self._ws
         loading.start_workspace(ws, self._problem, estimate, cov)
-        start_controller(ws, guess)
-        # One step that is thrown away, so that the first real one finds its code and memory warm.
+        loading.post_guess(ws, guess)
+        ws.run("start_controller")
+
+    def _warm_up(self, checks_solver: bool = False) -> None:
+        """One step that is thrown away, so that the first real one finds its code and memory warm."""
+        ws = self._ws
         fresh = loading.lasting_state(ws)
         self._prepare()
+        if checks_solver and self._dense and not ws.status & FAULT:
+            self._dense.check_condensed(ws)
         ws.set(y=ws.y_expected)
         self._feedback()
         loading.load_lasting_state(ws, fresh)
@@ -211,6 +229,7 @@ class Controller(Readout):
     def reset(self, x0: ArrayLike, cov0: ArrayLike) -> None:
         """Become a new controller with today's settings. A preview starts again from its row 0."""
         self._start(*initial_belief(self._problem, x0, cov0))
+        self._warm_up()
         self._ws.restarts[...] += 1
 
     def save(self, path: str | os.PathLike[str]) -> None:

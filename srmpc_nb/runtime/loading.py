@@ -4,10 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from ..compiler.layout import Layout
-from ..compiler.record import Record
-from ..kernels.settings import WEIGHTY
-from ..kernels.workspace import A_CRITERION, RICCATI
+from ..kernels.codes import A_CRITERION, OTHERS_CHANGED, WEIGHTS_CHANGED
+from ..layout.layout import Layout
+from ..layout.record import Record
 from ..model import checks
 from ..model.checks import Floats
 from ..problem import lowering
@@ -19,17 +18,12 @@ ABSURD_READING = 1000.0  # standard deviations
 
 def check_size(problem: Problem, layout: Layout) -> None:
     """Refuses a problem that is too large, before any memory is taken."""
-    needed = 8 * layout.offsets[1]
+    needed = 8 * layout.most_words
     if needed > checks.MAX_BYTES:
         raise ValueError(
             f"this controller would need {needed / 2**30:.1f} GiB, past the limit of 2 GiB. Lower the "
             f"horizon ({problem.horizon}) or substeps"
         )
-
-
-def default_qp_iterations(ws: Record) -> int:
-    """Enough for every limit in the plan to enter the active set and leave it again, twice."""
-    return int(100 + 4 * (ws.T - ws.delay) * ws.layout.constants["n_rows"])
 
 
 def new_workspace(problem: Problem, objective: Objective, layout: Layout, substeps: int) -> Record:
@@ -45,9 +39,8 @@ def new_workspace(problem: Problem, objective: Objective, layout: Layout, subste
     elif isinstance(objective, ExperimentDesign):
         design["design_weight"] = objective.weight
     ws = Record(layout)
-    ws.set(**lowering.fixed_fields(problem), **design, number=range(layout.capacity))
-    ws.set(back_end=RICCATI, iterations=1, qp_iterations=default_qp_iterations(ws), probing=1)
-    ws.set(adapting=1, curiosity=1)
+    ws.set(**lowering.fixed_fields(problem), **design)
+    ws.set(iterations=1, curiosity=1)
     if layout.model.chooses_substeps:
         ws.set(fewest_substeps=substeps)
     ws.set(outlier_gate=ABSURD_READING, budget_us=np.inf, feedback_budget_us=np.inf)
@@ -73,17 +66,27 @@ def planned_inputs(ws: Record) -> tuple[Any, Any]:
     return np.arange(ws.T - ws.longest_delay)[:, None] + input_delays(ws), np.arange(ws.layout.model.nu)
 
 
-def put_inputs(ws: Record, inputs: Floats) -> None:
-    """An input with a shorter delay has more stages, in which its last row is held."""
-    for i, delay in enumerate(input_delays(ws)):
-        ws.u[delay : ws.T, i] = inputs[np.arange(ws.T - delay).clip(max=len(inputs) - 1), i]
+def post_guess(ws: Record, inputs: Floats | None) -> None:
+    """For the first plan to start from."""
+    if inputs is not None:
+        ws.new_plan[: len(inputs)], ws.replanned[...] = inputs, 1
 
 
-def post_settings(ws: Record, problem: Problem, change: int = WEIGHTY) -> None:
+def post_settings(ws: Record, problem: Problem) -> None:
     """Hand over all that a setter can change but the previews. The next `prepare` adopts it."""
     ws.set(
         **{f"new_{name}": value for name, value in lowering.settings_of(problem).items()},
-        settings_changed=ws.settings_changed | change,
+        settings_changed=WEIGHTS_CHANGED | OTHERS_CHANGED,
+    )
+    post_terminal(ws, problem)
+
+
+def post_terminal(ws: Record, problem: Problem) -> None:
+    """The terminal cost, and what it follows."""
+    ws.set(
+        new_P_N=problem.P_N,
+        new_terminal_centre=problem._terminal_centre,
+        follows_Q=problem._given["P_N"] is None,
     )
     if ws.layout.follows_lqr:
         ws.set(new_lqr=problem._is_lqr)
@@ -96,7 +99,8 @@ def post_tables(ws: Record, problem: Problem, names: Any = None) -> None:
     for number, (name, table) in enumerate(lowering.tables_of(problem).items()):
         if names is None or name in names:
             ws.tables[number] = table = np.ascontiguousarray(table)
-            ws.table_at[number], ws.table_rows[number], ws.cursor[number] = table.ctypes.data, len(table), 0
+            ws.table_at[number] = table.ctypes.data
+            ws.run("set_preview", number, len(table), table.ctypes.data, True)
 
 
 def clear(ws: Record, *roles: str) -> None:
@@ -108,8 +112,8 @@ def start_workspace(ws: Record, problem: Problem, estimate: Floats, cov: Floats)
     clear(ws, "lasting", "scratch")
     post_settings(ws, problem)
     post_tables(ws, problem)
-    ws.run("advance_previews")
-    ws.set(cursor=0, estimate=estimate, cov=cov)  # the first `prepare` is still to come, and row 0 is for it
+    ws.set(estimate=estimate, cov=cov)
+    ws.run("show_first_rows")
     ws.run("start_state")
 
 

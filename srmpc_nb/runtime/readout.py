@@ -1,21 +1,17 @@
 """What a controller tells about its last step. Every array is a copy."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..compiler.placement import packed, unpacked
-from ..compiler.record import Record
-from ..kernels.learning.covariance import covariance_sweep
-from ..kernels.workspace import ANSWERED
+from ..kernels.codes import ANSWERED
+from ..layout.record import Record
 from ..model.checks import Floats
 from ..problem.objective import Objective
 from ..problem.problem import Problem
 from .loading import planned_inputs, planned_stages, sweeps_rest
+from .report import Report, planned_covariances, planned_reading_std, planned_readings, planned_std, report_of
 from .setters import Setters
-from .start.descent import Descent
-from .start.weights import Weights
 from .status import Status
 
 _STATUSES = tuple(Status(bits) for bits in range(2 * max(Status)))  # so that reading one makes no object
@@ -29,24 +25,6 @@ class Timing(NamedTuple):
     worst_us: float
     overruns: int
     steps: int
-
-
-def planned_covariances(ws: Record) -> Floats:
-    """Of a plan that is integrated. Ordinary MPC has not compiled the sweep, so there it runs as Python."""
-    if ws.layout.constants["forecasts_cov"]:
-        ws.run("covariance_sweep")
-        return unpacked(ws.Sigma[planned_stages(ws)])
-    layout = dataclasses.replace(ws.layout, purpose="offline")
-    swept = layout.plain_workspace(**{name: getattr(ws, name) for name in ws.layout.fields})
-    with np.errstate(all="ignore"):
-        covariance_sweep(swept)
-    return unpacked(packed(swept.Sigma[planned_stages(ws)]))
-
-
-def planned_std(ws: Record) -> Floats | None:
-    if not ws.layout.constants["dual"]:
-        return None
-    return np.sqrt(ws.state_variance[planned_stages(ws)].clip(0), order="C")
 
 
 class Readout(Setters):
@@ -70,6 +48,11 @@ class Readout(Setters):
         return Timing(
             float(ws.prepare_us), float(ws.feedback_us), float(ws.worst_us), int(ws.overruns), int(ws.steps)
         )
+
+    @property
+    def report(self) -> Report:
+        """The last step's iterations, residual and multipliers, and the limits that its flags speak of."""
+        return report_of(self._ws, self._first_problem)
 
     @property
     def problem(self) -> Problem:
@@ -136,13 +119,11 @@ class Readout(Setters):
     @property
     def plan_cov(self) -> Floats:
         """(N + 1, n, n): the filter's covariance along the plan, before each measurement."""
-        return planned_covariances(self._integrated())
+        return planned_covariances(self._spare())
 
-    def _integrated(self) -> Record:
+    def _spare(self) -> Record:
         """A copy of the record, ready for the sweeps."""
         ws = self._ws.spare()
-        for kernel in ("load_plan", "integrate"):
-            ws.run(kernel)
         if self._objective == "dual":
             ws.set(cov=ws.prior_cov)
             ws.run("expect_readings")
@@ -153,15 +134,22 @@ class Readout(Setters):
     def _swept(self) -> Record:
         if not sweeps_rest(self._ws):
             return self._ws
-        ws = self._integrated()
-        ws.set(probing=2, status=0)
-        ws.run("relinearise")
-        if self._objective == "dual":
-            with np.errstate(all="ignore"):
-                Weights(Descent(ws)).settle()
+        ws = self._spare()
+        ws.set(always_sweeps=1)
+        ws.run("settle_weights")
         return ws
 
     @property
     def plan_std(self) -> Floats | None:
         """(N + 1, nx): the closed loop's standard deviation of each planned state. Only "dual" has one."""
         return planned_std(self._swept())
+
+    @property
+    def plan_y(self) -> Floats:
+        """(N + 1, ny): the readings at `plan_x`, with no noise."""
+        return planned_readings(self._ws)
+
+    @property
+    def plan_y_std(self) -> Floats | None:
+        """Their spread in closed loop, without the sensor's own noise. Only "dual" has one."""
+        return planned_reading_std(self._swept())

@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from ..compiler.placement import packed, unpacked
-from ..compiler.record import Record
-from ..kernels.workspace import ANSWERED, FRESH, PREPARED
+from ..kernels.codes import ANSWERED, FRESH, PREPARED
+from ..kernels.mpc.fields import SecondPlan
+from ..kernels.roles import Field
+from ..kernels.sqp.fields import Scales, Step
+from ..layout.record import Record
 from ..model.signature import flat
 from ..problem import lowering
 from ..problem.constraint import SETTABLE
@@ -39,8 +41,6 @@ _STATE = {
     "gate.trusted_readings": "trusted_y",
     "plan.x": "x",
     "plan.u": "u",
-    "plan.learnt": "theta",
-    "plan.damping": "blocks",
     "plan.expected_loss": "E",
     "plan.loss_gradient": "sigma",
     "plan.fallbacks": "failures",
@@ -77,27 +77,38 @@ _OPTIONAL = {
     **{f"hints.{name}": (name, 0) for name in ("substeps_age", "rates_checked", "motion_checked")},
     "report.samples": ("samples", 0),
     "input.applied": ("applied", 0),
-    "hints.sides": ("side", 0),
-    "hints.multipliers": ("multiplier", 0),
-    "hints.costates": ("costate", 0),
-    "hints.row_units": ("firmness", 1),
-    "hints.row_units_hold": ("measured", 0),
-    "hints.forces": ("force", 0),
+    "report.iterations": ("steps_taken", 0),
+    "report.factorisations": ("factorised_qps", 0),
+    "report.residual": ("kkt_residual", 0),
     "hints.spreads": ("row_spread", 0),
     "hints.state_variances": ("state_variance", 0),
     "hints.saturation": ("saturation", 0),
     "hints.limit_weights": ("row_weight", 0),
-    "hints.last_step": ("last_step", 0),
-    "hints.step_share": ("step_share", 1),
-    "hints.reversals": ("reversals", 0),
-    "hints.setbacks": ("setbacks", 0),
+    "hints.forces": ("limit_multiplier", 0),
+    "hints.row_units": ("row_scale", 1),
+    "hints.row_units_hold": ("scaled", 0),
+    "hints.sqp.hessian_scale": ("hessian_scale", 1),
     **{
-        f"hints.rival.{name}": (f"rival_{name}", 0)
-        for name in ("x", "u", "side", "multiplier", "costate", "force", "last_step", "share")
+        f"hints.sqp.{name}": (name, 0)
+        for name in (
+            *(
+                "side",
+                "multiplier",
+                "costate",
+                "stopped_at",
+                "relaxed_gradient",
+                "relaxation",
+                "loss_slope",
+                "reading_variance",
+            ),
+            *(
+                name
+                for part in (Scales, Step, SecondPlan)
+                for name in vars(part)
+                if isinstance(vars(part)[name], Field)
+            ),
+        )
     },
-    "hints.rival.age": ("rival_age", 0),
-    "hints.rival.slides": ("slides", 0),
-    "hints.rival.attempts": ("attempts", 0),
 }
 
 
@@ -108,8 +119,6 @@ def _part_in_use(ws: Record, name: str) -> Any:
     field = getattr(ws, name)
     if ws.layout.fields[name].axes[:1] != ("stage",):
         return field
-    if name == "blocks":
-        return unpacked(field[: ws.T])
     return field[: ws.T + (0 if name in ("u", "sigma", "saturation") else 1)]
 
 
@@ -251,7 +260,7 @@ def restore(
     arrays = controller_file.read(path)
     try:
         if by_default and objective == "dual" and arrays["version"] == 1:
-            arrays = _under_todays_default(arrays, ws)
+            arrays = _under_todays_default(arrays)
         different = _differences(arrays, _prefixed("problem", _identity(first, objective)))
         if not different and _differences(arrays, _prefixed("now", _settings(first))):
             different = _differences(arrays, _prefixed("first", _settings(first)))
@@ -267,10 +276,7 @@ def restore(
     loading.post_settings(ws, problem)
     loading.post_tables(ws, problem)
     for name, value in state.items():
-        if name == "blocks":
-            ws.blocks[: ws.T] = packed(value)
-        else:
-            _part_in_use(ws, name)[...] = value
+        _part_in_use(ws, name)[...] = value
     if ws.layout.follows_lqr:
         if "active.lqr" not in arrays:
             ws.set(lqr=problem._is_lqr)
@@ -282,11 +288,11 @@ def restore(
     return problem
 
 
-def _under_todays_default(arrays: Arrays, ws: Record) -> Arrays:
-    """The first release's default was the paper's objective, whose preconditioner is of no use to D."""
+def _under_todays_default(arrays: Arrays) -> Arrays:
+    """The first release's default was the paper's objective."""
     if str(arrays["problem.objective"]) != "self-reflective":
         return arrays
-    return arrays | {"problem.objective": np.array("dual"), "plan.damping": _part_in_use(ws, "blocks")}
+    return arrays | {"problem.objective": np.array("dual")}
 
 
 def _saved_problem(arrays: Arrays, first: Problem) -> Problem:
@@ -324,10 +330,10 @@ def _checked_state(arrays: Arrays, ws: Record) -> Arrays:
         # Kernels count and index with the integers.
         if (
             value.dtype.kind == "i"
-            and not ((value >= (-(2**31) if name == "rival_age" else 0)) & (value < 2**31)).all()
+            and not ((value >= (-(2**31) if name == "second_age" else 0)) & (value < 2**31)).all()
         ):
             raise ValueError(f"its state is impossible: {entry} is {value}")
-    for name in ("u", "answer", "estimate", "cov", "new_plan", "step_share"):
+    for name in ("u", "answer", "estimate", "cov", "new_plan"):
         if not np.isfinite(state[name]).all():
             raise ValueError(f"its state is impossible: {name} is not finite")
     return state

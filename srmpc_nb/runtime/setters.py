@@ -4,17 +4,24 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from ..compiler.record import Record
-from ..kernels.settings import LIGHT, WEIGHTY
+from ..kernels.codes import OTHERS_CHANGED
+from ..layout.record import Record
 from ..model import checks
 from ..model.checks import Floats
-from ..problem.lowering import WEIGHTS
+from ..problem import lowering
+from ..problem.constraint import SETTABLE
 from ..problem.problem import Problem
 from . import loading
 from .staging import Staging
 
+_ARGUMENTS = {
+    "set_bounds": lowering.BOUNDS,
+    "set_weights": ("Q", "R", "P_N", "R_du", "x_penalty", "barrier", "output_weight"),
+    "set_noise": ("W", "V"),
+}
 _NEEDS = {
     **dict.fromkeys(("R_du", "du_max"), "R_du or du_max"),
     **dict.fromkeys(("x_min", "x_max"), "x_min, x_max or x_penalty"),
@@ -80,10 +87,7 @@ class Setters:
         staging = self._staging
         count = staging.take(rows, staging.forecasts) if self._quick else 0
         if not rows:
-            while count:
-                count -= 2
-                staging.forecasts[staging.taken[count]].commit()
-            staging.changed = True
+            staging.commit(staging.forecasts, count)
             return
         staging.give_back(rows, count)
         for name in rows.keys() - staging.forecasts.keys():
@@ -111,11 +115,13 @@ class Setters:
             raise ValueError(
                 f"the Problem has no constraint {name!r}; its constraints are {list(staging.constraints)}"
             )
-        slots, valid_and_soft = staging.constraints[name]
+        slots, kernel = staging.constraints[name]
         staged = slots[0].stage(lower) and slots[1].stage(upper) and slots[4].stage(risk)
         staged = staged and slots[2].stage(penalty) and slots[3].stage(linear_penalty)
-        valid = staging.valid if penalty is None and linear_penalty is None else valid_and_soft
-        if staging.finish(slots, staged and valid() != 0):
+        if staged and kernel(
+            slots[0].pointer, slots[1].pointer, slots[2].pointer, slots[3].pointer, slots[4].pointer
+        ):
+            staging.note(slots)
             return
         constraints = {constraint.name: constraint for constraint in self._gathered().constraints}
         given = {
@@ -132,8 +138,7 @@ class Setters:
     def set_plan(self, u: ArrayLike) -> None:
         """Inputs of shape (N, nu) for the next step to start from. Row 0 is for the input that it returns."""
         horizon = self._first_problem.horizon
-        self._ws.new_plan[:horizon] = checks.rows("u", u, horizon, self._first_problem.model.nu)
-        self._ws.run("post_plan")
+        self._call("set_plan", checks.rows("u", u, horizon, self._first_problem.model.nu))
 
     def set_bounds(
         self,
@@ -148,7 +153,11 @@ class Setters:
         staging, slots = self._staging, self._staging.bounds
         staged = slots[0].stage(u_min) and slots[1].stage(u_max) and slots[2].stage(du_max)
         staged = staged and slots[3].stage(x_min) and slots[4].stage(x_max)
-        if not staging.finish(slots, staged and staging.valid() != 0):
+        if staged and staging.set_bounds(
+            slots[0].pointer, slots[1].pointer, slots[2].pointer, slots[3].pointer, slots[4].pointer, 0, 0
+        ):
+            staging.note(slots)
+        else:
             self._change(u_min=u_min, u_max=u_max, du_max=du_max, x_min=x_min, x_max=x_max)
 
     def set_weights(
@@ -182,23 +191,14 @@ class Setters:
             values = _joined("params", params, values)
         staging = self._staging
         count = staging.take(values, staging.params) if self._quick else 0
-        kept, left = not values and staging.valid() != 0, count
-        while left:
-            left -= 2
-            name = staging.taken[left]
-            staging.params[name].finish(kept)
-            if kept and name in staging.learnt:
-                staging.learnt[name][...] = staging.ones[name]
-        if kept:
-            staging.note()
+        if not values:
+            staging.commit(staging.params, count)
             return
         staging.give_back(values, count)
         model = self._gathered().model.with_params(values)
         for name in values.keys() & staging.forecasts.keys():
             raise ValueError(f"{name!r} follows its forecast: use set_forecast, where one row is a constant")
-        self._change(model=model)
-        for name in values.keys() & staging.learnt.keys():
-            staging.learnt[name][...] = 1
+        self._replace({"model": model}, list(values))
 
     def _gathered(self) -> Problem:
         """With every change, but perhaps the last terminal cost."""
@@ -215,15 +215,46 @@ class Setters:
                 raise ValueError(f"{name} cannot be turned on by a setter: give the Problem {_NEEDS[name]}")
         self._replace(changes, list(changes))
 
-    def _replace(self, changes: dict[str, Any], tracks: list[str]) -> None:
+    def _replace(self, changes: dict[str, Any], names: list[str]) -> None:
+        """`names` are those of the settings, tracks and parameters that the changes touch."""
         before, in_kernels = self._gathered(), self._ws.layout.follows_lqr
         if "P_N" in changes:
-            self._adopt(before.replace(**changes))
+            problem = before.replace(**changes)
         else:
-            self._adopt(before._in_mid_run(changes, self._last_terminal(), solving=not in_kernels))
-            self._terminal_is_due = in_kernels and before._is_lqr
-        loading.post_settings(self._ws, self._checked, WEIGHTY if changes.keys() & WEIGHTS else LIGHT)
-        loading.post_tables(self._ws, self._checked, tracks)
+            problem = before._in_mid_run(changes, self._last_terminal(), solving=not in_kernels)
+        self._post(problem, changes)
+        for name, parameter in self._staging.params.items():
+            value = np.ravel(problem.model.params[name]).astype(float)
+            if "model" in changes and (name in names or (value != parameter.field).any()):
+                parameter.stage(value)
+                parameter.commit()
+        loading.post_tables(self._ws, problem, [] if "model" in changes else names)
+        self._adopt(problem)
+        self._terminal_is_due = in_kernels and before._is_lqr and "P_N" not in changes
+
+    def _post(self, problem: Problem, changes: dict[str, Any]) -> None:
+        """Hand the checked values to the kernels."""
+        for kernel, names in _ARGUMENTS.items():
+            if changes.keys() & names:
+                self._call(kernel, *(getattr(problem, name) if name in changes else None for name in names))
+        first = 0
+        for constraint in problem.constraints if "constraints" in changes else ():
+            values = (
+                None if constraint._is_hard and "penalty" in name else constraint._rows(name)
+                for name in SETTABLE
+            )
+            self._call("set_constraint", *values, integers=(first, constraint._traced.n_rows))
+            rows, first = slice(first, first + constraint._traced.n_rows), first + constraint._traced.n_rows
+            if constraint._is_hard:
+                self._ws.new_c_penalty[rows] = self._ws.new_c_linear_penalty[rows] = 0
+        if problem._is_lqr:  # SciPy has found it
+            loading.post_terminal(self._ws, problem)
+            self._ws.settings_changed[...] |= OTHERS_CHANGED
+
+    def _call(self, kernel: str, *values: Any, integers: tuple[int, ...] = ()) -> None:
+        arrays = [None if value is None else np.ascontiguousarray(value, float) for value in values]
+        accepted = self._ws.run(kernel, *integers, *(0 if a is None else a.ctypes.data for a in arrays))
+        assert accepted, "Problem checks by the kernels' own rules"
 
 
 def _joined(name: str, mapping: Any, keywords: dict[str, Any]) -> dict[str, Any]:

@@ -1,6 +1,6 @@
-"""The setters' quick way, which allocates nothing: copy into the record, and let a kernel check.
+"""The setters' quick way, which allocates nothing: copy into a buffer, and hand that to the setter's kernel.
 
-Whatever is irregular or invalid is taken back, and goes the slow way, which converts it or names its fault.
+Whatever is irregular or refused goes the slow way, which converts it or names its fault.
 """
 
 import dataclasses
@@ -9,10 +9,7 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
-from ..compiler.record import Record
-from ..kernels.settings import LIGHT
-from ..kernels.validity import ROW_SPAN
-from ..kernels.workspace import FRESH
+from ..layout.record import Record
 from ..model.checks import Floats
 from ..problem import lowering
 from ..problem.constraint import SETTABLE
@@ -25,19 +22,18 @@ class Track:
 
     def __init__(self, ws: Record, number: int, horizon: int) -> None:
         self.changed, self._number, self._tables, self._idle = False, number, ws.tables, 0
-        self._at, self._rows, self._cursor = (
-            memoryview(f.data) for f in (ws.table_at, ws.table_rows, ws.cursor)
-        )
-        self._phase, self._settings = (memoryview(f.reshape(1)) for f in (ws.phase, ws.settings_changed))
+        self._at = memoryview(ws.table_at.data)
         self._staged: Any = None
         self._forms: list[dict[tuple[int, ...], Any]] = [{}, {}]
         size = ws.layout.track_sizes[number]
         for forms in self._forms:
-            memory = np.zeros(1 + (horizon + 1) * size)
+            memory = np.zeros((horizon + 1) * size)
             for count in (horizon + 1, horizon, 1):
-                table = memory[1 : 1 + count * size].reshape(count, size)
-                check = ws.bound("are_finite", memory.ctypes.data)
-                entry = table, table.ctypes.data, count, memoryview(memory.data), float(table.size), check
+                table, address = memory[: count * size].reshape(count, size), memory.ctypes.data
+                check, commit = (
+                    ws.bound("set_preview", number, count, address, commits) for commits in (0, 1)
+                )
+                entry = table, address, memoryview(memory.data), check, commit
                 forms[table.shape] = table, entry
                 if 1 in table.shape:
                     forms[(table.size,)] = table.reshape(-1), entry
@@ -53,53 +49,63 @@ class Track:
         if type(rows) is ndarray:
             target[...] = rows
         else:
-            entry[3][1] = rows
+            entry[2][0] = rows
         self._staged = entry
-        entry[3][0] = entry[4]
-        return bool(entry[5]())
+        return bool(entry[3]())
 
     def commit(self) -> None:
         number, entry = self._number, self._staged
-        self._tables[number], self._at[number], self._rows[number] = entry[0], entry[1], entry[2]
-        self._cursor[number], self._idle, self.changed = 0, 1 - self._idle, True
-        if self._phase[0] == FRESH:
-            self._settings[0] |= LIGHT
+        self._tables[number], self._at[number] = entry[0], entry[1]
+        self._idle, self.changed = 1 - self._idle, True
+        entry[4]()
 
     def rows(self) -> Floats:
         return self._tables[self._number]
 
 
 class Slot:
-    """A part of a pending setting."""
+    """One argument of a setter, and the part of a pending setting that it is for."""
 
     def __init__(self, field: Floats) -> None:
-        self.changed, self.field, self._written = False, field, False
+        self.changed, self.field = False, field
         self.spreads = True  # whether one number stands for all
-        self._shape, self._before = field.shape, np.zeros_like(field)
-        self._items: Any = memoryview(field.data)
-        self._items_before: Any = memoryview(self._before.data)
+        self.buffer = np.zeros(field.shape)
+        self.address, self.pointer = self.buffer.ctypes.data, 0  # what the kernel gets
+        self._shape = field.shape
+        self._items: Any = memoryview(self.buffer.data)
 
     def stage(self, value: Any) -> bool:
-        """None is regular, and leaves it as it is."""
+        """None is regular, and leaves the setting as it is."""
         if value is None:
+            self.pointer = 0
             return True
         if self.spreads and (isinstance(value, float) or (type(value) is int and -1e15 < value < 1e15)):
             i = self._shape[0]
             while i:
                 i -= 1
-                self._items_before[i], self._items[i] = self._items[i], value
+                self._items[i] = value
         elif type(value) is ndarray and value.dtype is DOUBLE and value.shape == self._shape:
-            self._before[...] = self.field
-            self.field[...] = value
+            self.buffer[...] = value
         else:
             return False
-        self._written = True
-        return self._shape[0] > 0
+        self.pointer = self.address
+        return True
 
-    def finish(self, kept: bool) -> None:
-        if self._written and not kept:
-            self.field[...] = self._before
-        self.changed, self._written = self.changed or (kept and self._written), False
+
+class Parameter(Slot):
+    def __init__(self, ws: Record, first: int, count: int) -> None:
+        super().__init__(ws.new_params[first : first + count])
+        self.spreads = count == 1
+        self._check, self._commit = (
+            ws.bound("set_params", first, count, self.address, commits) for commits in (0, 1)
+        )
+
+    def stage(self, value: Any) -> bool:
+        return Slot.stage(self, value) and self._check() != 0
+
+    def commit(self) -> None:
+        self.changed = True
+        self._commit()
 
 
 class Staging:
@@ -107,46 +113,31 @@ class Staging:
 
     def __init__(self, ws: Record, problem: Problem) -> None:
         self.ws, self.changed = ws, False
-        self._settings = memoryview(ws.settings_changed.reshape(1))
         self.tracks = {
             name: Track(ws, n, problem.horizon) for n, name in enumerate(lowering.tables_of(problem))
         }
         self.forecasts = {name: self.tracks[f"forecast.{name}"] for name in problem.forecast}
         self.bounds = tuple(Slot(getattr(ws, f"new_{name}")) for name in lowering.BOUNDS)
-        self.valid = ws.bound("limits_are_valid")
-        signature = problem.model._signature
+        self.set_bounds = ws.open("set_bounds")
         self.params = {
-            name: Slot(ws.new_params[signature.indices([name])[0] :][: np.size(value)])
+            name: Parameter(ws, problem.model._signature.indices([name])[0], np.size(value))
             for name, value in problem.model.params.items()
             if name not in problem.forecast
         }
-        for slot in self.params.values():
-            slot.spreads = len(slot.field) == 1
-        learnt = [name for name in problem.estimate for _ in signature.indices([name])]
-        self.learnt = {
-            name: ws.new_theta[learnt.index(name) :][: learnt.count(name)] for name in problem.estimate
-        }
-        self.ones = {name: np.ones_like(flags) for name, flags in self.learnt.items()}
         self.constraints, start = {}, 0
         for constraint in problem.constraints:
             count = constraint._traced.n_rows
             slots = tuple(Slot(getattr(ws, f"new_c_{field}")[start : start + count]) for field in SETTABLE)
-            self.constraints[constraint.name] = slots, ws.bound("limits_are_valid", start * ROW_SPAN + count)
+            self.constraints[constraint.name] = slots, ws.open("set_constraint", start, count)
             start += count
         self.taken: list[Any] = [None] * (2 * len(problem.model.params))  # names and values, in turns
 
-    def finish(self, slots: tuple[Slot, ...], kept: bool) -> bool:
-        i = 0
-        while i < len(slots):
-            slots[i].finish(kept)
-            i += 1
-        if kept:
-            self.note()
-        return kept
-
-    def note(self) -> None:
-        self.changed = True
-        self._settings[0] |= LIGHT
+    def note(self, slots: tuple[Slot, ...]) -> None:
+        """That their kernel has accepted them."""
+        i, self.changed = len(slots), True
+        while i:
+            i -= 1
+            slots[i].changed = slots[i].changed or slots[i].pointer != 0
 
     def take(self, given: dict[str, Any], known: dict[str, Any]) -> int:
         """Move the entries into `taken` while they stage, since a `for` would allocate. Their count, times 2.
@@ -163,6 +154,13 @@ class Staging:
             self.taken[count], self.taken[count + 1] = name, value
             count += 2
         return count
+
+    def commit(self, known: dict[str, Any], count: int) -> None:
+        """What `take` has taken."""
+        self.changed = True
+        while count:
+            count -= 2
+            known[self.taken[count]].commit()
 
     def give_back(self, given: dict[str, Any], count: int) -> None:
         given.update(zip(self.taken[:count:2], self.taken[1:count:2], strict=True))

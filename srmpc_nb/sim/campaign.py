@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..kernels.workspace import PREPARED
+from ..kernels.codes import PREPARED
 from ..model import Model, checks
 from ..model.checks import Floats
 from ..model.signature import flat

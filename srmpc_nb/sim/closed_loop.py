@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..compiler.record import Record
-from ..kernels.workspace import ANSWERED, PREPARED
+from ..kernels.codes import ANSWERED, PREPARED
+from ..layout.record import Record
 from ..model import Model, checks
 from ..model.checks import Floats
 from ..problem.problem import Problem

@@ -4,8 +4,8 @@ import warnings
 
 import numpy as np
 
-from ..kernels import recording
-from ..kernels.workspace import FRESH, MEASUREMENT_MISSING
+from ..kernels.codes import FRESH, MEASUREMENT_MISSING
+from ..kernels.mpc import recording
 from ..model import checks
 from ..runtime.controller import Controller
 from .run import Run

@@ -7,17 +7,16 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..compiler.record import Record
-from ..kernels.workspace import FAULT
+from ..kernels.codes import FAULT
+from ..layout.record import Record
 from ..model.checks import Floats
 from ..problem.problem import Problem
 from ..runtime.controller import Controller
-from ..runtime.start.descent import Descent
-from ..runtime.start.weights import Weights
+from ..runtime.report import expected_cost
 
 _HORIZONS, _LEAST_SAMPLES, _MOST_SAMPLES = 20, 300, 5000  # before the start counts as forgotten
 _FIRST_ITERATIONS = 50
-_PLAN = ("x", "u", "theta", "u_held", "estimate", "cov", "prior_cov", "wait", "x_ref", "u_ref", "output_ref")
+_PLAN = ("x", "u", "u_held", "estimate", "cov", "prior_cov", "wait", "x_ref", "u_ref", "output_ref")
 
 
 class Saving(NamedTuple):
@@ -47,12 +46,12 @@ def _judged(dual: Record, planner: Record) -> tuple[float, Floats]:
     """The whole expected cost of a plan, and the highest chance that each guarded row is crossed in it."""
     ws = dual.spare()
     ws.set(**{name: getattr(planner, name) for name in (*_PLAN, "forecast")}, cov_corrected=planner.cov)
-    ws.set(probing=2, curiosity=1, force=0, multiplier=0, row_weight=0, saturation=0)
-    descent = Descent(ws)
+    ws.set(always_sweeps=1, curiosity=1, limit_multiplier=0, multiplier=0, row_weight=0, saturation=0)
+    ws.run("settle_weights")
+    cost = math.nan if ws.status else expected_cost(ws)
+    stages, guarded = slice(ws.delay, ws.delay + 2), slice(ws.layout.constants["n_fed"], len(ws.lower))
+    ws.run("load_rows")  # with no back-offs
     with np.errstate(all="ignore"):
-        Weights(descent).settle()
-        cost = descent.expected_cost() if descent.evaluate() < math.inf else math.nan
-        stages, guarded = slice(ws.delay, ws.delay + 2), slice(ws.layout.constants["n_fed"], None)
         z = np.maximum(ws.over, ws.under)[stages, guarded] / ws.row_spread[stages, guarded]
     nearest = np.where(np.isfinite(z), z, -np.inf).max(axis=0)
     chances = np.array([math.erfc(-each / math.sqrt(2)) / 2 for each in nearest])

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ..compiler.record import Record
-from ..kernels.workspace import TERMINAL_ROW
+from ..kernels.codes import TERMINAL_ROW
+from ..layout.record import Record
 from ..model.checks import Floats
 from ..problem.lowering import settings_of
 from ..problem.problem import Problem
@@ -19,24 +19,21 @@ def stage_costs(controller_ws: Record, problem: Problem, p: Floats, samples: dic
     """`samples` has a row for each sample under the name of each stage-wise field. There is no barrier."""
     ws = controller_ws.spare()
     model = ws.layout.model
-    theta = p[:, list(model.learnt)]
-    drifts = ws.layout.constants["general"] and (theta != theta[0]).any()  # and a plan has only one θ
-    batch = 1 if drifts else ws.layout.capacity - 1
+    batch = ws.layout.capacity - 1
     post_settings(ws, problem)
     ws.set(T=batch, new_params=p[0], new_barrier=0)
     ws.run("adopt_settings")
     ws.set(first_stage=np.where(ws.layout.constants["row_kind"] == TERMINAL_ROW, batch, 0))
     if ws.layout.constants["dual"]:
         ws.set(row_spread=0)
-    samples = samples | {"forecast": p[:, list(model.forecast_at)]}
+    samples = samples | {"theta": p[:, list(model.learnt)], "forecast": p[:, list(model.forecast_at)]}
     costs = np.empty(len(p))
     for start in range(0, len(costs), batch):
         count = min(batch, len(costs) - start)
         for name, rows in samples.items():
             getattr(ws, name)[:count] = rows[start : start + count]
-        ws.theta[:] = theta[start]
-        ws.run("price_plan")
-        costs[start : start + count] = ws.tally[:count, :2].sum(axis=1)
+        ws.run("price_samples")
+        costs[start : start + count] = ws.priced[:count]
     return costs
 
 

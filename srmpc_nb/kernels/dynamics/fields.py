@@ -1,23 +1,34 @@
 """The integrator's constants and fields."""
 
 from ..language import Array
-from ..roles import GAINS, HESSIAN, LOWER, MEASURE, REVERSE, TRACE, WAIT, during, fixed, lasting, scratch
+from ..roles import LOWER, fixed, lasting, scratch
+from ..stages import Stages
 from ..traced import Function
+from .jacobians import Jacobians
 
 
-class Dynamics:
+class Points(Stages):
+    """What the first pass keeps of each Runge-Kutta point, for the later ones."""
+
+    newton_inverse: Array = scratch("stage", "n_points", "nx", "nx", when="keeps_inverses")
+    zeta: Array = scratch("stage", "n_points", "n_point", when="keeps_points")
+    S: Array = scratch("stage", "n_points", "n_carried", "n_reach", when="keeps_points")
+    phi_z: Array = scratch("stage", "n_points", "dynamics.n_jacobian", when="keeps_points")
+
+
+class Integrator(Jacobians):
+    points: Points
     dynamics: Function  # φ
     discrete: bool
     implicit: bool
+    linear: bool
+    logged: bool  # whether it follows a log, whose steps may be uneven
+    replaying: bool  # or else fitting, which needs only the residuals
     substeps: int  # if the kernels choose them, those whose points there is room for
     rk_stages: int
     rk_band: int  # how many earlier slopes a Runge-Kutta stage uses
-    points: int  # substeps · rk_stages
     has_roots: bool
     keeps_points: bool  # whether a later pass follows the first
-    keeps_inverses: bool
-    takes_hessian: bool  # whether that of the Hessian does
-    large: bool  # whether matrices are tiled, and sensitivities taken a column at a time
 
     n_bending: int  # the states among the curved variables, where they come first
     n_carried: int  # those whose sensitivities are not the identity's
@@ -27,8 +38,7 @@ class Dynamics:
 
     rk_a: Array = fixed("rk_stages", "rk_stages")  # the scheme's coefficients times the step
     rk_b: Array = fixed("rk_stages")
-    callbacks: Array = fixed(7, whole=True, when="untraced")  # the addresses of the model's functions
-    lenient: int = lasting(whole=True)  # for this step, the root of a negative number is 0
+    stretch: float = scratch(when="logged")  # the length of this step, in samples
 
     chooses_substeps: bool
     most_substeps: int
@@ -43,46 +53,34 @@ class Dynamics:
     motion_checked: Array = lasting("nx", when="chooses_substeps")  # and each state's change in a sample
     unresolved: int = scratch(whole=True, when="chooses_substeps")  # the most substeps are too few
     substeps_taken: int = scratch(whole=True, when="chooses_substeps")
-    step_scale: float = scratch(
-        when="chooses_substeps"
-    )  # of rk_a and rk_b, which are then for a whole sample
+    # Of rk_a and rk_b, which are then for a whole sample.
+    step_scale: float = scratch(when="chooses_substeps")
     frozen: int = scratch(whole=True, when="chooses_substeps")  # states stand still, so φ_z is constant
     step_error: float = scratch(when="chooses_substeps")  # in tolerances
     rate_squared: Array = scratch("stage", when="chooses_substeps")  # of the fastest mode
-    beyond_checked: Array = scratch("stage", when="chooses_substeps", used=during(MEASURE, WAIT))
-    finer_f: Array = scratch("stage", "nx", when="chooses_substeps", used=during(MEASURE, WAIT))
+    finer_f: Array = scratch("stage", "nx", when="chooses_substeps")
 
     # Stage T is spare, and carries the filter's own point.
-    z: Array = scratch("stage", "n_point", used=during(MEASURE, WAIT))
-    f: Array = scratch("stage", "nx", used=during(MEASURE, WAIT))
-    J: Array = scratch("stage", "nx", "nz")
-    J_rows: Array = scratch("serial", "nx", "nz", when="large")  # the same, for the recursions
-    newton_inverse: Array = scratch(
-        "stage", "points", "nx", "nx", when="keeps_inverses", used=during(MEASURE, REVERSE)
-    )
-    zeta: Array = scratch("stage", "points", "n_point", when="keeps_points", used=during(MEASURE, REVERSE))
-    S: Array = scratch(
-        "stage", "points", "n_carried", "n_reach", when="keeps_points", used=during(MEASURE, REVERSE)
-    )
-    phi_z: Array = scratch(
-        "stage", "points", "dynamics.n_jacobian", when="keeps_points", used=during(MEASURE, REVERSE)
-    )
+    z: Array = scratch("stage", "n_point")
+    f: Array = scratch("stage", "nx")
 
+
+class Passes(Stages):
+    """What the integrator's later passes take and give."""
+
+    reflects: bool  # whether they go on to the third derivatives of the paper's objective
     lam: Array = scratch("stage", "nx", when="takes_hessian")
     H: Array = scratch(
-        "stage", "nz", LOWER, when="keeps_hessian", used=during(HESSIAN, GAINS)
+        "stage", "nz", LOWER, when="keeps_hessian"
     )  # ∇²(λᵀf), to which sweep 2 adds the cost's
+    M: Array = scratch("stage", "nz", LOWER, when="has_gains")
+    trace: Array = scratch("stage", "nx", when="reflects")
+    J_bar: Array = scratch("stage", "nx", "n_reach", when="learns")
+    g: Array = scratch("stage", "nz", when="learns")  # ∂E/∂z_k with the other stages held
 
-    # For the third derivatives of the paper's objective.
-    phi_zz: Array = scratch(
-        "stage", "points", "dynamics.n_hessian", when="reflects", used=during(HESSIAN, REVERSE)
-    )
-    mu: Array = scratch("stage", "points", "nx", when="reflects", used=during(HESSIAN, REVERSE))
-    H_s: Array = scratch(
-        "stage", "points", "dynamics.n_pairs", when="reflects", used=during(HESSIAN, REVERSE)
-    )
-    SM: Array = scratch(
-        "stage", "points", "dynamics.n_curved", "n_reach", when="reflects", used=during(TRACE, REVERSE)
-    )
-    M_s: Array = scratch("stage", "points", "dynamics.n_pairs", when="reflects", used=during(TRACE, REVERSE))
-    d: Array = scratch("stage", "points", "n_bending", when="reflects", used=during(TRACE, REVERSE))
+    phi_zz: Array = scratch("stage", "n_points", "dynamics.n_hessian", when="reflects")
+    mu: Array = scratch("stage", "n_points", "nx", when="reflects")
+    H_s: Array = scratch("stage", "n_points", "dynamics.n_pairs", when="reflects")
+    SM: Array = scratch("stage", "n_points", "dynamics.n_curved", "n_reach", when="reflects")
+    M_s: Array = scratch("stage", "n_points", "dynamics.n_pairs", when="reflects")
+    d: Array = scratch("stage", "n_points", "n_bending", when="reflects")

@@ -1,1 +1,1 @@
-"""The stage QP and its solvers."""
+"""The stage QP and its solvers. They know stages and rows, and nothing of control."""

@@ -1,221 +1,225 @@
 """One solver for every kind of row. docs/method.md derives it.
 
-    minimise    Σ_k ½ Δw_kᵀ H_k Δw_k + gradient_kᵀ Δw_k + penalties + γ_0 e + ½ ρ e²,      e = Σ_k g_kᵀ Δz_k
-    subject to  Δξ_0 = estimate − plan,      Δξ_{k+1} = J_k Δw_k + gap_k,      the hard rows.
-
-Each round takes Newton's step on the augmented Lagrangian, with the rows on the sides that the last round or
-the last sample left. While that is bold, the rows are very stiff and steps are whole: a primal-dual
-active-set method, which moves many rows at once but can cycle. If it stops gaining, the solver turns careful:
-it softens the rows, searches each line, and stiffens them again. That converges. If the stiffest rows cannot
-be brought to their limits, the hard ones turn elastic, which gives their least violation.
+Each round takes Newton's step on the augmented Lagrangian, with the pieces on the sides that the last round
+or the last solve left. At first the pieces are very stiff and steps are whole: a primal-dual active-set
+method, which moves many rows at once but can cycle. If it stops gaining, the solver damps it: it softens the
+pieces, searches each direction, and stiffens them again. That converges. If the stiffest pieces cannot be
+brought to their limits, the hard ones are relaxed, which gives their least violation.
 """
 
 import math
 
-from ..language import inline, kernel, lanes, rare, rolled
-from ..matrix import copy, fill, is_finite
-from ..stages import elapsed_us
-from ..workspace import CALLBACK, INPUT_ROW, QP_FAILED, QP_ITERATION_LIMIT, RATE_ROW, RICCATI, Workspace
-from .dense import consult
-from .firmness import measure_rows
-from .forces import (
-    ACTIVE,
-    ERROR,
-    HARD_CHANGES,
-    SOFT_CHANGES,
-    STIFF_ROWS,
-    TOLERANCE,
-    UNSETTLED,
+from ..language import clock_us, discard, inline, kernel, lanes, rare, rolled
+from ..linalg.matrix import fill, is_finite
+from .condensed import condense
+from .data import (
+    CONDENSED,
+    DUAL_ALWAYS,
+    DUAL_ON_DEMAND,
+    FAILED,
+    INACCURATE,
+    NO_FEASIBLE_POINT,
+    SOLVED,
+    STOPPED,
+    QpSettings,
+    QpWork,
+    Solution,
+    StageQP,
+)
+from .dense import solve_condensed, solve_dual_form
+from .incumbent import keep_best
+from .pieces import (
+    NO_CHANGE,
     classify,
     move_iterate,
     project_direction,
-    recentre,
-    search_line,
+    search_direction,
+    update_multipliers,
+    weigh_rows,
 )
-from .margins import limits_give, place_margins
-from .newton import NO_CHANGE, find_direction
-from .riccati import sweep_forward
-from .rows import is_hard, least_firmness, load_rows, rank_of
+from .riccati import factorise_qp, sweep_back, sweep_forward
+from .scaling import least_scale, scale_rows
 
-# Values of τ.
-SOFTEST = 1e2, 1e1
-BOLD = 1e8, 1e3
-ELASTIC = 1e10, 1e4
-STIFFEST = 1e12, 1e5
-STIFFENING = 1e2, 1e1
-STIFFEST_RATE = 1e13, 2e5
-
-ROUGH = 1e-6, 1e-2  # a stride beyond this share of the iterate leaves stiff rows' rounding in it
-
-PATIENCE = 3  # bold rounds that may pass with no fewer changes than the best so far
-HOLDS = 4  # times that limits may push their margins back
-QUICK = 30  # factorisations
-REFINEMENTS = 3  # rounds on the same sides, each of which gains what stiff rows cost the factorisation
+PATIENCE = 3  # rounds of whole steps that may pass with no fewer changes than the best so far
+REFINEMENTS = 6  # rounds on the same sides, each of which gains what stiff rows cost the factorisation
+SLOW, STALLED = 0.03, 0.5  # shares of its error that an update of the multipliers may leave
 
 
 @kernel
-def set_stiffness(ws: Workspace) -> None:
-    """From τ. The inputs' limits come first, and a bound costs the factorisation no digits."""
-    root = math.sqrt(ws.tau)
-    if ws.guards:
-        ws.stiffest_apron = ws.tau if ws.tau < BOLD[ws.single] else math.inf
-    for j in rolled(ws.n_rows):
-        rate = min(ws.tau * math.sqrt(root), STIFFEST_RATE[ws.single])
-        ws.stiffness[j] = (
-            ws.tau * root if ws.row_kind[j] == INPUT_ROW else rate if ws.row_kind[j] == RATE_ROW else ws.tau
-        )
+def set_stiffness(qp: StageQP, solution: Solution, work: QpWork, tau: float, afresh: bool) -> None:
+    """The inputs' limits come first, and a bound costs the factorisation no digits.
 
-
-@rare
-def start_afresh(ws: Workspace) -> None:
-    """Forget the multipliers, which a set of rows that contradict each other makes huge."""
-    set_stiffness(ws)
-    for k in lanes(0, ws.T + 1):
-        fill(ws.multiplier[k], 0.0)
-
-
-@kernel
-def prepare_qp(ws: Workspace) -> bool:
-    """All of the solve that does not need the estimate. Whether the QP can be solved."""
-    if not ws.measured and not measure_rows(ws):
-        return False
-    load_rows(ws)
-    for j in rolled(ws.n_rows):
-        ws.spring[j] = ws.penalty[j] if ws.penalty[j] > 0.0 and ws.linear_penalty[j] == 0.0 else math.inf
-    if ws.has_caps:
-        copy(ws.cap, ws.linear_penalty)
-        copy(ws.beyond_cap, ws.penalty)
-    if ws.dual:
-        place_margins(ws)
-    for k in lanes(0, ws.T + 1):
-        fill(ws.dw[k], 0.0)
-        for j in rolled(ws.n_rows):
-            over, under, side = ws.over[k, j], ws.under[k, j], ws.side[k, j]
-            side = side if (over if side > 0.0 else under) > -math.inf else 0.0
-            if ws.has_caps:
-                side = 0.5 * side if abs(side) > 1.0 and ws.cap[j] == 0.0 else side
-            ws.side[k, j] = 1.0 if side == 0.0 and over + under == 0.0 else side
-            ws.multiplier[k, j] = ws.multiplier[k, j] if side != 0.0 else 0.0
-    ws.tau, ws.closing, ws.loose, ws.gamma = BOLD[ws.single], 1, 0, ws.gamma_start
-    set_stiffness(ws)
-    return find_direction(ws, ws.T) or (measure_rows(ws) and find_direction(ws, ws.T))
-
-
-@rare
-def turn_elastic(ws: Workspace) -> bool:
-    """Give each hard row one quadratic penalty for all of its stages. Whether there was any."""
-    found = False
-    for j in range(ws.nu + ws.nv, ws.n_rows):
-        if is_hard(ws, j) and ws.spring[j] == math.inf:
-            least = least_firmness(ws, j)
-            ws.spring[j], found = ELASTIC[ws.single] * rank_of(ws, j) * least * least, True
-    return found
-
-
-@inline
-def last_change(ws: Workspace) -> int:
-    """The last stage at which `classify` moved a row."""
-    last = NO_CHANGE
-    for k in range(ws.T + 1):
-        last = k if ws.tally[k, HARD_CHANGES] + ws.tally[k, SOFT_CHANGES] > 0.0 else last
-    return last
-
-
-@inline
-def is_late(ws: Workspace, rounds: int) -> bool:
-    """Whether to stop for the deadline. Until some rounds have shown their time, `prepare` bounds it."""
-    elapsed = elapsed_us(ws)
-    return elapsed + (2.0 * elapsed / rounds if rounds > 2 else ws.prepare_us) > ws.allowed_us
-
-
-@kernel
-def solve_qp(ws: Workspace, quick: int) -> int:
-    """Leave the solution for the current estimate in `ws.dw`. Returns status bits.
-
-    If `quick`, there is no dense solver and little patience.
+    `afresh` forgets the multipliers, which pieces that contradict each other make huge.
     """
-    allowed = min(ws.qp_iterations, QUICK if quick else 100000000)
-    careful, searching, elastic = 0, False, False
-    stale, factorisations, consulted, waited, refined, holds = NO_CHANGE, 1, 0, 0, 0, 0
-    fewest, error = math.inf, math.inf
-    outcome = QP_ITERATION_LIMIT
-    for rounds in range(4 * allowed + 16):
-        if rounds > 0:
-            factorisations += 0 if stale == NO_CHANGE else 1
-            if factorisations > allowed or (ws.strict_budget and is_late(ws, rounds)):
-                break
-            if not find_direction(ws, stale):
-                if careful:
-                    outcome = QP_FAILED
-                    break
-                # Rows that were measured long ago may be too stiff for the factorisation.
-                careful, stale, ws.tau = 1, ws.T, SOFTEST[ws.single]
-                measure_rows(ws)
-                start_afresh(ws)
-                continue
-        sweep_forward(ws)
-        project_direction(ws)
-        if not is_finite(ws.extent):
-            outcome = QP_FAILED
-            break
-        ws.length = 1.0
-        if searching:
-            search_line(ws)
-        move_iterate(ws)
-        classify(ws, careful)
-        changes = ws.totals[HARD_CHANGES] + ws.totals[SOFT_CHANGES]
-        stale = last_change(ws) if changes > 0.0 else NO_CHANGE
+    root = math.sqrt(tau)
+    work.tau, work.stale = tau, qp.T
+    for j in rolled(qp.n_pieces):
+        rate = min(tau * math.sqrt(root), qp.tol.stiffest_rate)
+        work.stiffness[j] = tau * root if j < qp.nu else rate if j < qp.nu + qp.nv else tau
+    if afresh:
+        for k in lanes(0, qp.T + 1):
+            fill(solution.multiplier[k], 0.0)
 
-        if ws.dense and ws.back_end != RICCATI and not (careful or quick or consulted):
-            # A solver in Python runs in every step, so that a broken one shows before it is needed.
-            due = ws.totals[HARD_CHANGES] > 0.0 and ws.totals[SOFT_CHANGES] == 0.0
-            if (due and factorisations < allowed) or ws.back_end == CALLBACK:
-                consulted, stale, refined = 1, ws.T, 0
-                if not consult(ws):
-                    outcome = QP_FAILED
-                    break
-                factorisations -= 1
-                continue
 
-        arrived = searching and ws.stride <= TOLERANCE[ws.single] * ws.extent
-        if (changes > 0.0 or ws.length < 1.0) and not arrived:
-            refined, searching = 0, careful > 0
+@kernel
+def find_direction(qp: StageQP, solution: Solution, work: QpWork) -> bool:
+    """The part of a round that does not need `initial`. Whether the QP was convex and finite."""
+    weigh_rows(qp, solution, work)
+    stale, work.stale = work.stale, NO_CHANGE
+    solution.factorisations += 0 if stale == NO_CHANGE else 1
+    return (stale == NO_CHANGE or factorise_qp(qp, work, stale, False)) and sweep_back(qp, solution, work)
+
+
+@kernel
+def prepare_qp(qp: StageQP, solution: Solution, settings: QpSettings, work: QpWork) -> bool:
+    """All of the solve that does not need `initial`, once the rows are scaled. Whether it can go on.
+
+    If the vectors change after this, `find_direction` takes them in.
+    """
+    for j in rolled(qp.n_pieces):
+        work.spring[j] = qp.curvature[j] if qp.curvature[j] > 0.0 and qp.price[j] == 0.0 else math.inf
+    for k in lanes(0, qp.T + 1):
+        fill(solution.dw[k], 0.0)
+        for j in rolled(qp.n_pieces):
+            over, under, side = qp.over[k, j], qp.under[k, j], solution.side[k, j]
+            side = side if (over if side > 0.0 else under) > -math.inf else 0.0
+            if qp.has_prices:
+                side = 0.5 * side if abs(side) > 1.0 and qp.price[j] == 0.0 else side
+            solution.side[k, j] = 1.0 if side == 0.0 and over + under == 0.0 else side
+            solution.multiplier[k, j] = solution.multiplier[k, j] if side != 0.0 else 0.0
+    work.longest_stride = 0.0
+    work.closing, work.loose, solution.factorisations = 1, 0, 0
+    work.damped = 1 if solution.stopped_at > 0.0 else 0
+    set_stiffness(qp, solution, work, solution.stopped_at if work.damped else qp.tol.whole_steps, False)
+    if work.has_condensed_form and settings.back_end == CONDENSED:
+        condense(qp, solution, work)
+    return find_direction(qp, solution, work) or damp(qp, solution, work, True)
+
+
+@rare
+def damp(qp: StageQP, solution: Solution, work: QpWork, rescales: bool) -> bool:
+    """Soften the pieces. Rows that were scaled long ago may also be too stiff for the factorisation."""
+    work.damped = 1
+    convex = not rescales or scale_rows(qp, work)
+    set_stiffness(qp, solution, work, qp.tol.softest, True)
+    return convex and (not rescales or find_direction(qp, solution, work))
+
+
+@inline
+def is_late(settings: QpSettings, began: float, rounds: int) -> bool:
+    now = clock_us()
+    return now + (2.0 * (now - began) / rounds if rounds > 2 else settings.round_us) > settings.deadline_us
+
+
+@kernel
+def minimise(qp: StageQP, solution: Solution, settings: QpSettings, work: QpWork, consults: bool) -> int:
+    """The rounds, from a direction that is found. `consults` lets a dense solver correct the first."""
+    began = clock_us() if settings.strict_budget else 0.0
+    searches, waited, refined, fewest, error = False, 0, 0, math.inf, math.inf
+    for rounds in range(1, 4 * min(settings.most_factorisations, 100000000) + 16):
+        sweep_forward(qp, solution, work)
+        project_direction(qp, solution, work)
+        if not is_finite(work.extent):
+            return FAILED
+        length = search_direction(qp, solution, work) if searches else 1.0
+        move_iterate(qp, solution, work, length)
+        classify(qp, solution, work, length)
+        changes = work.hard_changes + work.soft_changes
+        arrived = searches and work.stride <= qp.tol.bound * work.extent + work.dual_noise
+        due = work.hard_changes > 0.0 and work.soft_changes == 0.0 and settings.most_factorisations > 1
+        if work.has_dual_form and consults and not work.damped and (due or settings.back_end == DUAL_ALWAYS):
+            consults = False
+            if not solve_dual_form(qp, solution, work, settings.back_end == DUAL_ALWAYS):
+                return FAILED
+        elif (changes > 0.0 or length < 1.0) and not arrived:
+            searches, refined = work.damped != 0, 0
             waited, fewest = 0 if changes < fewest else waited + 1, min(fewest, changes)
-            if waited > PATIENCE and not careful:
-                careful, stale, error, ws.tau = 1, ws.T, math.inf, SOFTEST[ws.single]
-                start_afresh(ws)
-            continue
+            if waited > PATIENCE and not work.damped:
+                damp(qp, solution, work, False)
+        else:  # this is the minimum for the present multipliers
+            if work.stiffest_active > 0.0:
+                update_multipliers(qp, solution, work)
+            stiff, size = work.stiffest_active > qp.tol.stiff, work.extent + work.dual_noise / qp.tol.bound
+            solution.dual_residual = work.stride / size if stiff else 0.0
+            searches, refined = False, refined + 1
+            if work.excess == 0.0:
+                if solution.dual_residual <= qp.tol.refinement:
+                    return SOLVED
+                if refined > REFINEMENTS:
+                    return STOPPED
+            elif work.tau < qp.tol.stiffest and (work.tau < qp.tol.whole_steps or work.excess > SLOW * error):
+                set_stiffness(qp, solution, work, work.tau * qp.tol.stiffening, False)
+                refined, work.excess = 0, 0.0
+            elif work.excess > STALLED * error:
+                return NO_FEASIBLE_POINT
+            error = work.excess if work.excess > 0.0 else math.inf
+        spent = work.stale != NO_CHANGE and solution.factorisations >= settings.most_factorisations
+        if spent or (settings.strict_budget and is_late(settings, began, rounds)):
+            return STOPPED
+        if not (find_direction(qp, solution, work) or (not work.damped and damp(qp, solution, work, True))):
+            return FAILED
+    return STOPPED
 
-        # This is the minimum for the present multipliers.
-        refined += 1
-        rough = (
-            ws.totals[STIFF_ROWS] > 0.0 and ws.stride > ROUGH[ws.single] * ws.extent and refined < REFINEMENTS
-        )
-        settled, before, error = ws.totals[UNSETTLED] == 0.0, error, ws.totals[ERROR]
-        if ws.totals[ACTIVE] > 0.0:
-            recentre(ws)
-        if settled and not rough:
-            if not (ws.guards and ws.has_caps and holds < HOLDS and not quick and limits_give(ws, 0)):
-                outcome = 0
-                break
-            if ws.guards:
-                limits_give(ws, 1)
-            holds, refined, waited, fewest, error = holds + 1, 0, 0, math.inf, 0.0
-        searching = False
-        if error == 0.0:
-            error = math.inf
-        elif ws.tau < STIFFEST[ws.single] and (ws.tau < BOLD[ws.single] or error > 0.03 * before):
-            stale, refined, error, ws.tau = ws.T, 0, math.inf, ws.tau * STIFFENING[ws.single]
-            set_stiffness(ws)
-        elif error > 0.5 * before:
-            if ws.dual or not (ws.general and turn_elastic(ws)):
-                break
-            elastic, careful, waited, fewest = True, 0, 0, math.inf
-            stale, refined, error, ws.tau = ws.T, 0, math.inf, ELASTIC[ws.single]
-            start_afresh(ws)
-    ws.strained = 1 if outcome != 0 or elastic else 0
-    if ws.strained:
-        start_afresh(ws)
-    if outcome == QP_FAILED:
-        ws.measured = 0
+
+@rare
+def relax(qp: StageQP, solution: Solution, settings: QpSettings, work: QpWork) -> int:
+    """Give each hard row but the inputs' one stiff curvature for all of its stages, and minimise that."""
+    found = False
+    for j in range(qp.nu + qp.nv, qp.n_rows):
+        if qp.curvature[j] == 0.0 and qp.price[j] == 0.0:
+            least, found = least_scale(qp, work, j), True
+            work.spring[j] = qp.tol.relaxed * (qp.tol.yielding if qp.yields[j] else 1.0) * least * least
+    if not found or solution.factorisations >= settings.most_factorisations:
+        return STOPPED
+    work.damped = 0
+    set_stiffness(qp, solution, work, qp.tol.relaxed, True)
+    if not (find_direction(qp, solution, work) or damp(qp, solution, work, True)):
+        return FAILED
+    outcome = minimise(qp, solution, settings, work, False)
+    return NO_FEASIBLE_POINT if outcome == SOLVED else STOPPED if outcome == NO_FEASIBLE_POINT else outcome
+
+
+@inline
+def has_lost_digits(qp: StageQP, work: QpWork) -> bool:
+    """Beside the step, the plan and the narrowest range of an input."""
+    narrowest = math.inf
+    for i in range(qp.nu):
+        width = -(qp.over[qp.T - 1, i] + qp.under[qp.T - 1, i]) * work.row_scale[qp.T - 1, i]
+        narrowest = min(narrowest, width) if width > 0.0 else narrowest
+    size = work.extent + qp.magnitude + (narrowest if narrowest < math.inf else 0.0)
+    return qp.tol.epsilon * work.longest_stride > qp.tol.drift * size
+
+
+@kernel
+def solve_qp(qp: StageQP, solution: Solution, settings: QpSettings, work: QpWork) -> int:
+    """After `prepare_qp`. Returns how it ended.
+
+    A dense solver need not cope with a QP that has no feasible point. On any other, its failure stands.
+    """
+    broken, outcome, solution.stopped_at = False, FAILED, 0.0
+    if work.has_condensed_form and settings.back_end == CONDENSED:
+        broken = not solve_condensed(qp, solution, work) or not find_direction(qp, solution, work)
+    if not broken:
+        consults = settings.back_end == DUAL_ON_DEMAND or settings.back_end == DUAL_ALWAYS
+        outcome = minimise(qp, solution, settings, work, consults)
+    if work.has_dual_form and outcome == FAILED and settings.back_end == DUAL_ALWAYS:
+        broken = True
+        if find_direction(qp, solution, work):
+            outcome = minimise(qp, solution, settings, work, False)
+    if outcome == NO_FEASIBLE_POINT:
+        outcome = relax(qp, solution, settings, work) if qp.has_hard_rows else STOPPED
+    if outcome == FAILED or (broken and outcome != NO_FEASIBLE_POINT):
+        work.scaled = 0
+        return FAILED
+    if has_lost_digits(qp, work):
+        return INACCURATE
+    if outcome == STOPPED:  # whole steps may be cycling, which too few rounds in each solve would never show
+        solution.stopped_at = min(work.tau, qp.tol.whole_steps) if work.damped else qp.tol.softest
+        keep_best(qp, solution, work)
     return outcome
+
+
+@kernel
+def forget_qp(solution: Solution, work: QpWork) -> None:
+    """Until the next QP is prepared, other scratch may use the solver's memory."""
+    discard(solution, work)

@@ -1,0 +1,61 @@
+"""The model's parameters, and θ: those of them that are estimated, though no input controls them.
+
+θ⁺ = mean + decay · (θ − mean) + drift, where the mean is the parameter's given value. A learnt parameter has
+a decay of 1. θ has a covariance in the filter and in the sweeps, and no room in the QP.
+"""
+
+from ..language import Array, inline, zeros
+from ..linalg.matrix import copy, identity
+from ..roles import fixed, lasting, setting
+from ..stages import Stages
+from .jacobians import Jacobians, jacobian
+
+
+class Parameters(Stages):
+    """All that a traced function reads besides its point."""
+
+    n_params: int
+    learnt: Array  # where θ stands among the parameters
+    forecast_at: Array  # and where the forecasts do
+    decays: bool
+    params: Array = setting("n_params")
+    theta_min: Array = fixed("nt")
+    theta_max: Array = fixed("nt")
+    drift: Array = fixed("nt")  # its variance in one sample
+    decay: Array = fixed("nt", when="decays")
+    callbacks: Array = fixed(7, whole=True, when="untraced")  # the addresses of the model's functions
+    lenient: int = lasting(whole=True)  # for this step, the root of a negative number is 0
+
+
+@inline
+def decay_theta(parameters: Parameters, theta: Array) -> None:
+    """Move it on one sample."""
+    for j in range(parameters.nt if parameters.decays else 0):
+        mean = parameters.params[parameters.learnt[j]]
+        theta[j] = mean + parameters.decay[j] * (theta[j] - mean)
+
+
+@inline
+def estimated_transition(slopes: Jacobians, parameters: Parameters, k: int) -> Array:
+    """A for the estimated state (x, θ). It is not to be written to."""
+    if slopes.large and slopes.nt == 0:
+        return jacobian(slopes, k)[:, : slopes.ne]
+    A = identity(slopes.ne, slopes.ne)
+    copy(A[: slopes.nx], jacobian(slopes, k)[:, : slopes.ne])
+    for j in range(slopes.nt if parameters.decays else 0):
+        A[slopes.nx + j, slopes.nx + j] = parameters.decay[j]
+    return A
+
+
+@inline
+def augmented_jacobian(slopes: Jacobians, parameters: Parameters, k: int) -> Array:
+    """[A B] for all states, (previous input, x, θ). It is not to be written to."""
+    if slopes.large and slopes.na == slopes.nx:
+        return jacobian(slopes, k)
+    J = zeros(slopes.na, slopes.naw)
+    for i in range(slopes.nv):
+        J[i, slopes.na + i] = 1.0
+    copy(J[slopes.nv : slopes.nc, slopes.nv :], jacobian(slopes, k))
+    for j in range(slopes.nt):
+        J[slopes.nc + j, slopes.nc + j] = parameters.decay[j] if parameters.decays else 1.0
+    return J

@@ -1,0 +1,42 @@
+"""The sensor's slope and the Kalman gain, which the filter shares with sweep 1."""
+
+from ..language import Array, empty, inline
+from ..linalg.matrix import add_lower_product, factorise, fill, solved
+from ..stages import Stages
+from ..traced import dense_jacobian
+from .fields import Noise
+
+
+@inline
+def linearise_sensor(noise: Noise, z: Array, readings: Array) -> Array:
+    """C, in the estimated state."""
+    slopes = empty(noise.sensor.n_jacobian)
+    noise.sensor.slope(z, readings, slopes)
+    return dense_jacobian(noise.sensor, slopes, noise.ne)
+
+
+@inline
+def drop_reading(i: int, C: Array, V: Array) -> None:
+    """Take reading i out of an update without changing its size."""
+    fill(C[i], 0.0)
+    for j in range(len(V)):
+        if j != i:
+            V[i, j] = 0.0
+            V[j, i] = 0.0
+
+
+@inline
+def kalman_gain(C_Sigma: Array, C: Array, S: Array) -> Array:
+    """G. `S` arrives as V, and leaves as the factors of C Σ Cᵀ + V."""
+    add_lower_product(S, 1.0, C_Sigma, C.T)
+    factorise(S)
+    return solved(S, C_Sigma).T
+
+
+@inline
+def rounding_of(stages: Stages, row: Array, Sigma: Array) -> float:
+    """A bound on that of rowᵀ Σ row."""
+    total = 0.0
+    for j in range(stages.ne):
+        total += row[j] * row[j] * Sigma[j, j]
+    return stages.tol.rounding * stages.ne * total

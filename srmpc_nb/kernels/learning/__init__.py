@@ -1,1 +1,0 @@
-"""The learning term E and its gradient."""

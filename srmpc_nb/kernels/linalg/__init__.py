@@ -1,0 +1,1 @@
+"""Small dense matrices, and the one step of Riccati's recursion."""

@@ -1,0 +1,258 @@
+"""Dense matrices. Every shape is a constant, so small ones unroll, and large ones are tiled."""
+
+import math
+
+from ..language import MIRRORED, TRIANGLE, WHOLE, Array, empty, inline, tiled, zeros
+
+
+@inline
+def is_finite(value: float) -> bool:
+    return abs(value) < math.inf
+
+
+@inline
+def clip(value: float, low: float, high: float) -> float:
+    return min(max(value, low), high)
+
+
+@inline
+def fill(out: Array, value: float) -> None:
+    for i in range(len(out)):
+        if out.ndim == 1:
+            out[i] = value
+        else:
+            fill(out[i], value)
+
+
+@inline
+def copy(out: Array, A: Array) -> None:
+    if not tiled(out, 1.0, A, None, False, WHOLE):
+        for i in range(len(out)):
+            if out.ndim == 1:
+                out[i] = A[i]
+            else:
+                copy(out[i], A[i])
+
+
+@inline
+def add(out: Array, scale: float, A: Array) -> None:
+    """out += scale · A."""
+    if not tiled(out, scale, A, None, True, WHOLE):
+        for i in range(len(out)):
+            if out.ndim == 1:
+                out[i] += scale * A[i]
+            else:
+                add(out[i], scale, A[i])
+
+
+@inline
+def scaled(scale: float, A: Array) -> Array:
+    """A local copy of scale · A."""
+    out = empty(len(A)) if A.ndim == 1 else empty(len(A), A.shape[1])
+    if not tiled(out, scale, A, None, False, WHOLE):
+        fill(out, 0.0)
+        add(out, scale, A)
+    return out
+
+
+@inline
+def loaded(A: Array) -> Array:
+    """A local copy."""
+    out = empty(len(A)) if A.ndim == 1 else empty(len(A), A.shape[1])
+    copy(out, A)
+    return out
+
+
+@inline
+def difference(a: Array, b: Array) -> Array:
+    out = loaded(a)
+    add(out, -1.0, b)
+    return out
+
+
+@inline
+def identity(rows: int, columns: int) -> Array:
+    out = zeros(rows, columns)
+    for i in range(rows):
+        out[i, i] = 1.0
+    return out
+
+
+@inline
+def entry_sum(A: Array) -> float:
+    total = 0.0
+    for i in range(len(A)):
+        total += A[i] if A.ndim == 1 else entry_sum(A[i])
+    return total
+
+
+@inline
+def dot(a: Array, b: Array) -> float:
+    total = 0.0
+    for i in range(len(a)):
+        total += a[i] * b[i]
+    return total
+
+
+@inline
+def product(A: Array, B: Array) -> Array:
+    """A B, for a matrix or a vector B."""
+    out = empty(len(A)) if B.ndim == 1 else empty(len(A), B.shape[1])
+    if not tiled(out, 1.0, A, B, False, WHOLE):
+        for i in range(len(A)):
+            if B.ndim == 1:
+                out[i] = dot(A[i], B)
+            else:
+                for j in range(B.shape[1]):
+                    out[i, j] = dot(A[i], B[:, j])
+    return out
+
+
+@inline
+def add_product(out: Array, scale: float, A: Array, B: Array) -> None:
+    """out += scale · A B, for a matrix or a vector B."""
+    if not tiled(out, scale, A, B, True, WHOLE):
+        for i in range(len(A)):
+            if B.ndim == 1:
+                out[i] += scale * dot(A[i], B)
+            else:
+                for j in range(B.shape[1]):
+                    out[i, j] += scale * dot(A[i], B[:, j])
+
+
+@inline
+def quadratic(A: Array, v: Array) -> float:
+    """vᵀ A v."""
+    return dot(v, product(A, v))
+
+
+@inline
+def lower_quadratic(A: Array, v: Array) -> float:
+    """The same from the lower triangle of a symmetric A."""
+    total = 0.0
+    for i in range(len(v)):
+        row = 0.5 * A[i, i] * v[i]
+        for j in range(i):
+            row += A[i, j] * v[j]
+        total += row * v[i]
+    return 2.0 * total
+
+
+@inline
+def add_lower_product(out: Array, scale: float, A: Array, B: Array) -> None:
+    """The lower triangle of out += scale · A B. The rest of a local `out` may change."""
+    if not tiled(out, scale, A, B, True, TRIANGLE):
+        for i in range(len(out)):
+            for j in range(i + 1):
+                out[i, j] += scale * dot(A[i], B[:, j])
+
+
+@inline
+def add_lower(out: Array, scale: float, A: Array) -> None:
+    if not tiled(out, scale, A, None, True, TRIANGLE):
+        for i in range(len(out)):
+            for j in range(i + 1):
+                out[i, j] += scale * A[i, j]
+
+
+@inline
+def copy_lower(out: Array, A: Array) -> None:
+    if not tiled(out, 1.0, A, None, False, TRIANGLE):
+        for i in range(len(out)):
+            for j in range(i + 1):
+                out[i, j] = A[i, j]
+
+
+@inline
+def copy_symmetric(out: Array, A: Array) -> None:
+    """Fill both triangles from the lower one of A. Rounding then cannot make a recursion lose symmetry."""
+    if not tiled(out, 1.0, A, None, False, MIRRORED):
+        for i in range(len(out)):
+            for j in range(i + 1):
+                out[i, j] = A[i, j]
+                out[j, i] = out[i, j]
+
+
+@inline
+def symmetric(A: Array) -> Array:
+    """A local symmetric matrix from the lower triangle of A."""
+    out = empty(len(A), len(A))
+    copy_symmetric(out, A)
+    return out
+
+
+@inline
+def lower_sandwich(A: Array, S: Array) -> Array:
+    """The lower triangle of A S Aᵀ."""
+    out = zeros(len(A), len(A))
+    add_lower_product(out, 1.0, product(A, S), A.T)
+    return out
+
+
+@inline
+def factorise(Y: Array) -> bool:
+    """Overwrite the lower triangle of Y = L D Lᵀ with L, and D⁻¹ on the diagonal. Whether Y is definite."""
+    definite = True
+    for j in range(len(Y)):
+        definite = definite and Y[j, j] > 0.0
+        Y[j, j] = 1.0 / Y[j, j]
+        for i in reversed(range(j + 1, len(Y))):
+            ratio = Y[i, j] * Y[j, j]
+            for m in range(j + 1, i + 1):
+                Y[i, m] -= ratio * Y[m, j]
+            Y[i, j] = ratio
+    return definite
+
+
+@inline
+def solve_lower(factor: Array, b: Array) -> None:
+    """b ← L⁻¹ b."""
+    for i in range(len(b)):
+        for j in range(i):
+            b[i] -= factor[i, j] * b[j]
+
+
+@inline
+def solve_upper(factor: Array, b: Array) -> None:
+    """b ← L⁻ᵀ b."""
+    for i in reversed(range(len(b))):
+        for j in range(i + 1, len(b)):
+            b[i] -= factor[j, i] * b[j]
+
+
+@inline
+def solved(factor: Array, B: Array) -> Array:
+    """Y⁻¹ B for a matrix B, from `factorise`."""
+    out = loaded(B)
+    for i in range(len(B)):
+        for j in range(i):
+            add(out[i], -factor[i, j], out[j])
+    for i in reversed(range(len(B))):
+        copy(out[i], scaled(factor[i, i], out[i]))
+        for j in range(i + 1, len(B)):
+            add(out[i], -factor[j, i], out[j])
+    return out
+
+
+@inline
+def inverse(A: Array) -> Array:
+    """Gauss-Jordan elimination. Rows are swapped by selection, since each lane has its own pivots."""
+    n = len(A)
+    both = zeros(n, 2 * n)
+    copy(both[:, :n], A)
+    for i in range(n):
+        both[i, n + i] = 1.0
+    for j in range(n):
+        for i in range(j + 1, n):
+            swap = abs(both[i, j]) > abs(both[j, j])
+            for m in range(j, 2 * n):
+                top, bottom = both[j, m], both[i, m]
+                both[j, m] = bottom if swap else top
+                both[i, m] = top if swap else bottom
+        pivot = 1.0 / both[j, j]
+        for m in range(j, 2 * n):
+            both[j, m] *= pivot
+        for i in range(n):
+            if i != j:
+                add(both[i], -both[i, j], both[j])
+    return both[:, n:]

@@ -1,0 +1,1 @@
+"""What a plan costs: the nominal terms, and each objective's value, gradient and back-offs."""

@@ -1,0 +1,303 @@
+"""The limits under the dual objective, for the spreads s that the sweeps found. docs/method.md explains them.
+
+Each guarded limit has one more piece in its row's penalty. That of a hard limit starts γ s inside it, and has
+a price, so that it yields before the limit does. That of a soft limit is the tangent to the slope of its mean
+penalty. The penalty itself stands a little further out, and stops a step that the tangent would let through.
+"""
+
+import math
+
+from ..fields import Limits, Plan
+from ..language import any_lane, inline, kernel, lanes, rare, rolled
+from ..limits import evaluate_constraints, holds, is_hard, is_limited, penalty_of, row_values, violation_of
+from ..linalg.matrix import clip, fill, is_finite
+from ..linalg.normal import FAR, normal, quantile
+from ..qp.data import QpWork, Solution, StageQP
+from ..qp.scaling import least_scale
+from .dual import feedback_lost
+from .fields import BackOffs, Cost, Loss
+from .nominal import price_stages
+
+# Over the most that the cost can pull: the price of a back-off, and the multiplier that the weights follow.
+PRICE, STRONGEST_PULL = 1e2, 3.0
+
+# In units of s.
+KINK = 1.25  # the tangent at a linear penalty's limit reaches 0 so far inside it
+REACH = 2.0  # how far past its point a tangent is trusted
+DEEP = 5.0  # from here on, the penalty is as good as its mean
+
+# The share of the way that a weight moves: at first, at least, and how it grows while it keeps its direction.
+FIRST_SHARE, LEAST_SHARE, GROWTH = 0.5, 1e-3, 1.2
+
+
+@inline
+def derive_quantiles(limits: Limits, backoffs: BackOffs) -> None:
+    fill(backoffs.quantile, 0.0)
+    for j in rolled(backoffs.n_guarded):
+        if j >= limits.n_bounded:
+            backoffs.quantile[j] = quantile(limits.c_risk[j - limits.n_bounded])
+        elif limits.hard_bounds:
+            backoffs.quantile[j] = quantile(limits.x_risk[j])
+
+
+@inline
+def row_multiplier(limits: Limits, backoffs: BackOffs, solution: Solution, k: int, row: int) -> float:
+    """Of a row after the inputs' own."""
+    if backoffs.n_recorded > 0:
+        return (
+            backoffs.limit_multiplier[k, 0, row - limits.n_fed]
+            - backoffs.limit_multiplier[k, 1, row - limits.n_fed]
+        )
+    return solution.multiplier[k, row]
+
+
+@inline
+def mean_penalty(limits: Limits, row: int, z: float, s: float) -> tuple[float, float, float]:
+    """Of a violation of z s with the spread s: its value, slope and curvature."""
+    N, n = normal(z)
+    rho, price, e = limits.penalty[row], limits.linear_penalty[row], z * N + n
+    return s * (0.5 * rho * s * (z * e + N) + price * e), rho * s * e + price * N, rho * N + price * n / s
+
+
+@inline
+def spread_of(backoffs: BackOffs, k: int, row: int) -> float:
+    return backoffs.row_spread[k, row] + backoffs.tol.tiny
+
+
+@inline
+def widest_backoff(limits: Limits, row: int) -> float:
+    return 0.499 * (limits.upper[row] - limits.lower[row])
+
+
+@inline
+def backoff_of(limits: Limits, backoffs: BackOffs, k: int, row: int) -> float:
+    """Of a hard row."""
+    return min(
+        backoffs.quantile[row - limits.n_fed] * backoffs.row_spread[k, row], widest_backoff(limits, row)
+    )
+
+
+@inline
+def tangent_point(
+    limits: Limits, backoffs: BackOffs, work: QpWork, k: int, face: int, j: int, z: float, s: float
+) -> float:
+    """Inside the limit the slope spans orders of magnitude, so the multiplier says more than the distance.
+
+    So take the z at which the slope is the last QP's multiplier, or at least where it is as stiff as the
+    cost.
+    """
+    near, last, scale = (
+        clip(z, 1.0 - FAR, 0.0),
+        backoffs.limit_multiplier[k, face, j],
+        work.row_scale[k, limits.n_fed + j],
+    )
+    _, slope, curvature = mean_penalty(limits, limits.n_fed + j, near, s)
+    rate = s * curvature / slope
+    gain = math.log(max(last, min(slope, scale * scale * s / rate)) / slope)
+    moved = near + 2.0 * gain / (rate + math.sqrt(max(rate * rate - 2.0 * gain, 0.0)))
+    return clip(moved, 1.0 - FAR, 0.0) if last > 0.0 and z < 0.0 else z
+
+
+@inline
+def place_piece(qp: StageQP, k: int, piece: int, face: int, beyond: float) -> None:
+    """Face 0 is a row's upper limit."""
+    qp.over[k, piece] = -math.inf if face else beyond
+    qp.under[k, piece] = beyond if face else -math.inf
+
+
+@kernel
+def smooth_limit(
+    limits: Limits, backoffs: BackOffs, qp: StageQP, solution: Solution, work: QpWork, j: int, face: int
+) -> None:
+    """Of a soft row."""
+    row, piece = limits.n_fed + j, qp.n_rows + 2 * j + face
+    kink = KINK if limits.linear_penalty[row] > 0.0 else 0.0
+    qp.price[piece], qp.curvature[piece] = 0.0, 1.0
+    for k in lanes(0, qp.T + 1):
+        s, c = spread_of(backoffs, k, row), qp.under[k, row] if face else qp.over[k, row]
+        z, curvature, beyond, weight = clip(c / s, -FAR, 1e15), 0.0, 0.0, 0.0
+        if any_lane(z > -FAR or backoffs.limit_multiplier[k, face, j] > 0.0):
+            z = tangent_point(limits, backoffs, work, k, face, j, z, s) if holds(limits, k, row) else -FAR
+            _, slope, weight = mean_penalty(limits, row, z, s)
+            # Past its limit a linear penalty's slope levels off, and a tangent would throw the plan far back.
+            curvature = max(weight, slope / (s * (z + KINK))) if z > 0.0 else weight
+            curvature = curvature if z < DEEP and backoffs.row_spread[k, row] > 0.0 else 0.0
+            weight = min(weight, qp.tol.heaviest_weight * work.row_scale[k, row] * work.row_scale[k, row])
+            beyond = c + slope / curvature - z * s
+        place_piece(qp, k, piece, face, beyond if curvature > 0.0 else -math.inf)
+        qp.stage_curvature[k, 2 * j + face] = curvature if curvature > 0.0 else 1.0
+        solution.side[k, piece] = 1.0 - 2.0 * face if curvature > 0.0 and beyond > 0.0 else 0.0
+        inwards = (
+            min(min(-REACH - z, kink) * backoffs.row_spread[k, row], widest_backoff(limits, row))
+            if z < DEEP
+            else 0.0
+        )
+        qp.over[k, row] += 0.0 if face else inwards
+        qp.under[k, row] += inwards if face else 0.0
+        backoffs.wanted[k, row] += weight if backoffs.row_spread[k, row] > 0.0 else 0.0
+
+
+@kernel
+def back_off(limits: Limits, backoffs: BackOffs, qp: StageQP, work: QpWork, j: int) -> None:
+    """From both limits of a hard row."""
+    row, widest = limits.n_fed + j, qp.tol.tiny
+    least = least_scale(qp, work, row)
+    for k in lanes(0, qp.T + 1):
+        s, scale, margin = (
+            spread_of(backoffs, k, row),
+            work.row_scale[k, row],
+            backoff_of(limits, backoffs, k, row),
+        )
+        widest = max(widest, s if holds(limits, k, row) else 0.0)
+        for face in (0, 1):
+            beyond = margin + (qp.under[k, row] if face else qp.over[k, row])
+            place_piece(qp, k, qp.n_rows + 2 * j + face, face, beyond if margin > 0.0 else -math.inf)
+        # With no spread it is the heaviest, as with the least: rounding decides between those two.
+        gamma = min(backoffs.quantile[j], widest_backoff(limits, row) / s)
+        weight = (backoffs.limit_multiplier[k, 0, j] + backoffs.limit_multiplier[k, 1, j]) * gamma / s
+        backoffs.wanted[k, row] = (
+            min(weight, qp.tol.heaviest_weight * scale * scale) if holds(limits, k, row) else 0.0
+        )
+    stiffest = qp.tol.stiffest_margin * least * least
+    for face in (0, 1):
+        qp.price[qp.n_rows + 2 * j + face] = PRICE * work.gradient_norm * least + stiffest * widest
+        qp.curvature[qp.n_rows + 2 * j + face] = stiffest
+
+
+@kernel
+def expect_saturation(backoffs: BackOffs, qp: StageQP, solution: Solution, j: int) -> None:
+    """The chance that an input's feedback, were it free, would carry a fed row beyond its limits."""
+    i = j % qp.nu
+    for k in lanes(0, qp.T):
+        widening = (
+            1.0
+            + feedback_lost(backoffs, k, i)
+            + (feedback_lost(backoffs, k, qp.nu + i) if qp.nv > 0 else 0.0)
+        )
+        inverse = 1.0 / (widening * backoffs.row_spread[k, j] + qp.tol.tiny)
+        pushed, chance = solution.multiplier[k, j] / backoffs.Y_diagonal[k, i], 0.0
+        for z in ((qp.over[k, j] + pushed) * inverse, (qp.under[k, j] - pushed) * inverse):
+            if any_lane(z > -FAR):
+                chance += normal(z)[0]
+        backoffs.wanted[k, j] = min(chance, 1.0)
+
+
+@inline
+def present_weight(limits: Limits, backoffs: BackOffs, k: int, j: int) -> float:
+    return backoffs.saturation[k, min(j, limits.n_fed - 1)] if j < limits.n_fed else backoffs.row_weight[k, j]
+
+
+@kernel
+def place_backoffs(
+    limits: Limits, loss: Loss, backoffs: BackOffs, qp: StageQP, solution: Solution, work: QpWork
+) -> None:
+    """Once the rows are loaded and scaled. Also finds the weights that this plan asks for."""
+    for k in lanes(0, qp.T + 1):
+        fill(backoffs.wanted[k], 0.0)
+        for field in (qp.over, qp.under):
+            fill(field[k, limits.n_rows :], -math.inf)
+        fill(qp.stage_curvature[k], 1.0)
+    for j in rolled(limits.n_fed):
+        if loss.learning and is_limited(limits, j):
+            expect_saturation(backoffs, qp, solution, j)
+    for j in rolled(backoffs.n_guarded):
+        row = limits.n_fed + j
+        if qp.has_hard_rows and is_limited(limits, row) and is_hard(limits, row):
+            back_off(limits, backoffs, qp, work, j)
+        elif is_limited(limits, row):
+            for face in rolled(2):
+                if is_finite(limits.upper[row] if face == 0 else limits.lower[row]):
+                    smooth_limit(limits, backoffs, qp, solution, work, j, face)
+    if loss.learning:
+        error, inverse = loss.loss_residual, 1.0 / (loss.E + qp.tol.tiny)
+        for k in lanes(0, qp.T + 1):
+            for j in range(limits.n_rows):
+                worth = (
+                    backoffs.row_spread[k, j] * backoffs.row_spread[k, j] * inverse
+                    if j >= limits.n_fed
+                    else 1.0
+                )
+                off = abs(backoffs.wanted[k, j] - present_weight(limits, backoffs, k, j)) * worth
+                error = max(error, off if k <= limits.last_stage[j] else 0.0)
+        loss.loss_residual = error
+
+
+@kernel
+def record_multipliers(
+    limits: Limits, backoffs: BackOffs, qp: StageQP, solution: Solution, work: QpWork
+) -> bool:
+    """At the QP's solution. Whether a back-off yielded, with a multiplier that the cost never asked for.
+
+    Multipliers add curvature, which raises the rows' scales. Unless their bound is blind to that, each QP
+    multiplies the next one's.
+    """
+    excess = 0.0
+    for j in rolled(backoffs.n_recorded):
+        row, most = limits.n_fed + j, math.inf
+        if backoffs.guards and qp.has_hard_rows and is_hard(limits, row) and is_limited(limits, row):
+            most = STRONGEST_PULL * work.gradient_norm * least_scale(qp, work, row)
+        for k in lanes(0, qp.T + 1):
+            for face in (0, 1):
+                own = max(-solution.multiplier[k, row] if face else solution.multiplier[k, row], 0.0)
+                total = (
+                    own + abs(solution.multiplier[k, qp.n_rows + 2 * j + face]) if backoffs.guards else own
+                )
+                backoffs.limit_multiplier[k, face, j] = min(total, most)
+                excess = max(excess, total - most)
+    return excess > 0.0
+
+
+@kernel
+def adapt_weights(limits: Limits, backoffs: BackOffs, first: bool) -> None:
+    """Part of the way to what the last plan asked for.
+
+    A heavier w narrows its row's spread, which hands the multiplier to the next stage and takes the weight
+    away again. So after a sample's `first` iteration each weight has its own share, which shrinks when it
+    turns back.
+    """
+    for k in lanes(0, backoffs.T + 1):
+        for j in range(limits.n_rows):
+            error, last = (
+                backoffs.wanted[k, j] - present_weight(limits, backoffs, k, j),
+                backoffs.weight_step[k, j],
+            )
+            share = (
+                FIRST_SHARE
+                if first
+                else clip(abs(last) * (0.5 if error * last < 0.0 else GROWTH), LEAST_SHARE, 1.0)
+            )
+            backoffs.weight_step[k, j] = share if error > 0.0 else -share
+            if j < limits.n_fed:
+                backoffs.saturation[k, j] += share * error
+            else:
+                backoffs.row_weight[k, j] += share * error
+
+
+@kernel
+def price_penalties(plan: Plan, cost: Cost, limits: Limits, backoffs: BackOffs) -> float:
+    """Add each stage's penalties to its price, and return their sum. Under D each is its mean."""
+    total = 0.0
+    for k in lanes(0, plan.T + 1):
+        values, paid = row_values(plan, limits, k), 0.0
+        for j in range(limits.n_fed, limits.n_rows):
+            penalty = penalty_of(limits, j, violation_of(limits, j, values[j]))
+            if backoffs.guards:
+                s = spread_of(backoffs, k, j)
+                for c in (values[j] - limits.upper[j], limits.lower[j] - values[j]):
+                    near = abs(c) < FAR * s
+                    more = mean_penalty(limits, j, c / s if near else 0.0, s)[0] - penalty_of(
+                        limits, j, max(c, 0.0)
+                    )
+                    penalty += more if near else 0.5 * limits.penalty[j] * s * s if c > 0.0 else 0.0
+            paid += penalty if holds(limits, k, j) else 0.0
+        cost.priced[k] += paid
+        total += paid
+    return total
+
+
+@rare
+def price_samples(plan: Plan, cost: Cost, limits: Limits, backoffs: BackOffs, qp: StageQP) -> float:
+    """Each stage's whole cost, from its own entries of the plan. Returns their sum."""
+    if limits.constraints.n_rows > 0:
+        evaluate_constraints(plan, limits, qp)
+    return price_stages(plan, cost, limits) + price_penalties(plan, cost, limits, backoffs)

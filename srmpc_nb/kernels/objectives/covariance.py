@@ -1,0 +1,89 @@
+"""Sweep 1, the forward Riccati recursion of the covariance Σ_k before measurement k:
+
+G = Σ_k Cᵀ (C Σ_k Cᵀ + V)⁻¹      Σ⁺ = Σ_k − G C Σ_k      Σ_{k+1} = A Σ⁺ Aᵀ + W
+"""
+
+from ..dynamics.parameters import estimated_transition
+from ..estimator.fields import Noise
+from ..estimator.noise import noise_rows, process_cov, sensor_cov
+from ..estimator.sensor import drop_reading, kalman_gain, linearise_sensor, rounding_of
+from ..fields import Plan
+from ..language import Array, discard, empty, inline, kernel, lanes
+from ..linalg.matrix import (
+    add_lower_product,
+    add_product,
+    copy,
+    copy_lower,
+    copy_symmetric,
+    fill,
+    loaded,
+    product,
+    symmetric,
+)
+from ..plan import point, stage_point
+from ..sqp.nlp import Nlp
+from .fields import Sweeps
+
+
+@inline
+def reading_point(plan: Plan, k: int) -> Array:
+    """A sensor sees the input of the stage before."""
+    return point(plan, stage_point(plan, k)[: plan.ne], plan.u_before[k], plan.forecast[k])
+
+
+@inline
+def sensor_slope(noise: Noise, sweeps: Sweeps, k: int) -> Array:
+    return sweeps.C[k] if noise.nonlinear_sensor else noise.sensor_matrix
+
+
+@kernel
+def covariance_sweep(nlp: Nlp) -> None:
+    """From the filter's prior. Keeps G, A Σ⁺ and A (I − GC) for sweep 4. D takes the filter's Σ⁺_0."""
+    integrator, noise, loss, sweeps = nlp.integrator, nlp.noise, nlp.loss, nlp.sweeps
+    for stage in lanes(0, nlp.T):
+        if noise.nonlinear_sensor:
+            copy(sweeps.C[stage], linearise_sensor(noise, reading_point(nlp.plan, stage), empty(nlp.ny)))
+        copy(sweeps.W_rows[stage], noise_rows(noise.process_noise, integrator.z[stage]))
+        copy(sweeps.V_rows[stage], noise_rows(noise.sensor_noise, reading_point(nlp.plan, stage)))
+    Sigma, floor = symmetric(nlp.estimator.prior_cov), empty(nlp.ny)
+    fill(floor, nlp.tol.tiny)
+    copy_lower(sweeps.Sigma[0], Sigma)
+    for k in range(nlp.T):
+        A, C, S = (
+            estimated_transition(integrator, nlp.parameters, k),
+            loaded(sensor_slope(noise, sweeps, k)),
+            sensor_cov(noise, sweeps.V_rows[k]),
+        )
+        if noise.scheduled:
+            for i in range(nlp.ny):
+                if k % noise.measure_every[i] != noise.wait[i]:
+                    drop_reading(i, C, S)
+        for i in range(nlp.ny):
+            # What an exact sensor or a wide prior leaves of a variance is rounding, which may be negative.
+            floor[i] = max(floor[i], rounding_of(nlp, C[i], Sigma))
+            S[i, i] += floor[i]
+        C_Sigma = product(C, Sigma)
+        G = kalman_gain(C_Sigma, C, S)
+        add_lower_product(Sigma, -1.0, G, C_Sigma)
+        if loss.dual:
+            if k == 0:
+                copy(Sigma, nlp.estimator.cov_corrected)
+            copy_lower(sweeps.Sigma_plus[k], Sigma)
+        A_Sigma = product(A, symmetric(Sigma))
+        following = process_cov(integrator, noise, sweeps.W_rows[k])
+        add_lower_product(following, 1.0, A_Sigma, A.T)
+        copy_symmetric(Sigma, following)
+        copy_lower(sweeps.Sigma[k + 1], following)
+        if loss.steers_filter:
+            copy(sweeps.A_filter[k], A)
+            add_product(sweeps.A_filter[k], -1.0, product(A, G), C)
+            copy(sweeps.A_Sigma[k], A_Sigma)
+            if loss.dual or sweeps.sensor_varies:
+                copy(sweeps.G[k], G)
+
+
+@kernel
+def plan_covariances(nlp: Nlp) -> None:
+    """Sweep 1 alone."""
+    discard(nlp.sweeps)
+    covariance_sweep(nlp)

@@ -1,0 +1,251 @@
+"""The dual objective's own parts of the sweeps:
+
+    D = ½ tr(P_0 Σ⁺_0) + Σ_k ½ tr(P_{k+1} W_k) + Σ_k ½ tr(Φ_k Σ⁺_k)
+
+Sweep 2 has no λ, and takes H_k = ∇²l + Σ_j w_kj ∇c_j ∇c_jᵀ + r_k. 2 M_k is the closed loop's covariance.
+"""
+
+import math
+
+from ..dynamics.fields import Integrator, Passes
+from ..dynamics.parameters import Parameters, augmented_jacobian, estimated_transition
+from ..estimator.fields import Noise
+from ..estimator.noise import process_cov
+from ..estimator.sensor import linearise_sensor
+from ..fields import Limits, Plan
+from ..language import Array, any_lane, empty, inline, is_lane, kernel, lanes, rolled, zeros
+from ..linalg.matrix import (
+    add,
+    add_lower,
+    add_lower_product,
+    add_product,
+    copy,
+    copy_lower,
+    copy_symmetric,
+    dot,
+    fill,
+    loaded,
+    lower_sandwich,
+    product,
+    quadratic,
+    scaled,
+    symmetric,
+)
+from ..linalg.riccati import is_singular, note_diagonal, regularisation, riccati_step
+from ..plan import stage_point
+from ..qp.data import StageQP
+from ..qp.rows import add_row_curvature, row_variances
+from ..sqp.nlp import Nlp
+from ..traced import add_jacobian_gradient, dense_jacobian
+from .adjoint import closed_loop_sweep, stage_adjoint
+from .covariance import reading_point, sensor_slope
+from .fields import BackOffs, Cost, Loss, Sweeps
+from .nominal import augmented_stage, augmented_terminal_hessian
+
+
+@inline
+def feedback_lost(backoffs: BackOffs, k: int, j: int) -> float:
+    """1/p − 1, for the row of an input's bounds or of its rate limit."""
+    return backoffs.saturation[k, j] / max(1.0 - backoffs.saturation[k, j], backoffs.tol.least_feedback)
+
+
+@inline
+def add_limit_curvature(
+    passes: Passes,
+    cost: Cost,
+    limits: Limits,
+    sweeps: Sweeps,
+    backoffs: BackOffs,
+    qp: StageQP,
+    k: int,
+    H: Array,
+) -> None:
+    """The traced cost's Hessian, and the weights w."""
+    if cost.varying_cost:
+        add_lower(H[qp.nv :, qp.nv :], 1.0, passes.H[k])
+    weights = zeros(limits.n_rows)
+    copy(weights[limits.n_fed :], backoffs.row_weight[k, limits.n_fed :])
+    add_row_curvature(sweeps.augmented_pattern, qp.c_z[k], H, weights)
+
+
+@inline
+def add_saturation(limits: Limits, sweeps: Sweeps, backoffs: BackOffs, qp: StageQP, k: int, H: Array) -> None:
+    """r = Y_ii (1/p − 1), so that an input gives the share p of its feedback."""
+    Y, weights = H[qp.na :, qp.na :], zeros(limits.n_rows)
+    for i in range(qp.nu):
+        backoffs.Y_diagonal[k, i] = Y[i, i]
+    for j in range(limits.n_fed):
+        weights[j] = Y[j % qp.nu, j % qp.nu] * feedback_lost(backoffs, k, j)
+    copy(backoffs.row_weight[k, : limits.n_fed], weights[: limits.n_fed])
+    add_row_curvature(sweeps.augmented_pattern, qp.c_z[k], H, weights)
+
+
+@kernel
+def gain_sweep(nlp: Nlp) -> bool:
+    """Sweep 2: P, K and X. Whether every Y was definite. Inputs already sent keep K = 0.
+
+    Like the QP, it starts again with more curvature in the inputs if a Y is singular.
+    """
+    cost, limits, sweeps = nlp.cost, nlp.limits, nlp.sweeps
+    backoffs, qp = nlp.backoffs, nlp.qp
+    largest, added, definite = zeros(nlp.nu), zeros(nlp.nu), False
+    for attempt in rolled(2 if qp.may_be_singular else 1):
+        end = augmented_terminal_hessian(cost, qp, nlp.naw)
+        add_limit_curvature(nlp.passes, cost, limits, sweeps, backoffs, qp, nlp.T, end)
+        P = symmetric(end[: nlp.na, : nlp.na])
+        for k in reversed(range(nlp.T)):
+            copy_lower(sweeps.P[k + 1], P)
+            stage, K = augmented_stage(nlp.parameters, nlp.integrator, qp, k, P), zeros(nlp.nu, nlp.na)
+            add_limit_curvature(nlp.passes, cost, limits, sweeps, backoffs, qp, k, stage)
+            Y = stage[nlp.na :, nlp.na :]
+            if qp.may_be_singular:
+                for i in range(nlp.nu):
+                    Y[i, i] += added[i]
+                if k >= nlp.longest_delay:
+                    note_diagonal(Y, largest)
+            add_saturation(limits, sweeps, backoffs, qp, k, stage)
+            if backoffs.delayed and k < nlp.delay:
+                copy_symmetric(P, stage[: nlp.na, : nlp.na])
+            else:
+                definite = riccati_step(stage, P, K)
+                if qp.may_be_singular and attempt == 0:
+                    definite = definite and not is_singular(nlp.tol, Y, largest, qp.floor)
+                if not definite:
+                    break
+            copy(sweeps.K[k], K)
+            copy(sweeps.X[k], stage[nlp.na :, nlp.nv : nlp.na])
+        copy_lower(sweeps.P[0], P)
+        if definite:
+            break
+        for i in range(nlp.nu if qp.may_be_singular else 0):
+            added[i] = regularisation(nlp.tol, largest[i], qp.floor[i])
+    return definite
+
+
+@inline
+def trace_of_product(A: Array, B: Array) -> float:
+    """tr(A Bᵀ)."""
+    total = 0.0
+    for i in range(len(A)):
+        total += dot(A[i], B[i])
+    return total
+
+
+@kernel
+def expected_cost(integrator: Integrator, noise: Noise, loss: Loss, sweeps: Sweeps) -> float:
+    """D, and the seeds ∂/∂Σ_k of its terms in Φ_k = Xᵀ K: ½ (I − GC)ᵀ Φ_k (I − GC)."""
+    total = trace_of_product(
+        symmetric(sweeps.P[0, integrator.nv :, integrator.nv :]), symmetric(sweeps.Sigma_plus[0])
+    )
+    for k in lanes(0, integrator.T):
+        K, X, seed = (
+            loaded(sweeps.K[k, :, integrator.nv :]),
+            loaded(sweeps.X[k]),
+            zeros(integrator.ne, integrator.ne),
+        )
+        regret = trace_of_product(product(K, symmetric(sweeps.Sigma_plus[k])), X)
+        disturbed = trace_of_product(
+            symmetric(sweeps.P[k + 1, integrator.nv :, integrator.nv :]),
+            process_cov(integrator, noise, sweeps.W_rows[k]),
+        )
+        total += regret + disturbed
+        if loss.steers_filter:
+            for factor in (K, X):
+                add_product(factor, -1.0, product(factor, sweeps.G[k]), sensor_slope(noise, sweeps, k))
+            add_lower_product(seed, 0.5 * loss.curiosity, X.T, K)
+            copy_lower(sweeps.seed[k], seed)
+    fill(sweeps.seed[integrator.T], 0.0)
+    return 0.5 * total
+
+
+@kernel
+def add_constraint_adjoints(
+    plan: Plan, passes: Passes, limits: Limits, backoffs: BackOffs, qp: StageQP
+) -> None:
+    """g += ∇ Σ_j w_j ∇c_jᵀ M ∇c_j."""
+    for k in lanes(0, plan.T + 1):
+        second, g = empty(limits.constraints.n_hessian), zeros(plan.nz)
+        limits.constraints.hessian(stage_point(plan, k), second)
+        C = dense_jacobian(limits.constraints, qp.c_z[k], plan.nz)
+        for j in range(limits.constraints.n_rows):
+            copy(C[j], scaled(2.0 * backoffs.row_weight[k, limits.n_simple + j], C[j]))
+        add_jacobian_gradient(limits.constraints, g, second, product(C, symmetric(passes.M[k])))
+        add(passes.g[k], 1.0, g)
+
+
+@kernel
+def age_information(parameters: Parameters, integrator: Integrator, noise: Noise, sweeps: Sweeps) -> None:
+    """An input is chosen some samples before it acts. Replace each Σ⁺ by the covariance known then."""
+    for k in reversed(range(integrator.delay, integrator.T)):
+        chosen = max(k - integrator.longest_delay, 0)
+        Sigma = symmetric(sweeps.Sigma_plus[chosen])
+        for stage in range(chosen, k):
+            following = lower_sandwich(estimated_transition(integrator, parameters, stage), Sigma)
+            add_lower(following, 1.0, process_cov(integrator, noise, sweeps.W_rows[stage]))
+            copy_symmetric(Sigma, following)
+        copy_lower(sweeps.Sigma_plus[k], Sigma)
+
+
+@inline
+def reading_variances(plan: Plan, noise: Noise, sweeps: Sweeps, k: int) -> Array:
+    """2 C P̄ Cᵀ. Most entries of a sensor's matrix are 0."""
+    C, variances = (
+        linearise_sensor(noise, reading_point(plan, k), empty(plan.ny))
+        if noise.nonlinear_sensor
+        else noise.sensor_matrix,
+        zeros(plan.ny),
+    )
+    for i in rolled(plan.ny):
+        for a in rolled(plan.ne):
+            if any_lane(C[i, a] != 0.0):
+                for b in range(a + 1):
+                    variances[i] += (
+                        (2.0 if a == b else 4.0)
+                        * C[i, a]
+                        * C[i, b]
+                        * sweeps.P_bar[k, plan.nv + a, plan.nv + b]
+                    )
+    return variances
+
+
+@inline
+def variances_from_input(
+    plan: Plan, parameters: Parameters, integrator: Integrator, noise: Noise, k: int, M: Array
+) -> Array:
+    """What this stage's input adds to those of the next readings, which see it."""
+    slopes, variances = empty(noise.sensor.n_jacobian), empty(plan.ny)
+    noise.sensor.slope(reading_point(plan, k + 1), empty(plan.ny), slopes)
+    C = dense_jacobian(noise.sensor, slopes, plan.nz)
+    with_states = product(augmented_jacobian(integrator, parameters, k)[plan.nv :], M[:, plan.na :])
+    for i in range(plan.ny):
+        cross = dot(C[i, : plan.ne], product(with_states, C[i, plan.ne :]))
+        variances[i] = 4.0 * cross + 2.0 * quadratic(M[plan.na :, plan.na :], C[i, plan.ne :])
+    return variances
+
+
+@kernel
+def measure_spreads(nlp: Nlp) -> None:
+    """The closed loop's standard deviation of every row, once the gradient is done with Σ⁺ and P̄."""
+    parameters, integrator, noise = nlp.parameters, nlp.integrator, nlp.noise
+    sweeps, backoffs = nlp.sweeps, nlp.backoffs
+    if backoffs.delayed:
+        age_information(parameters, integrator, noise, sweeps)
+        for chosen in range(nlp.longest_delay + 1):
+            fill(
+                sweeps.K[chosen], 0.0
+            )  # these have no spread, and the root of its rounding would count as one
+        closed_loop_sweep(parameters, integrator, noise, nlp.loss, sweeps)
+    fill(sweeps.K[nlp.T], 0.0)
+    fill(sweeps.Sigma_plus[nlp.T], 0.0)
+    for k in lanes(0, nlp.T + 1):
+        M = stage_adjoint(nlp.loss, sweeps, k, symmetric(sweeps.P_bar[k]))
+        halves = row_variances(sweeps.augmented_pattern, nlp.qp.c_z[k], M)
+        for j in range(nlp.qp.n_rows):
+            backoffs.row_spread[k, j] = math.sqrt(max(0.0, 2.0 * halves[j]))
+        for i in range(nlp.nx):
+            backoffs.state_variance[k, i] = 2.0 * M[nlp.nv + i, nlp.nv + i]
+        copy(backoffs.reading_variance[k], reading_variances(nlp.plan, noise, sweeps, k))
+        if sweeps.sensor_sees_input and (is_lane(k) or k < nlp.T):
+            copy(sweeps.from_input[k], variances_from_input(nlp.plan, parameters, integrator, noise, k, M))
+    for k in range(nlp.T if sweeps.sensor_sees_input else 0):
+        add(backoffs.reading_variance[k + 1], 1.0, sweeps.from_input[k])

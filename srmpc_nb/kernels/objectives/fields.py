@@ -1,0 +1,146 @@
+"""The constants and fields of the cost, of its tail, and of the objectives' own terms."""
+
+from ..language import Array
+from ..qp.data import RowPattern
+from ..roles import LOWER, derived, fixed, lasting, scratch, setting
+from ..stages import Flagged, Stages
+from ..traced import Function
+
+
+class Cost(Stages):
+    """L."""
+
+    costs: Function  # whose rows are `cost`, `terminal_cost` and the outputs. It may have none
+    traced_costs: bool
+    varying_cost: bool  # whether they have a Hessian
+    economic: bool  # whether the dynamics' curvature is part of the QP's
+    needs_input: Array  # 1 for each row of `costs` that depends on u
+    n_outputs: int
+
+    Q: Array = setting("nx", "nx")
+    P_N: Array = setting("nx", "nx")
+    R: Array = setting("nu", "nu")
+    R_du: Array = setting("nv", "nv")
+    output_weight: Array = setting("n_outputs", "n_outputs")
+    # The terminal cost is centred this far from x_ref, times (x_ref, output_ref, 1).
+    terminal_centre: Array = setting("nx", "n_centre")
+    barrier: Array = setting(1)
+    delta: Array = derived("nu")  # the barrier is quadratic below this distance
+
+    x_ref: Array = lasting("stage", "nx")
+    u_ref: Array = lasting("stage", "nu")
+    output_ref: Array = lasting("stage", "n_outputs")
+
+    has_tail: bool  # whether the stages after the horizon can count, where there is no P_N
+    open_ended: Array = setting(1, when="has_tail")  # 1 until a setter gives a P_N
+    tail: Array = lasting(
+        "n_affine", "n_affine", when="has_tail"
+    )  # in 1, and all states from their reference
+    tail_counts: int = lasting(whole=True, when="has_tail")  # once it holds the plant
+
+    cost_mu: Array = scratch("stage", "costs.n_rows")  # the slope of l in each row
+    cost_z: Array = scratch("stage", "costs.n_jacobian")
+    priced: Array = scratch("stage")  # each stage's cost
+
+
+class Terminal(Stages):
+    """How far the tail, or `P_N="lqr"`, has followed the settings and the references."""
+
+    follows_lqr: bool  # whether the kernels can find the terminal cost themselves
+    lqr: Array = setting(1, when="follows_lqr")  # 1 if they are to
+    lqr_point: Array = lasting("n_point", when="follows_lqr")  # where they last did
+
+    tail_stages: int = lasting(whole=True, when="has_tail")  # still to be added
+    tail_fits: int = lasting(whole=True, when="has_tail")  # nothing has changed since the last pass
+    tail_age: int = lasting(whole=True, when="has_tail")  # samples since then
+    tail_x_ref: Array = lasting("nx", when="has_tail")  # at the horizon's end, a sample ago
+    tail_u_ref: Array = lasting("nu", when="has_tail")
+    tail_output_ref: Array = lasting("n_outputs", when="has_tail")
+    tail_forecast: Array = lasting("n_forecast", when="has_tail")
+
+
+class Loss(Flagged):
+    """An objective's own term, E or D."""
+
+    objective: int
+    learns: bool  # whether there is one
+    dual: bool
+    has_gains: bool  # whether it is the paper's or the dual one
+    steers_filter: bool  # whether the plan can change Σ, which it cannot with all linear and constant
+    flat_loss: bool  # whether, but for a barrier, it is the same for every plan
+    idle_sweeps: bool  # and no margin needs the sweeps either
+
+    hold_gradient: int = fixed(whole=True)  # whether a sample's further iterations keep the first one's
+    always_sweeps: int = fixed(whole=True)  # even where they are idle
+    curiosity: float = fixed()  # 0 leaves out what the plan does to the filter, and so all probing
+    design_weight: float = fixed()
+    stage_weights: Array = fixed("stage", "ne", "ne", when="a_criterion")
+
+    paused: int = lasting(whole=True)  # while an ordinary plan is sought
+    E: float = lasting()
+    sigma: Array = lasting("stage", "nu", when="learns")
+    relaxed_gradient: Array = lasting("stage", "n_step", when="learns")  # ĝ in (x, u), which the QP gets
+    relaxation: float = lasting()  # β, the share of the way to g that it last went. 0 if there is no ĝ
+    loss_slope: float = lasting()  # gᵀΔz, where the last step began
+    learning: int = scratch(whole=True)  # whether the term is in the QP
+    loss_residual: float = scratch()  # how far ĝ and the weights are from those of this plan, scaled
+
+
+class Sweeps(Stages):
+    """What the sweeps hand to each other."""
+
+    augmented_pattern: RowPattern
+    sensor_varies: bool  # whether C or V depends on the point
+    varying_noise: bool
+    curved_noise: bool
+    sensor_sees_input: bool
+
+    Sigma: Array = scratch("stage", "ne", LOWER, when="forecasts_cov")
+    C: Array = scratch("stage", "sensor_rows", "ne", when="forecasts_cov")
+    W_rows: Array = scratch("stage", "process_noise.n_rows", when="forecasts_cov")
+    V_rows: Array = scratch("stage", "sensor_noise.n_rows", when="forecasts_cov")
+    G: Array = scratch("stage", "ne", "gain_columns", when="learns")
+    Sigma_plus: Array = scratch("stage", "ne", LOWER, when="dual")
+    A_Sigma: Array = scratch("stage", "ne", "ne", when="steers_filter")  # A Σ⁺
+    A_filter: Array = scratch("serial", "ne", "ne", when="steers_filter")  # A (I − GC)
+    seed: Array = scratch("stage", "ne", LOWER, when="learns")  # ∂E/∂Σ_k
+    Sigma_bar: Array = scratch("stage", "ne", LOWER, when="steers_filter")
+    W_bar: Array = scratch("stage", "process_noise.n_rows", when="learns")
+    V_bar: Array = scratch("stage", "sensor_noise.n_rows", when="learns")
+    noise_curvature: Array = scratch("stage", "nz", LOWER, when="curved_noise")
+    sensor_bar: Array = scratch("stage", "sensor_columns", when="learns")
+
+    P: Array = scratch("stage", "na", LOWER, when="has_gains")
+    K: Array = scratch("stage", "nu", "na", when="has_gains")
+    X: Array = scratch("stage", "nu", "ne", when="dual")
+    P_bar: Array = scratch("stage", "na", LOWER, when="has_gains")
+    from_input: Array = scratch(
+        "stage", "ny", when="sensor_sees_input"
+    )  # its part of the next readings' variance
+    lam_bar: Array = scratch("stage", "nx", when="reflects")
+
+
+class BackOffs(Stages):
+    """What the dual objective adds to the rows. The inputs' rows are "fed", and the others "guarded".
+
+    An axis of 2 is for a row's upper and lower limit.
+    """
+
+    n_guarded: int  # 0 under any other objective
+    n_recorded: int  # the rows whose multipliers weigh a spread or a curvature
+    guards: bool
+    delayed: bool
+    quantile: Array = derived("n_guarded")  # γ
+
+    row_spread: Array = lasting("stage", "n_rows", when="dual")  # s
+    state_variance: Array = lasting("stage", "nx", when="dual")
+    reading_variance: Array = lasting("stage", "ny", when="dual")  # without the sensor's own noise
+    saturation: Array = lasting("stage", "n_fed", when="dual")  # 1 − p
+    row_weight: Array = lasting("stage", "n_rows", when="dual")  # r, and then w
+    limit_multiplier: Array = lasting(
+        "stage", 2, "n_recorded"
+    )  # of a limit with its back-off, in the last QP
+
+    Y_diagonal: Array = scratch("stage", "nu", when="dual")  # without r
+    wanted: Array = scratch("stage", "n_rows", when="dual")  # the saturation or w of this plan
+    weight_step: Array = scratch("stage", "n_rows", when="dual")  # the share of the way there, with its sign

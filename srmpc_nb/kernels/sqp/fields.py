@@ -1,0 +1,53 @@
+"""The constants and fields of the SQP."""
+
+from ..language import Array
+from ..roles import fixed, lasting, scratch
+from ..stages import Flagged, Stages
+
+
+class Scales(Stages):
+    """One for the cost, for each variable and for each row. None depends on a unit or on an origin."""
+
+    cost_scale: float = lasting()  # what is at stake in one stage. 0 until they are measured
+    variable_scale: Array = lasting("n_step")  # of (x, u)
+    limit_scale: Array = lasting("n_rows")
+    scales_age: int = lasting(whole=True)  # in samples
+    remoteness: float = lasting()  # the most scales that any variable lies from 0
+
+
+class Step(Stages):
+    """The last step, and what the merit function should do along it."""
+
+    nonlinear: bool  # whether a step can turn out otherwise than its QP says
+    last_step: Array = lasting("stage", "n_step", when="nonlinear")  # Δx and Δu
+    step_length: float = lasting()  # how much of it the plan has taken, while it is still to be judged
+    model_curvature: float = lasting()  # ΔwᵀH Δw
+    further_gain: float = lasting()  # what the merit gains besides, where limits hold the step or gaps close
+    cost_before: float = lasting()  # L where it began
+    cost_slope: float = lasting()
+    cost_curvature: float = lasting()
+    # The merit's terms in the gaps and the curved rows: where it began, and where the QP puts them.
+    terms_before: float = lasting()
+    terms_after: float = lasting()
+
+
+class Sqp(Flagged):
+    iterations: int = fixed(whole=True)
+    tolerance: float = fixed()  # or 0
+    qp_iterations: int = fixed(whole=True)
+    qp_solver: int = fixed(whole=True)
+
+    # The report on the last step.
+    steps_taken: int = lasting(whole=True)
+    factorised_qps: int = lasting(whole=True)
+    kkt_residual: float = lasting()
+
+    rescales: bool  # whether the rows' scales in the QP change from step to step
+    varying_hessian: bool  # whether the problem's does
+    theta_hessian: Array = scratch(
+        "stage", "n_step", "nt", when="varying_hessian"
+    )  # its block in (x, u) and θ
+    cost_diagonal: Array = scratch("stage", "n_step", when="varying_cost")  # the size of the cost's own
+    linearisations: int = scratch(whole=True)  # since the sample or the first plan began
+    runaway: int = scratch(whole=True)  # 1 more than the input along which the cost has no minimum
+    qp_outcome: int = scratch(whole=True)

@@ -1,0 +1,167 @@
+"""From a plan to its QP."""
+
+import math
+
+from ..codes import MODEL_NOT_FINITE, QP_FAILED
+from ..dynamics.fields import Integrator
+from ..dynamics.jacobians import jacobian
+from ..dynamics.parameters import Parameters, decay_theta
+from ..dynamics.states import error_between
+from ..dynamics.substeps import integrate
+from ..estimator.fields import Estimator
+from ..fields import Limits, Plan
+from ..language import discard, empty, inline, kernel, lanes, zeros
+from ..limits import evaluate_constraints, load_rows
+from ..linalg.matrix import add, add_product, copy, entry_sum, is_finite, loaded
+from ..objectives.backoffs import place_backoffs
+from ..objectives.fields import Cost
+from ..objectives.loss import HELD, add_loss, evaluate_loss
+from ..objectives.nominal import add_traced_gradients, quadratic_gradients, tail_counts
+from ..plan import stage_point
+from ..qp.data import StageQP
+from ..qp.rows import row_moves
+from ..qp.scaling import row_of, scale_rows
+from ..qp.solve import forget_qp, prepare_qp
+from .hessian import set_stage_hessians
+from .nlp import Nlp
+from .scales import controlled_values, measure_scales, set_floors
+
+
+@inline
+def plan_theta(plan: Plan, parameters: Parameters, estimator: Estimator) -> None:
+    """From its estimate."""
+    theta = loaded(estimator.estimate[plan.nx :])
+    for k in range(plan.T + 1 if plan.nt > 0 else 0):
+        copy(plan.theta[k], theta)
+        decay_theta(parameters, theta)
+
+
+@kernel
+def load_plan(plan: Plan, parameters: Parameters, integrator: Integrator, estimator: Estimator) -> None:
+    """Make the plan the integrator's argument."""
+    plan_theta(plan, parameters, estimator)
+    copy(plan.u[plan.T], plan.u[plan.T - 1])
+    for k in lanes(0, plan.T + 1):
+        copy(integrator.z[k], stage_point(plan, k))
+    if plan.sees_input_before:
+        copy(plan.u_before[0], plan.u_held)
+        for stage in range(plan.T):
+            copy(plan.u_before[stage + 1], plan.u[stage])
+
+
+@kernel
+def integrate_plan(nlp: Nlp) -> None:
+    """Once it is loaded. Near an empty tank the points dip below 0, and a held input never leads out."""
+    parameters, integrator = nlp.parameters, nlp.integrator
+    discard(integrator.points)
+    forget_qp(nlp.solution, nlp.work)
+    nlp.sqp.linearisations += 1
+    parameters.lenient = 0
+    if integrate(parameters, integrator, nlp.noise, 0) and nlp.qp.steady:
+        nlp.work.factorised = 0
+    if integrator.has_roots:
+        total = 0.0
+        for k in lanes(0, nlp.T + 1):
+            total += entry_sum(integrator.f[k]) + entry_sum(integrator.J[k])
+        if not is_finite(total):
+            parameters.lenient = 1
+            integrate(parameters, integrator, nlp.noise, 0)
+
+
+@kernel
+def evaluate_stages(plan: Plan, integrator: Integrator, cost: Cost, limits: Limits, qp: StageQP) -> bool:
+    """Gaps, gradients and constraints, after the integrator's first pass. Whether all is finite."""
+    total = 0.0
+    for k in lanes(0, plan.T):
+        gap = error_between(integrator.f[k], plan.x[k + 1])
+        copy(qp.gap[k], gap)
+        total += entry_sum(gap) + entry_sum(integrator.J[k])
+    finite = is_finite(total)
+    quadratic_gradients(plan, cost, limits, qp)
+    if cost.traced_costs:
+        finite = add_traced_gradients(plan, cost, qp) and finite
+    if limits.constraints.n_rows > 0:
+        finite = evaluate_constraints(plan, limits, qp) and finite
+    return finite
+
+
+@kernel
+def linearise(nlp: Nlp) -> bool:
+    """Whether the plan is inside the domain of every function."""
+    load_plan(nlp.plan, nlp.parameters, nlp.integrator, nlp.estimator)
+    integrate_plan(nlp)
+    return evaluate_stages(nlp.plan, nlp.integrator, nlp.cost, nlp.limits, nlp.qp)
+
+
+@inline
+def measure_magnitude(plan: Plan, qp: StageQP) -> None:
+    total = 0.0
+    for k in lanes(0, plan.T):
+        values = controlled_values(plan, k)
+        for a in range(len(values)):
+            curvature = qp.common_hessian[plan.nv + a, plan.nv + a]
+            curvature += qp.stage_hessian[k, a, a] if qp.has_stage_hessian else 0.0
+            values[a] *= curvature * values[a]
+        total += entry_sum(values)
+    qp.magnitude = math.sqrt(abs(total))
+
+
+@kernel
+def build_qp(nlp: Nlp, finite: bool, origin: int) -> None:
+    """From a plan that is linearised to a QP that waits for the estimate, or else to a flag."""
+    loss, qp, work = nlp.loss, nlp.qp, nlp.work
+    scales, sqp = nlp.scales, nlp.sqp
+    if not finite:
+        sqp.status |= MODEL_NOT_FINITE
+        return
+    if scales.cost_scale == 0.0:
+        measure_scales(nlp, False)
+    if qp.may_be_singular:
+        set_floors(qp, scales)
+    if loss.learns:
+        evaluate_loss(nlp, origin)
+    if qp.has_stage_hessian and not set_stage_hessians(nlp):
+        sqp.status |= MODEL_NOT_FINITE
+        return
+    if qp.steady and (nlp.cost.barrier[0] > 0.0 or work.regularised):
+        work.factorised = 0
+    measure_magnitude(nlp.plan, qp)
+    load_rows(nlp.plan, nlp.integrator, nlp.limits, qp)
+    if (sqp.rescales or not work.scaled) and not scale_rows(qp, work):
+        sqp.status |= QP_FAILED
+        return
+    if loss.learns:
+        add_loss(nlp.passes, loss, qp, scales, origin == HELD)
+    if loss.dual:
+        place_backoffs(nlp.limits, loss, nlp.backoffs, qp, nlp.solution, work)
+    if not prepare_qp(qp, nlp.solution, nlp.settings, work):
+        sqp.status |= QP_FAILED
+
+
+@kernel
+def take_in_theta(nlp: Nlp) -> bool:
+    """Move the QP's vectors to the estimate of θ, to first order. Whether that differs from the plan's."""
+    plan, limits, qp = nlp.plan, nlp.limits, nlp.qp
+    change, theta, moved = empty(nlp.nt), loaded(nlp.estimator.estimate[nlp.nx :]), 0.0
+    for j in range(nlp.nt):
+        moved += abs(theta[j] - plan.theta[0, j])
+    if moved == 0.0:
+        return False
+    for k in range(nlp.T + 1):
+        copy(change, error_between(theta, plan.theta[k]))
+        copy(plan.theta[k], theta)
+        decay_theta(nlp.parameters, theta)
+        add_product(qp.gap[k], 1.0, jacobian(nlp.integrator, k)[:, nlp.nx : nlp.ne], change)
+        if nlp.sqp.varying_hessian:
+            add_product(qp.gradient[k, nlp.nv :], 1.0, nlp.sqp.theta_hessian[k], change)
+        if limits.constraints.n_rows > 0:
+            dw = zeros(nlp.naw)
+            copy(dw[nlp.nc : nlp.na], change)
+            moves = row_moves(nlp.sweeps.augmented_pattern, qp.c_z[k], dw)
+            add(limits.c[k], 1.0, moves[limits.n_simple :])
+            for j in range(limits.n_simple, qp.n_pieces):
+                qp.over[k, j] += moves[row_of(qp, j)]
+                qp.under[k, j] -= moves[row_of(qp, j)]
+    if tail_counts(nlp.cost):
+        add_product(qp.gradient[nlp.T, : nlp.nc], 1.0, nlp.cost.tail[1 : 1 + nlp.nc, 1 + nlp.nc :], change)
+    return True

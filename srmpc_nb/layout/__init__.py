@@ -1,0 +1,1 @@
+"""What a problem's kernels are compiled for, and the record of memory that they then work in."""

@@ -1,0 +1,222 @@
+"""The sizes, features and tables that kernels are specialised to. The parts of `Workspace` explain them."""
+
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from ..kernels import codes
+from ..kernels.objectives.nominal import OUTPUTS
+from ..kernels.tolerances import tolerances
+from .description import Description
+
+MOST_UNROLLED = 8  # variables of a stage. Beyond that, tiles are quicker to compile and to run
+MOST_SUBSTEPS, MOST_SUBSTEPS_IN_A_PLAN = 1000, 64  # a wild plan must not stall a real-time step
+
+
+def constants_of(problem: Description) -> dict[str, Any]:
+    sizes = _sizes(problem)
+    features = _features(problem, sizes)
+    patterns = {
+        "pattern": _pattern(problem, sizes, 0),
+        "augmented_pattern": _pattern(problem, sizes, sizes["nt"]),
+    }
+    return sizes | features | _qp_features(problem, sizes | features) | _tables(problem, sizes) | patterns
+
+
+def _sensor_varies(problem: Description) -> bool:
+    return bool(problem.model.sensor.hessian_at or problem.sensor_noise.jacobian_at)
+
+
+def _reach(problem: Description) -> list[int]:
+    dynamics = problem.model.dynamics
+    reach = set(dynamics.curved)
+    while problem.model.integrator != "map":
+        more = {variable for row, variable in dynamics.jacobian_at if row in reach} - reach
+        if not more:
+            break
+        reach |= more
+    return sorted(reach)
+
+
+def _sizes(problem: Description) -> dict[str, int]:
+    model = problem.model
+    nx, nu, nt, nv = model.nx, model.nu, len(model.learnt), model.nu if problem.rate_terms else 0
+    ne, n_forecast, n_outputs = nx + nt, len(model.forecast_at), max(problem.costs.n_rows - OUTPUTS, 0)
+    n_bounded, dual = nx if problem.state_bounds else 0, problem.objective == codes.DUAL
+    n_bending = sum(variable < nx for variable in model.dynamics.curved)
+    n_rows = nu + nv + n_bounded + problem.constraints.n_rows
+    n_guarded = n_rows - nu - nv if dual else 0
+    return {
+        **{"nx": nx, "nu": nu, "nt": nt, "nv": nv, "ne": ne, "ny": problem.ny, "nz": ne + nu},
+        **{"nc": nv + nx, "nw": nv + nx + nu, "na": nv + ne, "naw": nv + ne + nu},
+        **{"n_params": model.n_params, "n_forecast": n_forecast, "n_outputs": n_outputs},
+        "n_point": ne + nu + n_forecast,
+        "n_centre": nx + n_outputs + 1 if n_outputs else 0,
+        "first_forecast": 2 + bool(n_outputs),
+        "n_tracks": 2 + bool(n_outputs) + len(problem.forecast_sizes),
+        "n_ahead": nx + nu + n_outputs + n_forecast,
+        "n_step": nx + nu,
+        "n_affine": 1 + nv + ne,
+        "n_largest": max(ne, nu, problem.ny, n_outputs),
+        "n_bounded": n_bounded,
+        "n_fed": nu + nv,
+        "n_simple": nu + nv + n_bounded,
+        "n_rows": n_rows,
+        "n_guarded": n_guarded,
+        "n_recorded": n_rows - nu - nv if dual or problem.constraints.nonlinear_rows else 0,
+        "n_extra": 2 * n_guarded,
+        "n_pieces": n_rows + 2 * n_guarded,
+        "sensor_rows": model.sensor.n_rows,
+        "sensor_columns": nu if _sensor_varies(problem) else 0,
+        "gain_columns": problem.ny if dual or _sensor_varies(problem) else 0,
+        "chunk": 1024 if ne <= 16 else 64,
+        "n_bending": n_bending,
+        "n_carried": 0 if model.integrator == "map" else n_bending,
+        "n_reach": len(_reach(problem)),
+        "substeps": model.substeps,
+        "most_substeps": MOST_SUBSTEPS_IN_A_PLAN if problem.capacity > 1 else MOST_SUBSTEPS,
+        "substeps_for_jumps": 256 if problem.purpose == "model" else 16,
+        "rk_stages": model.rk_stages,
+        "rk_band": model.rk_stages if model.integrator == "implicit" else 1,
+        "n_points": model.substeps * model.rk_stages,
+    }
+
+
+def _obstacles(problem: Description) -> list[int]:
+    """The constraints that a plan may have to get round: nonlinear ones on the states alone."""
+    mixed = problem.constraints.rows_with(problem.model.nx + len(problem.model.learnt))
+    return [j for j in problem.constraints.nonlinear_rows if not mixed[j] and not problem.terminal_rows[j]]
+
+
+def _features(problem: Description, sizes: dict[str, int]) -> dict[str, Any]:
+    model, costs, constraints = problem.model, problem.costs, problem.constraints
+    learns = problem.objective != codes.NOMINAL
+    reflects, dual = problem.objective == codes.SELF_REFLECTIVE, problem.objective == codes.DUAL
+    varying_cost = bool(costs.hessian_at) or costs.n_rows > OUTPUTS
+    varying_noise = learns and bool(problem.process_noise.jacobian_at or problem.sensor_noise.jacobian_at)
+    keeps_points = learns or problem.economic
+    functions = (model.dynamics, costs, constraints, *[model.sensor] * learns)
+    steers_filter = learns and bool(sizes["n_reach"] or _sensor_varies(problem) or varying_noise)
+    flat_loss = not (steers_filter or costs.hessian_at or constraints.hessian_at)
+    kinked = not model.dynamics.smooth
+    return {
+        "objective": problem.objective,
+        "learns": learns,
+        "reflects": reflects,
+        "dual": dual,
+        "has_gains": reflects or dual,
+        "guards": sizes["n_guarded"] > 0,
+        "delayed": problem.delayed,
+        "decays": problem.decays,
+        "follows_lqr": problem.follows_lqr,
+        "has_tail": problem.has_tail,
+        "chooses_substeps": model.chooses_substeps,
+        "watches_motion": bool(model.dynamics.nonlinear_rows) or kinked or problem.purpose == "model",
+        "kinked": kinked,
+        "linear": not model.dynamics.nonlinear_rows,
+        "nonlinear": varying_noise or any(function.nonlinear_rows for function in functions),
+        "mixed_delays": problem.mixed_delays,
+        "logged": problem.purpose in ("replay", "fit"),
+        "replaying": problem.purpose == "replay",
+        "tol": tolerances(problem.single),
+        "second_order": problem.second_order,
+        "uncertain_noise": problem.second_order and bool(problem.sensor_noise.hessian_at),
+        "sensor_varies": _sensor_varies(problem),
+        "sees_input_before": problem.rate_terms or model.sensor.n_rows + problem.sensor_noise.n_rows > 0,
+        "varying_noise": varying_noise,
+        "curved_noise": learns and bool(problem.process_noise.hessian_at or problem.sensor_noise.hessian_at),
+        "varying_cost": varying_cost,
+        "varying_hessian": problem.economic or varying_cost or bool(constraints.hessian_at),
+        "keeps_hessian": reflects or problem.economic or (dual and varying_cost),
+        "hard_bounds": problem.state_bounds == "hard",
+        "soft_bounds": problem.state_bounds == "soft",
+        "a_criterion": problem.objective == codes.A_CRITERION,
+        "forecasts_cov": learns or problem.purpose == "offline",
+        "discrete": model.integrator == "map",
+        "implicit": model.integrator == "implicit",
+        "untraced": model.dynamics.by_address,
+        "has_roots": any(".lenient" in source for source in model.dynamics.sources + model.sensor.sources),
+        "keeps_points": keeps_points,
+        "keeps_inverses": keeps_points and model.integrator == "implicit",
+        "large": problem.simd and sizes["naw"] > MOST_UNROLLED,
+        "steers_filter": steers_filter,
+        "flat_loss": flat_loss,
+        "idle_sweeps": learns and flat_loss and sizes["n_guarded"] == 0,
+        "takes_hessian": reflects or problem.economic,
+        "sensor_sees_input": dual and any(model.sensor.rows_with(sizes["ne"])),
+        "nonlinear_sensor": model.sensor.n_rows > 0,
+        "tables_outside": problem.purpose != "export",
+        "tables_inside": problem.purpose == "export",
+        "traced_costs": costs.n_rows > 0,
+        "economic": problem.economic,
+        "has_curved_rows": bool(constraints.nonlinear_rows),
+        "has_obstacles": bool(_obstacles(problem)),
+        "angle_states": problem.angle_states,
+    }
+
+
+def _qp_features(problem: Description, known: dict[str, Any]) -> dict[str, bool]:
+    """The problem's, in the QP's terms."""
+    has_hard_rows = problem.constraints.n_rows > 0 or known["hard_bounds"]
+    return {
+        "has_hard_rows": has_hard_rows,
+        "has_prices": problem.constraints.n_rows > 0 or (known["dual"] and known["hard_bounds"]),
+        "has_stage_hessian": known["varying_hessian"] or known["curved_noise"],
+        "scales_hessian": known["nonlinear"],
+        "may_be_singular": known["traced_costs"],
+        "has_costates": not known["linear"] or known["traced_costs"] or known["has_obstacles"],
+        "rescales": known["traced_costs"] or has_hard_rows,
+        "steady": not (known["nonlinear"] or known["n_forecast"] or known["untraced"]),
+        "has_dual_form": problem.dense == "dual",
+        "has_condensed_form": problem.dense == "condensed",
+    }
+
+
+def _pattern(problem: Description, sizes: dict[str, int], nt: int) -> SimpleNamespace:
+    """A `RowPattern`, in variables that have so many entries of θ."""
+    nx, nv, left_out = sizes["nx"], sizes["nv"], sizes["nt"] - nt
+    entries = [
+        (e, sizes["n_simple"] + row, nv + (a if a < nx else a - left_out))
+        for e, (row, a) in enumerate(problem.constraints.jacobian_at)
+        if not nx <= a < nx + left_out
+    ]
+    rows = range(sizes["n_simple"], sizes["n_rows"] + 1)
+    return SimpleNamespace(
+        **{name: sizes[name] for name in ("nu", "nv", "n_bounded", "n_simple", "n_rows")},
+        first_input=nv + nx + nt,
+        entries=np.array(entries, np.int32).reshape(-1, 3),
+        row_start=np.searchsorted([row for _, row, _ in entries], rows).astype(np.int32),
+    )
+
+
+def _mirrored(problem: Description) -> Any:
+    places = {entry: e for e, entry in enumerate(problem.model.dynamics.jacobian_at)}
+    return np.reshape([(e, places[j, i]) for (i, j), e in places.items() if (j, i) in places], (-1, 2))
+
+
+def _tables(problem: Description, sizes: dict[str, int]) -> dict[str, Any]:
+    constraints, reach = problem.constraints, _reach(problem)
+    kinds = [codes.INPUT_ROW] * sizes["nu"] + [codes.RATE_ROW] * sizes["nv"]
+    kinds += [codes.STATE_ROW] * sizes["n_bounded"]
+    for terminal, mixed in zip(problem.terminal_rows, constraints.rows_with(sizes["ne"]), strict=True):
+        kinds.append(codes.TERMINAL_ROW if terminal else codes.MIXED_ROW if mixed else codes.STATE_ROW)
+    with_state = {row for row, variable in constraints.jacobian_at if variable < sizes["nx"]}
+    alone = [False] * sizes["n_simple"] + [j not in with_state for j in range(constraints.n_rows)]
+    tables = {
+        "learnt": problem.model.learnt,
+        "forecast_at": problem.model.forecast_at,
+        "needs_input": problem.costs.rows_with(sizes["ne"]),
+        "reach": reach,
+        "place_in_reach": [reach.index(a) if a in reach else -1 for a in range(sizes["nz"])],
+        "row_kind": kinds,
+        "row_of": [*range(sizes["n_rows"]), *(sizes["n_fed"] + n // 2 for n in range(sizes["n_extra"]))],
+        "mirrored": _mirrored(problem),
+        "on_inputs": alone,
+        "yields": [any(alone) and not each for each in alone],
+        "is_curved": [
+            j - sizes["n_simple"] in problem.constraints.nonlinear_rows for j in range(sizes["n_rows"])
+        ],
+        "is_obstacle": [j - sizes["n_simple"] in _obstacles(problem) for j in range(sizes["n_rows"])],
+    }
+    return {name: np.array(table, np.int32) for name, table in tables.items()}

@@ -1,0 +1,77 @@
+"""A problem's attributes once they are checked, and what follows from them at once."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..model import Model
+from ..model.checks import Floats
+from ..model.signature import flat
+from ..model.stage_function import StageFunction
+from .constraint import Constraint
+from .estimate import Estimate
+
+
+class Statement:
+    model: Model
+    horizon: int
+    Q: Floats
+    R: Floats
+    P_N: Floats
+    W: Any  # a matrix, or a NoiseFunction
+    V: Any
+    C: Floats | None  # None where the model has a sensor function
+    x_ref: Floats
+    u_ref: Floats
+    u_min: Floats
+    u_max: Floats
+    barrier: float
+    R_du: Floats | None  # both None in a problem with no rate terms
+    du_max: Floats | None
+    x_min: Floats | None  # both None in a problem with no state bounds
+    x_max: Floats | None
+    x_penalty: Floats | None  # None also where they are hard
+    x_risk: Floats
+    cost: StageFunction | None
+    terminal_cost: StageFunction | None
+    outputs: StageFunction | None
+    output_weight: Floats | None
+    output_ref: Floats | None
+    constraints: tuple[Constraint, ...]
+    forecast: Mapping[str, Floats]
+    estimate: Mapping[str, Estimate]
+    measure_every: tuple[int, ...]
+    input_delay: Any  # an integer, or a tuple where the inputs differ
+    angles: tuple[int, ...]
+    angle_states: tuple[int, ...]
+    _delays: tuple[int, ...]
+    _terminal_centre: Floats
+    _given: dict[str, Any]
+
+    @property
+    def _has_traced_costs(self) -> bool:
+        return bool(self.cost or self.terminal_cost or self.outputs)
+
+    @property
+    def _ny(self) -> int:
+        return len(self.measure_every)
+
+    def _reference_at(self, stage: int) -> tuple[Floats, Floats, Floats]:
+        """x_ref, u_ref and p at a stage of the first plan, which has no input at its last."""
+        x_ref, u_ref = np.atleast_2d(self.x_ref, self.u_ref)
+        forecast = {name: rows[min(stage, len(rows) - 1)] for name, rows in self.forecast.items()}
+        x, u = x_ref[min(stage, len(x_ref) - 1)], u_ref[min(stage, self.horizon - 1, len(u_ref) - 1)]
+        return x, u, flat(self.model.params | forecast)
+
+    @property
+    def _is_lqr(self) -> bool:
+        return isinstance(self._given["P_N"], str)
+
+    @property
+    def _is_open_ended(self) -> bool:
+        """Whether it tracks a reference, and says nothing of the horizon's end."""
+        ends = (
+            self._given["P_N"] is not None or self.terminal_cost or any(c.terminal for c in self.constraints)
+        )
+        return not ends and bool(self._given["Q"] is not None or self.outputs)

@@ -1,1 +1,0 @@
-"""Converge a plan in a record, before the first sample."""
