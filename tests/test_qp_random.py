@@ -65,6 +65,20 @@ def test_the_answer_is_optimal_or_flagged(solver):
     assert flagged <= GROUPS * IN_A_GROUP / 200
 
 
+@pytest.mark.parametrize("group", [1278, 3576, 5312, 8480])
+def test_the_way_back_from_a_huge_plan_leaves_no_error(group):
+    """The constructor does not know the input before, and its rate limits then ask for a million scales."""
+    rng = np.random.default_rng(group)
+    units = Units.random(rng)
+    qp = known_qp(rng, units)
+    controller = sr.Controller(qp.problem, qp.x0, 0, objective="nominal", qp_solver="riccati")
+    assert np.abs(controller.plan_u / units.u).max() > 1e5
+    u = solve_next(controller, qp)
+    assert bool(controller.status & sr.Status.INFEASIBLE) == (qp.u is None)
+    if qp.u is not None:
+        np.testing.assert_allclose(u / units.u, qp.u / units.u, atol=1e-9, rtol=0)
+
+
 def test_a_plan_that_is_optimal_already_stays():
     """Dependent rows contradict each other by their rounding, which must not pass for infeasibility."""
     rng = np.random.default_rng(170)

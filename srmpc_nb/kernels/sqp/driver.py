@@ -16,13 +16,14 @@ from ..qp.riccati import find_costates
 from ..qp.solve import find_direction, prepare_qp, solve_qp
 from .fields import Sqp, Step
 from .first_input import AGREES, LIMITS_KEPT, MOVED, check_first_input, follow_model
-from .linearise import build_qp, linearise, take_in_theta
+from .linearise import build_qp, linearise, plan_magnitude, take_in_theta
 from .merit import predict_merit, search_line, take_step
 from .nlp import Nlp
 from .scales import measure_step
 
 BORNE_OUT = AGREES | LIMITS_KEPT
 SLOWER = 1.5  # than the last that the next iteration may turn out
+CANCELLED = 1e-3  # a step that leaves so little of the plan leaves its own error in what remains
 RUNAWAY = 1e18  # the square of an input beyond this overflows a float. It follows a cost that has no minimum
 
 
@@ -45,6 +46,11 @@ def runs_away(plan: Plan, solution: Solution, sqp: Sqp) -> bool:
             furthest = max(furthest, abs(plan.u[k, i] + solution.dw[k, plan.nc + i]))
         sqp.runaway = i + 1 if furthest > RUNAWAY else sqp.runaway if i > 0 else 0
     return sqp.runaway > 0
+
+
+@inline
+def cancels_plan(plan: Plan, qp: StageQP, solution: Solution) -> bool:
+    return plan_magnitude(plan, qp, solution, True) < CANCELLED * qp.magnitude
 
 
 @rare
@@ -149,6 +155,8 @@ def iterate(nlp: Nlp, wanted: int, tolerance: float, most: int, real_time: bool)
             # That no plan is feasible may be true only of the tangents, where the plan was before.
             doubted = sqp.qp_outcome == NO_FEASIBLE_POINT and n == 0 and not met
             done = (found & BORNE_OUT == BORNE_OUT and not doubted) or last
+        elif met and n == 0 and not last and cancels_plan(nlp.plan, qp, nlp.solution):
+            done, nlp.scales.scales_age = False, 0
         if done and length == 0.0:
             step.step_length = 0.0
             break

@@ -18,7 +18,7 @@ from ..objectives.fields import Cost
 from ..objectives.loss import HELD, add_loss, evaluate_loss
 from ..objectives.nominal import add_traced_gradients, quadratic_gradients, tail_counts
 from ..plan import stage_point
-from ..qp.data import StageQP
+from ..qp.data import Solution, StageQP
 from ..qp.rows import row_moves
 from ..qp.scaling import row_of, scale_rows
 from ..qp.solve import forget_qp, prepare_qp
@@ -94,16 +94,19 @@ def linearise(nlp: Nlp) -> bool:
 
 
 @inline
-def measure_magnitude(plan: Plan, qp: StageQP) -> None:
+def plan_magnitude(plan: Plan, qp: StageQP, solution: Solution, stepped: bool) -> float:
+    """In the norm of H, before the QP's step or after it."""
     total = 0.0
     for k in lanes(0, plan.T):
         values = controlled_values(plan, k)
+        if stepped:
+            add(values, 1.0, solution.dw[k, plan.nv :])
         for a in range(len(values)):
             curvature = qp.common_hessian[plan.nv + a, plan.nv + a]
             curvature += qp.stage_hessian[k, a, a] if qp.has_stage_hessian else 0.0
             values[a] *= curvature * values[a]
         total += entry_sum(values)
-    qp.magnitude = math.sqrt(abs(total))
+    return math.sqrt(abs(total))
 
 
 @kernel
@@ -125,7 +128,7 @@ def build_qp(nlp: Nlp, finite: bool, origin: int) -> None:
         return
     if qp.steady and (nlp.cost.barrier[0] > 0.0 or work.regularised):
         work.factorised = 0
-    measure_magnitude(nlp.plan, qp)
+    qp.magnitude = plan_magnitude(nlp.plan, qp, nlp.solution, False)
     load_rows(nlp.plan, nlp.integrator, nlp.limits, qp)
     if (sqp.rescales or not work.scaled) and not scale_rows(qp, work):
         sqp.status |= QP_FAILED
