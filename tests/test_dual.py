@@ -162,9 +162,9 @@ def test_a_hard_limit_keeps_its_quantile(risk):
 
 
 @pytest.mark.parametrize("solver", BACK_ENDS)
-def test_margins_give_way_before_limits_and_raise_no_flag(solver):
+def test_margins_give_way_before_limits(solver):
     controller = sr.Controller(one_step_to_a_limit(name="top"), [0], 0, qp_solver=solver)
-    for lowest, status in ((-1, 0), (-0.1, 0), (0.2, sr.Status.INFEASIBLE), (-1, 0)):
+    for lowest, status in ((-1, 0), (-0.1, sr.Status.RISK_EXCEEDED), (0.2, sr.Status.INFEASIBLE), (-1, 0)):
         controller.set_bounds(u_min=lowest)
         controller.prepare()
         assert controller.feedback([0.0])[0] == pytest.approx(

@@ -33,7 +33,7 @@ def test_the_cortex_m7_matches_python_and_fits():
 
 
 def test_the_cortex_m4f_keeps_a_hard_limit_at_its_risk_in_single_precision():
-    figures = figures_of("--board mps2-an386 --precision single --limit 0.95 --steps 1500")
+    figures = figures_of("--board mps2-an386 --precision single --limit 0.9 --steps 1500")
     assert figures["mean cost, firmware"] == pytest.approx(figures["mean cost, Python"], rel=0.01)
     assert 0.025 < figures["share beyond the limit, firmware"] < 0.075
 

@@ -135,7 +135,9 @@ def test_a_limit_that_is_long_out_of_reach_does_not_feed_the_curvature(objective
     run = sr.simulate(controller, 40)
     assert (run.status & Status.INFEASIBLE).all() and not (run.status & Status.FAULT).any()
     controller.set_constraint("end", lower=-0.1)
-    assert not (sr.simulate(controller, 20).status[5:] & ~Status.SOFT_BOUND_EXCEEDED).any()
+    assert not (
+        sr.simulate(controller, 20).status[5:] & ~(Status.SOFT_BOUND_EXCEEDED | Status.RISK_EXCEEDED)
+    ).any()
 
 
 @pytest.mark.parametrize("objective", ["nominal", "dual"])

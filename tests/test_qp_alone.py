@@ -61,7 +61,7 @@ def random_qp(rng):
         moves, x = rows_of(qp, k) @ w, qp["J"][k] @ w + qp["gap"][k]
         qp["over"][k], qp["under"][k] = -moves - rng.random(ROWS + 1), moves - rng.random(ROWS + 1)
     qp["price"][3:], qp["curvature"][3:] = rng.choice([0, 2.0]) * rng.random(2), rng.choice([0, 9.0])
-    qp["stage_curvature"][:] = qp["curvature"][-1]
+    qp["stage_factor"][:] = 1
     return qp
 
 

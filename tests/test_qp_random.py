@@ -101,7 +101,7 @@ def test_margins_never_cost_a_limit(solver):
             controller = controller or sr.Controller(qp.problem, qp.x0, 0, qp_solver=solver)
             controller.set_noise(W=noise, V=noise)
             u = solve_next(controller, qp)
-            flags = controller.status & ~sr.Status.SOFT_BOUND_EXCEEDED
+            flags = controller.status & ~(sr.Status.SOFT_BOUND_EXCEEDED | sr.Status.RISK_EXCEEDED)
             flagged += bool(flags & ~sr.Status.INFEASIBLE if qp.u is None else flags)
             violation = cost_and_violation(qp, u, units)[1]
             wrong += [(group, number, violation)] if violation > 1e-2 and not flags else []

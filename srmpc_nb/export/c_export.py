@@ -36,7 +36,7 @@ _ROOTS = (
     *(step.prepare, step.feedback, step.feedback_state, step.given_cov_is_wrong),
     *(start.resume, start.start_state, start.start_controller, previews.show_first_rows, previews.make_room),
     *(setters.set_bounds, setters.set_constraint, setters.set_weights, setters.set_noise),
-    *(setters.set_params, setters.set_preview, setters.set_plan),
+    *(setters.set_params, setters.set_preview, setters.set_plan, setters.set_x_risk),
     *(
         report.planned_reading,
         report.planned_reading_std,

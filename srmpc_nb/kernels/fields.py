@@ -29,6 +29,7 @@ class Limits(Stages):
     row_kind: Array
     on_inputs: Array  # 1 for each constraint on the inputs alone
     has_curved_rows: bool
+    has_mixed_rows: bool
     is_curved: Array  # 1 for each row that is nonlinear
 
     u_min: Array = setting("nu")

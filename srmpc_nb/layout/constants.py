@@ -151,9 +151,14 @@ def _features(problem: Description, sizes: dict[str, int]) -> dict[str, Any]:
         "traced_costs": costs.n_rows > 0,
         "economic": problem.economic,
         "has_curved_rows": bool(constraints.nonlinear_rows),
+        "has_mixed_rows": any(constraints.rows_with(sizes["ne"])),
         "has_obstacles": bool(_obstacles(problem)),
         "angle_states": problem.angle_states,
     }
+
+
+def _spreads_move(problem: Description, known: dict[str, Any]) -> bool:
+    return bool(known["n_reach"] or problem.process_noise.jacobian_at or problem.constraints.hessian_at)
 
 
 def _qp_features(problem: Description, known: dict[str, Any]) -> dict[str, bool]:
@@ -168,6 +173,7 @@ def _qp_features(problem: Description, known: dict[str, Any]) -> dict[str, bool]
         "has_costates": not known["linear"] or known["traced_costs"] or known["has_obstacles"],
         "rescales": known["traced_costs"] or has_hard_rows,
         "steady": not (known["nonlinear"] or known["n_forecast"] or known["untraced"]),
+        "spreads_move": known["dual"] and has_hard_rows and _spreads_move(problem, known),
         "has_dual_form": problem.dense == "dual",
         "has_condensed_form": problem.dense == "condensed",
     }

@@ -34,7 +34,7 @@ _ROOTS: dict[str, Roots] = {
         *(start.start_controller, start.resume, setters.set_plan),
         *(step.prepare, step.feedback, step.feedback_state),
         *(setters.set_bounds, setters.set_constraint, setters.set_params),
-        *(setters.set_weights, setters.set_noise),
+        *(setters.set_weights, setters.set_noise, setters.set_x_risk),
     ),
 }
 _MEASURED = {"u_held", "y", "forecast", "stretch", "used"}  # in a fit, no unknown moves these

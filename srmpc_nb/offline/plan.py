@@ -124,6 +124,7 @@ def solve(
     ws = _started(problem, x0, cov0, objective, inputs)
     post_guess(ws, inputs)
     tol = ws.layout.constants["tol"]
+    ws.set(acceptable=tolerance or tol.converged)
     ws.run("solve_plan", tolerance or tol.aim, MOST_LINEARISATIONS)
     converged = not ws.status & (FAULT | INFEASIBLE | LEARNING_SKIPPED) and ws.kkt_residual <= (
         tolerance or tol.converged

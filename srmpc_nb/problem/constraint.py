@@ -17,6 +17,13 @@ from ..model.stage_function import StageFunction
 SETTABLE = ("lower", "upper", "penalty", "linear_penalty", "risk")
 
 
+class _LeftOut(float):
+    """A default that can be told from the same number given."""
+
+
+DEFAULT_RISK = _LeftOut(0.01)
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Constraint:
     """lower ≤ function(x, u, p) ≤ upper, in one row or several. Each number may be one for all rows.
@@ -32,7 +39,7 @@ class Constraint:
     _: dataclasses.KW_ONLY
     penalty: Any = None
     linear_penalty: Any = None
-    risk: Any = 0.01
+    risk: Any = DEFAULT_RISK
     terminal: bool = False
     name: str | None = None
 
@@ -50,8 +57,11 @@ class Constraint:
         for field, unlimited in {"lower": -math.inf, "upper": math.inf}.items():
             if getattr(self, field) is None:
                 object.__setattr__(self, field, unlimited)
+        left_out = isinstance(self.risk, _LeftOut)
+        if not (self._is_hard or left_out):
+            raise ValueError(soft_with_risk(self._label, "risk", "the penalty"))
         for field in SETTABLE:
-            if getattr(self, field) is not None or field == "risk":
+            if not left_out if field == "risk" else getattr(self, field) is not None:
                 infinite = field in ("lower", "upper")
                 array = checks.floats(f"{field} of {self._label}", getattr(self, field), infinite=infinite)
                 array.flags.writeable = False
@@ -65,6 +75,14 @@ class Constraint:
     @property
     def _is_hard(self) -> bool:
         return self.penalty is None and self.linear_penalty is None
+
+    def _changed(self, **settings: Any) -> "Constraint":
+        """In mid-run. One that a penalty makes soft has no more use for its risk."""
+        soft = any(
+            settings.get(name, getattr(self, name)) is not None for name in ("penalty", "linear_penalty")
+        )
+        settings |= {"risk": DEFAULT_RISK} if soft else {}
+        return dataclasses.replace(self, **settings)
 
     def _rows(self, field: str, count: int | None = None) -> Floats:
         """A setting for each row. A penalty that was left out is 0."""
@@ -97,6 +115,13 @@ class Constraint:
                 f"{self.penalty} and {self.linear_penalty}. Leave both out for a hard limit"
             )
         check_risk(f"risk of {self._label}", risk)
+
+
+def soft_with_risk(limit: str, risk: str, penalty: str) -> str:
+    return (
+        f"{limit} cannot have both {risk} and {penalty}. Leave out {penalty} to keep that risk, or {risk} to "
+        "keep the margin that pays at that price"
+    )
 
 
 def check_risk(name: str, risk: Floats) -> Floats:

@@ -16,7 +16,7 @@ from ..model.checks import Floats
 from ..model.noise_function import Noise, NoiseFunction
 from ..model.stage_function import StageFunction
 from . import lowering, lqr
-from .constraint import Constraint, check_risk, traced_constraints
+from .constraint import DEFAULT_RISK, Constraint, check_risk, soft_with_risk, traced_constraints
 from .estimate import Estimate
 from .statement import Statement
 
@@ -62,7 +62,7 @@ class Problem(Statement):
         output_weight: ArrayLike | None = None,
         output_ref: ArrayLike | None = None,
         constraints: Sequence[Constraint] = (),
-        x_risk: ArrayLike = 0.01,
+        x_risk: ArrayLike | None = None,
         forecast: Mapping[str, ArrayLike] | None = None,
     ) -> None:
         given = {name: value for name, value in locals().items() if name != "self"}
@@ -92,6 +92,9 @@ class Problem(Statement):
         fields |= self._sensors(C, V, measure_every, angles)
         fields |= self._input_weights(0 if R is None else R, R_du, du_max)
         fields |= self._state_bounds(x_min, x_max, x_penalty)
+        if x_risk is not None and x_penalty is not None:
+            raise ValueError(soft_with_risk("state bounds", "x_risk", "x_penalty"))
+        x_risk = DEFAULT_RISK if x_risk is None else x_risk
         fields["x_risk"] = check_risk("x_risk", checks.vector("x_risk", x_risk, model.nx, spread=True))
         fields["P_N"], fields["_terminal_centre"] = self._terminal_weight(P_N)
         for value in (*fields.values(), *self.forecast.values()):

@@ -13,7 +13,7 @@ from ..kernels.sqp.fields import Scales, Step
 from ..layout.record import Record
 from ..model.signature import flat
 from ..problem import lowering
-from ..problem.constraint import SETTABLE
+from ..problem.constraint import DEFAULT_RISK, SETTABLE
 from ..problem.objective import ExperimentDesign, Objective
 from ..problem.problem import Problem
 from ..storage import controller_file
@@ -87,6 +87,8 @@ _OPTIONAL = {
     "hints.forces": ("limit_multiplier", 0),
     "hints.row_units": ("row_scale", 1),
     "hints.row_units_hold": ("scaled", 0),
+    "hints.steady_backoffs": ("steady_backoff", np.inf),
+    **{f"hints.{name}": (name, 0) for name in ("cramped_for", "wants_slopes")},
     "hints.sqp.hessian_scale": ("hessian_scale", 1),
     **{
         f"hints.sqp.{name}": (name, 0)
@@ -99,6 +101,7 @@ _OPTIONAL = {
                 "relaxed_gradient",
                 "relaxation",
                 "loss_slope",
+                "damping",
                 "reading_variance",
             ),
             *(
@@ -261,6 +264,7 @@ def restore(
     try:
         if by_default and objective == "dual" and arrays["version"] == 1:
             arrays = _under_todays_default(arrays)
+        arrays = _without_unused_risks(arrays)
         different = _differences(arrays, _prefixed("problem", _identity(first, objective)))
         if not different and _differences(arrays, _prefixed("now", _settings(first))):
             different = _differences(arrays, _prefixed("first", _settings(first)))
@@ -295,6 +299,14 @@ def _under_todays_default(arrays: Arrays) -> Arrays:
     return arrays | {"problem.objective": np.array("dual")}
 
 
+def _without_unused_risks(arrays: Arrays) -> Arrays:
+    """A soft constraint could be given one in the second release, to no effect."""
+    for prefix in ("first.constraints", "now.constraints") if "now.constraints.risk" in arrays else ():
+        soft = arrays[f"{prefix}.penalty"] + arrays[f"{prefix}.linear_penalty"] > 0
+        arrays = arrays | {f"{prefix}.risk": np.where(soft, DEFAULT_RISK, arrays[f"{prefix}.risk"])}
+    return arrays
+
+
 def _saved_problem(arrays: Arrays, first: Problem) -> Problem:
     now = {name: arrays[f"now.{name}"] for name, value in _settings(first).items() if np.size(value)}
     changes = {
@@ -309,7 +321,7 @@ def _saved_problem(arrays: Arrays, first: Problem) -> Problem:
         changed = {field: value for field, value in saved.items() if (value != constraint._rows(field)).any()}
         if not (saved["penalty"] + saved["linear_penalty"]).any():
             changed |= {"penalty": None, "linear_penalty": None}
-        changes["constraints"].append(dataclasses.replace(constraint, **changed))
+        changes["constraints"].append(constraint._changed(**changed))
     params = first.model._signature.split(first.model.params, now.get("params", np.zeros(0)))
     centre = arrays.get("active.terminal_centre", first._terminal_centre)
     return first._in_mid_run(

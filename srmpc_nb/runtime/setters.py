@@ -21,6 +21,7 @@ _ARGUMENTS = {
     "set_bounds": lowering.BOUNDS,
     "set_weights": ("Q", "R", "P_N", "R_du", "x_penalty", "barrier", "output_weight"),
     "set_noise": ("W", "V"),
+    "set_x_risk": ("x_risk",),
 }
 _NEEDS = {
     **dict.fromkeys(("R_du", "du_max"), "R_du or du_max"),
@@ -132,7 +133,11 @@ class Setters:
             "linear_penalty": linear_penalty,
         }
         changes: dict[str, Any] = {field: value for field, value in given.items() if value is not None}
-        constraints[name] = dataclasses.replace(constraints[name], **changes)
+        constraints[name] = (
+            constraints[name]._changed(**changes)
+            if risk is None
+            else dataclasses.replace(constraints[name], **changes)
+        )
         self._change(constraints=list(constraints.values()))
 
     def set_plan(self, u: ArrayLike) -> None:
@@ -148,17 +153,20 @@ class Setters:
         du_max: ArrayLike | None = None,
         x_min: ArrayLike | None = None,
         x_max: ArrayLike | None = None,
+        x_risk: ArrayLike | None = None,
     ) -> None:
         """±inf lifts a bound. New input bounds hold for the very next input, even a prepared one."""
         staging, slots = self._staging, self._staging.bounds
         staged = slots[0].stage(u_min) and slots[1].stage(u_max) and slots[2].stage(du_max)
-        staged = staged and slots[3].stage(x_min) and slots[4].stage(x_max)
+        staged = staged and slots[3].stage(x_min) and slots[4].stage(x_max) and x_risk is None
         if staged and staging.set_bounds(
             slots[0].pointer, slots[1].pointer, slots[2].pointer, slots[3].pointer, slots[4].pointer, 0, 0
         ):
             staging.note(slots)
+        elif x_risk is not None and self._first_problem.x_min is None:
+            raise ValueError("x_risk has no limit to go with: give the Problem x_min or x_max")
         else:
-            self._change(u_min=u_min, u_max=u_max, du_max=du_max, x_min=x_min, x_max=x_max)
+            self._change(u_min=u_min, u_max=u_max, du_max=du_max, x_min=x_min, x_max=x_max, x_risk=x_risk)
 
     def set_weights(
         self,
@@ -240,13 +248,14 @@ class Setters:
         first = 0
         for constraint in problem.constraints if "constraints" in changes else ():
             values = (
-                None if constraint._is_hard and "penalty" in name else constraint._rows(name)
+                None if ("penalty" if constraint._is_hard else "risk") in name else constraint._rows(name)
                 for name in SETTABLE
             )
-            self._call("set_constraint", *values, integers=(first, constraint._traced.n_rows))
-            rows, first = slice(first, first + constraint._traced.n_rows), first + constraint._traced.n_rows
+            rows = slice(first, first + constraint._traced.n_rows)
             if constraint._is_hard:
                 self._ws.new_c_penalty[rows] = self._ws.new_c_linear_penalty[rows] = 0
+            self._call("set_constraint", *values, integers=(first, constraint._traced.n_rows))
+            first = rows.stop
         if problem._is_lqr:  # SciPy has found it
             loading.post_terminal(self._ws, problem)
             self._ws.settings_changed[...] |= OTHERS_CHANGED

@@ -3,7 +3,6 @@
 Whatever is irregular or refused goes the slow way, which converts it or names its fault.
 """
 
-import dataclasses
 from typing import Any
 
 import numpy as np
@@ -190,7 +189,7 @@ class Staging:
         for constraint in problem.constraints:
             slots = dict(zip(SETTABLE, self.constraints[constraint.name][0], strict=True))
             settings: dict[str, Any] = {name: slots[name].field.squeeze() for name in fresh(slots.items())}
-            constraints.append(dataclasses.replace(constraint, **settings) if settings else constraint)
+            constraints.append(constraint._changed(**settings) if settings else constraint)
         model = problem.model.with_params(params) if params else problem.model
         return changes | {
             "model": model,

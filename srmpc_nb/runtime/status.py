@@ -17,6 +17,7 @@ class Status(IntFlag):
     SOFT_BOUND_EXCEEDED = 256
     INFEASIBLE = 512
     NOT_CONVERGED = 1024
+    RISK_EXCEEDED = 2048
 
     FAULT = QP_FAILED | MODEL_NOT_FINITE
     """The input was a fallback."""

@@ -244,6 +244,8 @@ def advance_second_plan(nlp: Nlp, second: SecondPlan) -> bool:
 def iterate_second_plan(nlp: Nlp, second: SecondPlan, finite: bool) -> bool:
     """Once, as ordinary MPC. Whether that worked."""
     nlp.loss.learning, nlp.loss.paused = 0, 1
+    if nlp.backoffs.spreads_move:
+        nlp.backoffs.sloped = 0
     solve_by_stages(nlp.settings, min(FEWEST_FACTORISATIONS * max(second.starts, 1), MOST_FACTORISATIONS))
     build_qp(nlp, finite, HELD)
     iterate(nlp, 1, 0.0, 0, False)

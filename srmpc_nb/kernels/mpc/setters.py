@@ -73,6 +73,19 @@ def set_bounds(
 
 
 @rare
+def set_x_risk(limits: Limits, pending: Pending, x_risk: Pointer) -> bool:
+    valid = limits.hard_bounds or x_risk == 0
+    if limits.hard_bounds:
+        risks = given_or(x_risk, pending.new.x_risk)
+        for j in rolled(limits.n_bounded):
+            valid = valid and is_risk(risks[j])
+        if valid:
+            copy(pending.new.x_risk, risks)
+            pending.settings_changed |= OTHERS_CHANGED
+    return valid
+
+
+@rare
 def set_constraint(
     limits: Limits,
     pending: Pending,
@@ -84,7 +97,7 @@ def set_constraint(
     price: Pointer,
     risk: Pointer,
 ) -> bool:
-    """The rows from `first` on. Penalties that are given must leave each of them soft."""
+    """The rows from `first` on. Penalties that are given must leave each of them soft, and a risk hard."""
     fields = (
         pending.new.c_lower,
         pending.new.c_upper,
@@ -108,7 +121,7 @@ def set_constraint(
                 and is_weight(row[3])
                 and is_risk(row[4])
             )
-            valid = valid and (row[2] + row[3] > 0.0 or (penalty == 0 and price == 0))
+            valid = valid and (risk == 0 if row[2] + row[3] > 0.0 else penalty == 0 and price == 0)
     pending.settings_changed |= OTHERS_CHANGED if valid else 0
     return valid
 

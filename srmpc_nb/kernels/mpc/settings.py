@@ -4,7 +4,7 @@ from ..codes import WEIGHTS_CHANGED
 from ..language import Array, Pointer, buffer, inline, rare
 from ..limits import derive_rows
 from ..linalg.matrix import clip, copy, entry_sum, fill, is_finite, loaded
-from ..objectives.backoffs import derive_quantiles
+from ..objectives.margins import derive_quantiles
 from ..objectives.nominal import derive_hessians
 from ..sqp.nlp import Nlp
 from ..validity import ASYMMETRIC, SINGULAR, judge_matrix

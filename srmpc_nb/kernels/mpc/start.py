@@ -10,6 +10,7 @@ from ..fields import Limits, Plan
 from ..language import inline, kernel, rare, rolled
 from ..linalg.matrix import clip, copy, fill
 from ..objectives.loss import ITERATED, KEPT
+from ..objectives.spreads import WANTED
 from ..objectives.tail import start_tail
 from ..qp.data import QpSettings
 from ..sqp.fields import Sqp
@@ -95,6 +96,8 @@ def plan_first(nlp: Nlp, pending: Pending, second: SecondPlan, tolerance: float,
     integrator, loss, sqp = nlp.integrator, nlp.loss, nlp.sqp
     solve_by_stages(nlp.settings, usual_ceiling(nlp.limits))
     guessed = pending.replanned != 0
+    if nlp.backoffs.spreads_move:
+        nlp.backoffs.wants_slopes = WANTED
     sqp.linearisations, sqp.steps_taken, sqp.factorised_qps, sqp.status, sqp.runaway, loss.paused = (
         0,
         0,
@@ -117,6 +120,7 @@ def plan_first(nlp: Nlp, pending: Pending, second: SecondPlan, tolerance: float,
     if nlp.step.nonlinear and not sqp.status & FAULT:
         disturb_plan(nlp.plan, integrator, nlp.limits, nlp.work, nlp.scales)
     loss.paused = 0
+    loss.damping = 1.0 if loss.learns and nlp.step.nonlinear else 0.0  # until the term shows its curvature
     if integrator.chooses_substeps:  # the search may have been where the plan is not
         forget_substeps(integrator)
     converge(nlp, tolerance, most)

@@ -6,6 +6,7 @@ from ..codes import (
     ANSWERED,
     FAULT,
     FRESH,
+    INFEASIBLE,
     MEASUREMENT_MISSING,
     MODEL_NOT_FINITE,
     NOT_CONVERGED,
@@ -33,6 +34,7 @@ from ..sqp.flags import judge_limits
 from ..sqp.linearise import build_qp, evaluate_stages, integrate_plan, linearise, load_plan
 from ..sqp.merit import price_step, search_line
 from ..sqp.nlp import Nlp
+from ..sqp.risk import judge_risk
 from ..sqp.scales import LIFE
 from ..sqp.start import hold_states, nudge_plan
 from ..stages import delay_of
@@ -172,6 +174,8 @@ def answer(nlp: Nlp, pending: Pending, sample: Sample, began: float) -> None:
         sample.failures = 0
         if limits.n_rows > limits.n_fed:
             sqp.status |= judge_limits(nlp)
+        if nlp.backoffs.guards and nlp.qp.has_hard_rows and nlp.loss.learning and not sqp.status & INFEASIBLE:
+            sqp.status |= judge_risk(nlp)
     if integrator.has_roots and nlp.parameters.lenient:
         sqp.status |= MODEL_NOT_FINITE
     if integrator.chooses_substeps and integrator.unresolved:

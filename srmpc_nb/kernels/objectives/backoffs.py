@@ -11,33 +11,26 @@ from ..fields import Limits, Plan
 from ..language import any_lane, inline, kernel, lanes, rare, rolled
 from ..limits import evaluate_constraints, holds, is_hard, is_limited, penalty_of, row_values, violation_of
 from ..linalg.matrix import clip, fill, is_finite
-from ..linalg.normal import FAR, normal, quantile
+from ..linalg.normal import FAR, normal
 from ..qp.data import QpWork, Solution, StageQP
 from ..qp.scaling import least_scale
+from ..sqp.fields import Scales
 from .dual import feedback_lost
 from .fields import BackOffs, Cost, Loss
+from .margins import backoff_of, spread_of, widest_backoff
 from .nominal import price_stages
+from .spreads import bend_backoffs
 
-# Over the most that the cost can pull: the price of a back-off, and the multiplier that the weights follow.
+# Over the most that the cost can pull: a later back-off's price, and the multiplier that weights follow.
 PRICE, STRONGEST_PULL = 1e2, 3.0
+LATER = 0.01  # a back-off's price after its row's first stage, so that the input that is sent keeps its own
 
 # In units of s.
 KINK = 1.25  # the tangent at a linear penalty's limit reaches 0 so far inside it
 REACH = 2.0  # how far past its point a tangent is trusted
 DEEP = 5.0  # from here on, the penalty is as good as its mean
 
-# The share of the way that a weight moves: at first, at least, and how it grows while it keeps its direction.
-FIRST_SHARE, LEAST_SHARE, GROWTH = 0.5, 1e-3, 1.2
-
-
-@inline
-def derive_quantiles(limits: Limits, backoffs: BackOffs) -> None:
-    fill(backoffs.quantile, 0.0)
-    for j in rolled(backoffs.n_guarded):
-        if j >= limits.n_bounded:
-            backoffs.quantile[j] = quantile(limits.c_risk[j - limits.n_bounded])
-        elif limits.hard_bounds:
-            backoffs.quantile[j] = quantile(limits.x_risk[j])
+FIRST_SHARE, BOLD_ITERATIONS = 0.25, 40.0  # of the way that the weights move, and for how long
 
 
 @inline
@@ -57,24 +50,6 @@ def mean_penalty(limits: Limits, row: int, z: float, s: float) -> tuple[float, f
     N, n = normal(z)
     rho, price, e = limits.penalty[row], limits.linear_penalty[row], z * N + n
     return s * (0.5 * rho * s * (z * e + N) + price * e), rho * s * e + price * N, rho * N + price * n / s
-
-
-@inline
-def spread_of(backoffs: BackOffs, k: int, row: int) -> float:
-    return backoffs.row_spread[k, row] + backoffs.tol.tiny
-
-
-@inline
-def widest_backoff(limits: Limits, row: int) -> float:
-    return 0.499 * (limits.upper[row] - limits.lower[row])
-
-
-@inline
-def backoff_of(limits: Limits, backoffs: BackOffs, k: int, row: int) -> float:
-    """Of a hard row."""
-    return min(
-        backoffs.quantile[row - limits.n_fed] * backoffs.row_spread[k, row], widest_backoff(limits, row)
-    )
 
 
 @inline
@@ -125,10 +100,10 @@ def smooth_limit(
             weight = min(weight, qp.tol.heaviest_weight * work.row_scale[k, row] * work.row_scale[k, row])
             beyond = c + slope / curvature - z * s
         place_piece(qp, k, piece, face, beyond if curvature > 0.0 else -math.inf)
-        qp.stage_curvature[k, 2 * j + face] = curvature if curvature > 0.0 else 1.0
+        qp.stage_factor[k, 2 * j + face] = curvature if curvature > 0.0 else 1.0
         solution.side[k, piece] = 1.0 - 2.0 * face if curvature > 0.0 and beyond > 0.0 else 0.0
         inwards = (
-            min(min(-REACH - z, kink) * backoffs.row_spread[k, row], widest_backoff(limits, row))
+            min(min(-REACH - z, kink) * backoffs.row_spread[k, row], widest_backoff(limits, backoffs, k, row))
             if z < DEEP
             else 0.0
         )
@@ -146,21 +121,23 @@ def back_off(limits: Limits, backoffs: BackOffs, qp: StageQP, work: QpWork, j: i
         s, scale, margin = (
             spread_of(backoffs, k, row),
             work.row_scale[k, row],
-            backoff_of(limits, backoffs, k, row),
+            backoff_of(limits, backoffs, k, row, backoffs.row_spread[k, row]),
         )
         widest = max(widest, s if holds(limits, k, row) else 0.0)
         for face in (0, 1):
             beyond = margin + (qp.under[k, row] if face else qp.over[k, row])
             place_piece(qp, k, qp.n_rows + 2 * j + face, face, beyond if margin > 0.0 else -math.inf)
+            qp.stage_factor[k, 2 * j + face] = 1.0 if k <= limits.first_stage[row] else LATER
         # With no spread it is the heaviest, as with the least: rounding decides between those two.
-        gamma = min(backoffs.quantile[j], widest_backoff(limits, row) / s)
+        gamma = min(backoffs.quantile[j], widest_backoff(limits, backoffs, k, row) / s)
         weight = (backoffs.limit_multiplier[k, 0, j] + backoffs.limit_multiplier[k, 1, j]) * gamma / s
         backoffs.wanted[k, row] = (
             min(weight, qp.tol.heaviest_weight * scale * scale) if holds(limits, k, row) else 0.0
         )
     stiffest = qp.tol.stiffest_margin * least * least
+    price = PRICE / LATER * work.gradient_norm * least + stiffest * widest
     for face in (0, 1):
-        qp.price[qp.n_rows + 2 * j + face] = PRICE * work.gradient_norm * least + stiffest * widest
+        qp.price[qp.n_rows + 2 * j + face] = price
         qp.curvature[qp.n_rows + 2 * j + face] = stiffest
 
 
@@ -187,16 +164,42 @@ def present_weight(limits: Limits, backoffs: BackOffs, k: int, j: int) -> float:
     return backoffs.saturation[k, min(j, limits.n_fed - 1)] if j < limits.n_fed else backoffs.row_weight[k, j]
 
 
+@inline
+def weights_lag(limits: Limits, loss: Loss, backoffs: BackOffs) -> float:
+    """What it is worth in a stage's cost. Stages that tie for a row's multiplier may share it in any way."""
+    lag = 0.0
+    for j in range(limits.n_rows):
+        total = 0.0
+        for k in lanes(0, backoffs.T + 1):
+            s, error = (
+                backoffs.row_spread[k, j],
+                backoffs.wanted[k, j] - present_weight(limits, backoffs, k, j),
+            )
+            total += (
+                error * (s * s if j >= limits.n_fed else loss.E / backoffs.T)
+                if k <= limits.last_stage[j]
+                else 0.0
+            )
+        lag = max(lag, abs(total))
+    return lag / backoffs.T
+
+
 @kernel
 def place_backoffs(
-    limits: Limits, loss: Loss, backoffs: BackOffs, qp: StageQP, solution: Solution, work: QpWork
+    limits: Limits,
+    loss: Loss,
+    backoffs: BackOffs,
+    qp: StageQP,
+    solution: Solution,
+    work: QpWork,
+    scales: Scales,
 ) -> None:
     """Once the rows are loaded and scaled. Also finds the weights that this plan asks for."""
     for k in lanes(0, qp.T + 1):
         fill(backoffs.wanted[k], 0.0)
         for field in (qp.over, qp.under):
             fill(field[k, limits.n_rows :], -math.inf)
-        fill(qp.stage_curvature[k], 1.0)
+        fill(qp.stage_factor[k], 1.0)
     for j in rolled(limits.n_fed):
         if loss.learning and is_limited(limits, j):
             expect_saturation(backoffs, qp, solution, j)
@@ -208,18 +211,22 @@ def place_backoffs(
             for face in rolled(2):
                 if is_finite(limits.upper[row] if face == 0 else limits.lower[row]):
                     smooth_limit(limits, backoffs, qp, solution, work, j, face)
+    if backoffs.spreads_move and backoffs.sloped:
+        bend_backoffs(limits, backoffs, qp)
     if loss.learning:
-        error, inverse = loss.loss_residual, 1.0 / (loss.E + qp.tol.tiny)
-        for k in lanes(0, qp.T + 1):
-            for j in range(limits.n_rows):
-                worth = (
-                    backoffs.row_spread[k, j] * backoffs.row_spread[k, j] * inverse
-                    if j >= limits.n_fed
-                    else 1.0
-                )
-                off = abs(backoffs.wanted[k, j] - present_weight(limits, backoffs, k, j)) * worth
-                error = max(error, off if k <= limits.last_stage[j] else 0.0)
-        loss.loss_residual = error
+        loss.loss_residual = max(loss.loss_residual, weights_lag(limits, loss, backoffs) / scales.cost_scale)
+
+
+@inline
+def backoff_multiplier(
+    limits: Limits, backoffs: BackOffs, solution: Solution, k: int, j: int, face: int
+) -> float:
+    """Of c + γ s. The piece's own is that of c, which moves less or more."""
+    own, rate = abs(solution.multiplier[k, limits.n_rows + 2 * j + face]), 1.0
+    if backoffs.spreads_move:
+        slope = backoffs.quantile[j] * backoffs.spread_slope[k, j] / spread_of(backoffs, k, limits.n_fed + j)
+        rate = abs(1.0 - slope if face else 1.0 + slope) + backoffs.tol.resolution if backoffs.sloped else 1.0
+    return own / rate
 
 
 @kernel
@@ -240,7 +247,9 @@ def record_multipliers(
             for face in (0, 1):
                 own = max(-solution.multiplier[k, row] if face else solution.multiplier[k, row], 0.0)
                 total = (
-                    own + abs(solution.multiplier[k, qp.n_rows + 2 * j + face]) if backoffs.guards else own
+                    own + backoff_multiplier(limits, backoffs, solution, k, j, face)
+                    if backoffs.guards
+                    else own
                 )
                 backoffs.limit_multiplier[k, face, j] = min(total, most)
                 excess = max(excess, total - most)
@@ -248,25 +257,16 @@ def record_multipliers(
 
 
 @kernel
-def adapt_weights(limits: Limits, backoffs: BackOffs, first: bool) -> None:
+def adapt_weights(limits: Limits, backoffs: BackOffs, iteration: int) -> None:
     """Part of the way to what the last plan asked for.
 
     A heavier w narrows its row's spread, which hands the multiplier to the next stage and takes the weight
-    away again. So after a sample's `first` iteration each weight has its own share, which shrinks when it
-    turns back.
+    away again. So the share falls as a sample's iterations go on, and the weights become a mean.
     """
+    share = FIRST_SHARE / max(1.0, iteration / BOLD_ITERATIONS)
     for k in lanes(0, backoffs.T + 1):
         for j in range(limits.n_rows):
-            error, last = (
-                backoffs.wanted[k, j] - present_weight(limits, backoffs, k, j),
-                backoffs.weight_step[k, j],
-            )
-            share = (
-                FIRST_SHARE
-                if first
-                else clip(abs(last) * (0.5 if error * last < 0.0 else GROWTH), LEAST_SHARE, 1.0)
-            )
-            backoffs.weight_step[k, j] = share if error > 0.0 else -share
+            error = backoffs.wanted[k, j] - present_weight(limits, backoffs, k, j)
             if j < limits.n_fed:
                 backoffs.saturation[k, j] += share * error
             else:

@@ -81,6 +81,7 @@ class Loss(Flagged):
     sigma: Array = lasting("stage", "nu", when="learns")
     relaxed_gradient: Array = lasting("stage", "n_step", when="learns")  # ĝ in (x, u), which the QP gets
     relaxation: float = lasting()  # β, the share of the way to g that it last went. 0 if there is no ĝ
+    damping: float = lasting()  # of the QP, for the term's sake
     loss_slope: float = lasting()  # gᵀΔz, where the last step began
     learning: int = scratch(whole=True)  # whether the term is in the QP
     loss_residual: float = scratch()  # how far ĝ and the weights are from those of this plan, scaled
@@ -131,6 +132,7 @@ class BackOffs(Stages):
     guards: bool
     delayed: bool
     quantile: Array = derived("n_guarded")  # γ
+    any_margin: int = derived(whole=True, when="guards")  # whether a hard row has one
 
     row_spread: Array = lasting("stage", "n_rows", when="dual")  # s
     state_variance: Array = lasting("stage", "nx", when="dual")
@@ -141,6 +143,22 @@ class BackOffs(Stages):
         "stage", 2, "n_recorded"
     )  # of a limit with its back-off, in the last QP
 
+    # The widest that the steady states allow, at the row's first stage and at the others, or ∞.
+    steady_backoff: Array = lasting("n_guarded", 2)
+    cramped_for: Array = lasting("n_guarded")  # samples for which the second of those still holds
+    steady_range: Array = scratch("n_guarded", 2)
+
+    spreads_move: bool  # whether a stage's input can change the spread of a hard row that it acts on
+    wants_slopes: int = lasting(whole=True, when="spreads_move")  # whether the next sweeps measure p and κ
+    sloped: int = scratch(whole=True, when="spreads_move")  # whether the QP has them
+    spread_slope: Array = scratch("stage", "n_guarded", when="spreads_move")  # p
+    spread_bend: Array = scratch("stage", "n_guarded", when="spreads_move")  # κ
+    own_variance: Array = scratch("stage", "n_guarded", when="spreads_move")  # of aᵀH⁻¹a, from the last input
+    # With an input a little lower, as it is, and a little higher.
+    moved_value: Array = scratch("stage", 3, "n_guarded", when="spreads_move")
+    moved_variance: Array = scratch("stage", 3, "n_guarded", when="spreads_move")
+    first_cov: Array = scratch("ne", LOWER, when="spreads_move")  # where the input that is sent starts to act
+    first_spread: Array = scratch("n_guarded", when="spreads_move")  # under that input, or −1 until checked
+
     Y_diagonal: Array = scratch("stage", "nu", when="dual")  # without r
     wanted: Array = scratch("stage", "n_rows", when="dual")  # the saturation or w of this plan
-    weight_step: Array = scratch("stage", "n_rows", when="dual")  # the share of the way there, with its sign

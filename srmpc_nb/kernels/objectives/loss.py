@@ -14,7 +14,9 @@ from ..qp.data import StageQP
 from ..sqp.fields import Scales, Step
 from ..sqp.nlp import Nlp
 from ..stages import Stages
+from .damping import STEEPEST, adapt_damping
 from .fields import Cost, Loss
+from .spreads import follow_spreads
 from .sweeps import run_sweeps
 
 # Where the plan comes from: a shift, a step within the sample, nowhere new, or a step that is to keep ĝ.
@@ -52,16 +54,25 @@ def note_loss_slope(passes: Passes, loss: Loss, step: Step, shifts: int) -> None
 
 
 @kernel
-def relax_gradient(passes: Passes, loss: Loss, step: Step, shifted: int) -> None:
-    """β is 1 / (1 + h), where the term had h times the QP's curvature along the last step."""
+def relax_gradient(
+    passes: Passes, loss: Loss, qp: StageQP, step: Step, scales: Scales, shifted: int
+) -> float:
+    """β is 1 / (1 + h), where the term had h times the QP's curvature along the last step.
+
+    Returns the share of that step that should stand.
+    """
     share = min(GROWTH * loss.relaxation, IN_REAL_TIME if shifted or not step.nonlinear else 1.0)
-    if step.nonlinear and step.step_length > 0.0:
+    fresh, stands = loss.relaxation == 0.0, 1.0
+    if step.nonlinear and step.step_length > 0.0 and not fresh:
         slope = 0.0
         for k in lanes(0, loss.T + 1 - 2 * shifted):
             slope += dot(controlled_part(loss, passes.g[k]), step.last_step[k])
         curvature = step.step_length * (step.model_curvature + 2.0 * step.further_gain) + loss.tol.tiny
-        share = clip(curvature / (curvature + abs(slope - loss.loss_slope)), min(LEAST, share), share)
-    fresh = loss.relaxation == 0.0
+        own = slope - loss.loss_slope
+        share = clip(curvature / (curvature + abs(own)), min(LEAST, share), share)
+        length, damps = step.step_length, own > STEEPEST * curvature or loss.damping > 0.0
+        if damps and adapt_damping(loss, qp, step, scales, own / length, curvature / length, shifted):
+            stands = curvature / (curvature + own)
     for k in lanes(0, loss.T + 1):
         g = controlled_part(loss, passes.g[k])
         for a in range(len(g)):
@@ -69,19 +80,25 @@ def relax_gradient(passes: Passes, loss: Loss, step: Step, shifted: int) -> None
                 g[a] if fresh else loss.relaxed_gradient[k, a] + share * (g[a] - loss.relaxed_gradient[k, a])
             )
     loss.relaxation = IN_REAL_TIME if fresh else share
+    return stands
 
 
 @kernel
-def evaluate_loss(nlp: Nlp, origin: int) -> None:
-    """The sweeps and ĝ. Where the term has no meaning it is left out, with a flag."""
+def evaluate_loss(nlp: Nlp, origin: int) -> float:
+    """The sweeps and ĝ. Where the term has no meaning it is left out, with a flag.
+
+    Returns the share of the last step that should stand.
+    """
     loss, backoffs = nlp.loss, nlp.backoffs
     if origin == HELD:
-        return
+        return 1.0
     wanted = not loss.paused and (
         not (loss.idle_sweeps and is_flat(nlp.cost, loss)) or loss.always_sweeps != 0
     )
     loss.status &= ~LEARNING_SKIPPED
     loss.learning = 1 if wanted and run_sweeps(nlp) else 0
+    if backoffs.guards:
+        follow_spreads(nlp, origin == SHIFTED, origin == ITERATED)
     if not loss.learning:
         loss.status |= LEARNING_SKIPPED if wanted else 0
         loss.E, loss.relaxation = 0.0, loss.relaxation if loss.paused else 0.0
@@ -96,7 +113,8 @@ def evaluate_loss(nlp: Nlp, origin: int) -> None:
                 ):
                     fill(field[k], 0.0)
     elif origin != KEPT or loss.relaxation == 0.0:
-        relax_gradient(nlp.passes, loss, nlp.step, 1 if origin == SHIFTED else 0)
+        return relax_gradient(nlp.passes, loss, nlp.qp, nlp.step, nlp.scales, 1 if origin == SHIFTED else 0)
+    return 1.0
 
 
 @kernel

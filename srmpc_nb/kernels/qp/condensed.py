@@ -12,7 +12,7 @@ from ..language import Array, Pointer, buffer, inline, kernel, rolled, zeros
 from ..linalg.matrix import add, copy, fill, loaded
 from .data import DenseWork, QpWork, Solution, StageQP
 from .hessian import hessian_times
-from .pieces import project_direction, spring_of
+from .pieces import factor_of, project_direction, spring_of
 from .scaling import row_of
 
 # Indices into `dense_at`: what is known of each listed row, of the dense QP, and quadprog's arguments.
@@ -82,7 +82,7 @@ def list_pieces(qp: StageQP, work: QpWork) -> None:
                 slack = NO_SLACK
                 if qp.curvature[j] + qp.price[j] > 0.0:
                     scale, slack = work.row_scale[k, row_of(qp, j)], float(dense.unknowns)
-                    curvature = max(qp.curvature[j], SLACK_CURVATURE * scale * scale)
+                    curvature = max(qp.curvature[j] * factor_of(qp, k, j), SLACK_CURVATURE * scale * scale)
                     curvature = curvature if qp.price[j] > 0.0 else spring_of(qp, work, k, j)
                     vector(dense, UNITS)[dense.unknowns] = 1.0 / math.sqrt(curvature)
                     dense.unknowns += 1

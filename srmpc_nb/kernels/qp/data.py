@@ -63,7 +63,7 @@ class StageQP(Jacobians):
     under: Array = scratch("stage", "n_pieces")
     price: Array = derived("n_pieces")
     curvature: Array = derived("n_pieces")
-    stage_curvature: Array = scratch("stage", "n_extra")  # stands in for that of an extra piece with no price
+    stage_factor: Array = scratch("stage", "n_extra")  # on the price and the curvature of an extra piece
 
     # The sizes of the values whose differences the data are. Their rounding is all that is left of a step.
     magnitude: float = scratch()  # in the norm of H

@@ -40,7 +40,7 @@ from .condensed import (
     vector,
 )
 from .data import DenseWork, QpWork, Solution, StageQP
-from .pieces import is_inequality, move_iterate, project_direction, weigh_rows
+from .pieces import factor_of, is_inequality, move_iterate, project_direction, weigh_rows
 from .riccati import factorise_qp, sweep_back, sweep_forward
 from .rows import add_rows
 from .scaling import row_of
@@ -119,7 +119,7 @@ def solve_condensed(qp: StageQP, solution: Solution, work: QpWork) -> bool:
         vector(dense, LIMITS)[r] = factors[r] * beyond if side != 0.0 else 0.0
         slack = int(vector(dense, SLACKS)[r])
         if slack >= 0:
-            a[slack] = -qp.price[j] * units[slack]
+            a[slack] = -qp.price[j] * factor_of(qp, k, j) * units[slack]
     copy(buffer(dense.dense_at[HESSIAN], n * n), buffer(dense.dense_at[GRAM], n * n))
     code = call_solver(dense, n, dense.listed)
     if code != DONE:

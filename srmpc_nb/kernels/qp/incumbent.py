@@ -11,7 +11,7 @@ from ..language import inline, lanes, rare, rolled, zeros
 from ..linalg.matrix import add, add_product, clip, copy, difference, fill, loaded, scaled
 from .data import QpWork, Solution, StageQP
 from .hessian import common_curvature, curvature_along, slope_along
-from .pieces import move_iterate, project_direction, spring_of
+from .pieces import factor_of, move_iterate, project_direction
 from .scaling import least_scale
 
 LEAST_SHARE, TRIALS = 0.125, 6  # 1, ½, ¼ and ⅛ of the iterate, and none of it, with and without feedback
@@ -52,8 +52,8 @@ def relaxed_cost(qp: StageQP, solution: Solution, work: QpWork) -> float:
         curvature = qp.tol.stiff * least * least if hard else qp.curvature[j]
         for k in lanes(0, qp.T + 1):
             beyond = max(max(qp.over[k, j], qp.under[k, j]), 0.0)
-            own = spring_of(qp, work, k, j) if work.spring[j] < math.inf and not hard else curvature
-            total += beyond * (qp.price[j] + 0.5 * own * beyond)
+            own = work.spring[j] if work.spring[j] < math.inf and not hard else curvature
+            total += factor_of(qp, k, j) * beyond * (qp.price[j] + 0.5 * own * beyond)
     return total
 
 

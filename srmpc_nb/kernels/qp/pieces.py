@@ -20,11 +20,15 @@ SEARCH_ROUNDS, FLAT = 40, 1e-3  # of the line search, and the share of its first
 
 
 @inline
-def spring_of(qp: StageQP, work: QpWork, k: int, j: int) -> float:
+def factor_of(qp: StageQP, k: int, j: int) -> float:
     if qp.n_extra == 0:
-        return work.spring[j] if qp.n_rows > qp.nu + qp.nv else math.inf
-    own = j >= qp.n_rows and work.spring[j] < math.inf
-    return qp.stage_curvature[k, max(j - qp.n_rows, 0)] if own else work.spring[j]
+        return 1.0
+    return qp.stage_factor[k, max(j - qp.n_rows, 0)] if j >= qp.n_rows else 1.0
+
+
+@inline
+def spring_of(qp: StageQP, work: QpWork, k: int, j: int) -> float:
+    return work.spring[j] * factor_of(qp, k, j) if qp.n_rows > qp.nu + qp.nv else math.inf
 
 
 @inline
@@ -39,23 +43,21 @@ def kept_share(qp: StageQP, work: QpWork, k: int, j: int, sigma: float) -> float
 
 
 @inline
-def weight_on_side(qp: StageQP, j: int, side: float, sigma: float) -> float:
+def weight_on_side(qp: StageQP, k: int, j: int, side: float, sigma: float) -> float:
     weight = sigma if side != 0.0 else 0.0
     if qp.has_prices:
-        weight = sigma * qp.curvature[j] / (qp.curvature[j] + sigma) if abs(side) > 1.0 else weight
+        curvature = qp.curvature[j] * factor_of(qp, k, j)
+        weight = sigma * curvature / (curvature + sigma) if abs(side) > 1.0 else weight
     return weight
 
 
 @inline
-def slope_on_side(qp: StageQP, j: int, side: float, sigma: float, up: float, down: float) -> float:
+def slope_on_side(qp: StageQP, k: int, j: int, side: float, sigma: float, up: float, down: float) -> float:
     """`up` and `down` are t at the two limits. The side need not be the one that they ask for."""
     t = up if side > 0.0 else down
     if qp.has_prices:
-        t = (
-            qp.price[j] + (t - qp.price[j]) * qp.curvature[j] / (qp.curvature[j] + sigma)
-            if abs(side) > 1.0
-            else t
-        )
+        price, curvature = qp.price[j] * factor_of(qp, k, j), qp.curvature[j] * factor_of(qp, k, j)
+        t = price + (t - price) * curvature / (curvature + sigma) if abs(side) > 1.0 else t
     return t if side > 0.0 else -t if side < 0.0 else 0.0
 
 
@@ -63,7 +65,7 @@ def slope_on_side(qp: StageQP, j: int, side: float, sigma: float, up: float, dow
 def present_slope(qp: StageQP, solution: Solution, work: QpWork, k: int, j: int, sigma: float) -> float:
     centre = kept_share(qp, work, k, j, sigma) * solution.multiplier[k, j]
     up, down = centre + sigma * qp.over[k, j], sigma * qp.under[k, j] - centre
-    return slope_on_side(qp, j, solution.side[k, j], sigma, up, down)
+    return slope_on_side(qp, k, j, solution.side[k, j], sigma, up, down)
 
 
 @inline
@@ -84,7 +86,7 @@ def weigh_rows(qp: StageQP, solution: Solution, work: QpWork) -> None:
                 if work.has_dual_form:
                     sigma = 0.0 if work.loose and is_inequality(qp, solution, work, k, j) else sigma
                 slopes[row_of(qp, j)] += present_slope(qp, solution, work, k, j, sigma)
-                weights[row_of(qp, j)] += weight_on_side(qp, j, solution.side[k, j], sigma)
+                weights[row_of(qp, j)] += weight_on_side(qp, k, j, solution.side[k, j], sigma)
         residual = loaded(qp.gradient[k])
         add_rows(qp.pattern, qp.c_z[k], residual, slopes)
         copy(work.residual[k], residual)
@@ -131,11 +133,11 @@ def move_iterate(qp: StageQP, solution: Solution, work: QpWork, length: float) -
 
 
 @inline
-def segment(qp: StageQP, j: int, now: float, t: float, enters: float, leaves: float) -> float:
+def segment(qp: StageQP, k: int, j: int, now: float, t: float, enters: float, leaves: float) -> float:
     """The side, 0, 1 or 2, that t asks for at one limit. It must pass a border by a margin to change."""
     wanted = 1.0 if t > (-leaves if now > 0.0 else enters) else 0.0
     if qp.has_prices:
-        price = qp.price[j] if qp.price[j] > 0.0 else math.inf
+        price = qp.price[j] * factor_of(qp, k, j) if qp.price[j] > 0.0 else math.inf
         wanted = 2.0 if t - price > (-enters if now > 1.0 else leaves) else wanted
     return wanted
 
@@ -168,9 +170,9 @@ def classify_piece(
     slack = (margin + work.dual_noise) * scale
     enters, leaves = 0.0 if work.damped else margin / softness, slack + (0.0 if work.damped else blur)
     wanted = (
-        segment(qp, j, side, up, enters, leaves)
+        segment(qp, k, j, side, up, enters, leaves)
         if up > down
-        else -segment(qp, j, -side, down, enters, leaves)
+        else -segment(qp, k, j, -side, down, enters, leaves)
     )
     equality = over + under == 0.0
     wanted = 1.0 if equality and wanted == 0.0 else wanted
@@ -179,7 +181,7 @@ def classify_piece(
             0.5 * side if abs(side) > 1.0 else clip(wanted, -1.0, 1.0) if side * wanted <= 0.0 else wanted
         )
         wanted = side if wanted == side else nearer
-    slope = slope_on_side(qp, j, wanted, sigma, up, down)
+    slope = slope_on_side(qp, k, j, wanted, sigma, up, down)
     error = keep * abs(slope - solution.multiplier[k, j]) * softness
     solution.side[k, j] = wanted
     if not work.damped:
@@ -239,10 +241,10 @@ def search_direction(qp: StageQP, solution: Solution, work: QpWork) -> float:
                         kept_share(qp, work, k, j, sigma) * solution.multiplier[k, j] + sigma * length * move
                     )
                     up, down = centre + sigma * qp.over[k, j], sigma * qp.under[k, j] - centre
-                    side = segment(qp, j, 0.0, up, 0.0, 0.0) - segment(qp, j, 0.0, down, 0.0, 0.0)
-                    steeper = slope_on_side(qp, j, side, sigma, up, down)
-                    slope += (steeper - slope_on_side(qp, j, assumed, sigma, up, down)) * move
-                    stiffer = weight_on_side(qp, j, side, sigma) - weight_on_side(qp, j, assumed, sigma)
+                    side = segment(qp, k, j, 0.0, up, 0.0, 0.0) - segment(qp, k, j, 0.0, down, 0.0, 0.0)
+                    steeper = slope_on_side(qp, k, j, side, sigma, up, down)
+                    slope += (steeper - slope_on_side(qp, k, j, assumed, sigma, up, down)) * move
+                    stiffer = weight_on_side(qp, k, j, side, sigma) - weight_on_side(qp, k, j, assumed, sigma)
                     curvature += stiffer * move * move
         if abs(slope) <= FLAT * work.decrement * length and length < 1.0:
             return length

@@ -15,14 +15,16 @@ from ..qp.data import INACCURATE, NO_FEASIBLE_POINT, RICCATI, SOLVED, STOPPED, Q
 from ..qp.riccati import find_costates
 from ..qp.solve import find_direction, prepare_qp, solve_qp
 from .fields import Sqp, Step
-from .first_input import AGREES, LIMITS_KEPT, MOVED, check_first_input, follow_model
+from .first_input import AGREES, LIMITS_KEPT, MARGINS_KEPT, MOVED, check_first_input, follow_model
 from .linearise import build_qp, linearise, plan_magnitude, take_in_theta
 from .merit import predict_merit, search_line, take_step
 from .nlp import Nlp
+from .risk import bend_first_backoffs
 from .scales import measure_step
 
-BORNE_OUT = AGREES | LIMITS_KEPT
+BORNE_OUT = AGREES | LIMITS_KEPT | MARGINS_KEPT
 SLOWER = 1.5  # than the last that the next iteration may turn out
+LONG_SEARCH = 500  # iterations
 CANCELLED = 1e-3  # a step that leaves so little of the plan leaves its own error in what remains
 RUNAWAY = 1e18  # the square of an input beyond this overflows a float. It follows a cost that has no minimum
 
@@ -53,6 +55,13 @@ def cancels_plan(plan: Plan, qp: StageQP, solution: Solution) -> bool:
     return plan_magnitude(plan, qp, solution, True) < CANCELLED * qp.magnitude
 
 
+@inline
+def solve_from_estimate(nlp: Nlp) -> None:
+    if nlp.backoffs.spreads_move and nlp.backoffs.sloped:
+        bend_first_backoffs(nlp)
+    nlp.sqp.qp_outcome = solve_qp(nlp.qp, nlp.solution, nlp.settings, nlp.work)
+
+
 @rare
 def solve_again(nlp: Nlp) -> None:
     """From the sides that the solver found, by stages."""
@@ -63,9 +72,9 @@ def solve_again(nlp: Nlp) -> None:
         fill(solution.multiplier[k], 0.0)
     load_rows(nlp.plan, nlp.integrator, nlp.limits, qp)
     if nlp.loss.dual:
-        place_backoffs(nlp.limits, nlp.loss, nlp.backoffs, qp, solution, work)
+        place_backoffs(nlp.limits, nlp.loss, nlp.backoffs, qp, solution, work, nlp.scales)
     if prepare_qp(qp, solution, settings, work):
-        nlp.sqp.qp_outcome = solve_qp(qp, solution, settings, work)
+        solve_from_estimate(nlp)
     settings.back_end = back_end
 
 
@@ -76,7 +85,7 @@ def find_step(nlp: Nlp) -> None:
     work, sqp = nlp.work, nlp.sqp
     fill(qp.initial, 0.0)
     copy(qp.initial[nlp.nv :], error_between(nlp.estimator.estimate[: nlp.nx], nlp.plan.x[0]))
-    sqp.qp_outcome = solve_qp(qp, solution, nlp.settings, work)
+    solve_from_estimate(nlp)
     if sqp.qp_outcome == INACCURATE:
         solve_again(nlp)
     sqp.factorised_qps += solution.factorisations
@@ -104,7 +113,7 @@ def find_step(nlp: Nlp) -> None:
 
 
 @inline
-def follow_step(nlp: Nlp, first: bool, shifts: int) -> None:
+def follow_step(nlp: Nlp, iteration: int, shifts: int) -> None:
     loss, step = nlp.loss, nlp.step
     if step.nonlinear:
         predict_merit(nlp, shifts)
@@ -112,7 +121,7 @@ def follow_step(nlp: Nlp, first: bool, shifts: int) -> None:
     if step.nonlinear and loss.learns:
         note_loss_slope(nlp.passes, loss, step, shifts)
     if loss.dual and not loss.paused:
-        adapt_weights(nlp.limits, nlp.backoffs, first)
+        adapt_weights(nlp.limits, nlp.backoffs, iteration)
 
 
 @kernel
@@ -136,7 +145,8 @@ def iterate(nlp: Nlp, wanted: int, tolerance: float, most: int, real_time: bool)
         solved, last, late = sqp.qp_outcome != STOPPED, sqp.linearisations >= most, False
         met = solved and (
             is_exact(nlp.cost, nlp.backoffs, qp, nlp.work, step)
-            or sqp.kkt_residual <= max(tolerance, nlp.tol.stalled)
+            or sqp.kkt_residual
+            <= max(max(tolerance, nlp.tol.stalled), sqp.acceptable if n > LONG_SEARCH else 0.0)
         )
         if timed:
             now = clock_us()
@@ -160,14 +170,22 @@ def iterate(nlp: Nlp, wanted: int, tolerance: float, most: int, real_time: bool)
         if done and length == 0.0:
             step.step_length = 0.0
             break
-        sqp.steps_taken += 0 if met and n > 0 else 1
-        follow_step(nlp, n == 0, 1 if done and real_time else 0)
+        # A step that was blind to what it does to the spreads is found again, and not taken.
+        blind = (
+            nlp.backoffs.spreads_move and not done and found & MARGINS_KEPT == 0 and nlp.backoffs.sloped == 0
+        )
+        if not blind:
+            sqp.steps_taken += 0 if met and n > 0 else 1
+            follow_step(nlp, n, 1 if done and real_time else 0)
         if done:
             break
         finite = linearise(nlp)
-        if step.nonlinear:
+        if step.nonlinear and not blind:
             finite = search_line(nlp, finite, 0, n > 0 or not moved)
-        build_qp(nlp, finite, HELD if nlp.loss.hold_gradient and real_time else ITERATED)
+        holds = nlp.loss.hold_gradient != 0 and real_time and found & MARGINS_KEPT != 0
+        if blind:
+            step.step_length, found = 0.0, BORNE_OUT
+        build_qp(nlp, finite, HELD if holds else ITERATED)
     if step.nonlinear and real_time:
         follow_model(nlp.plan, nlp.integrator, found & MOVED != 0)
     if step.nonlinear:  # only a line search makes a longer step safe

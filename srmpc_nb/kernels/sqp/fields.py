@@ -10,6 +10,7 @@ class Scales(Stages):
 
     cost_scale: float = lasting()  # what is at stake in one stage. 0 until they are measured
     variable_scale: Array = lasting("n_step")  # of (x, u)
+    input_stiffness: Array = lasting("nu", when="learns")  # the curvature that the cost has in each
     limit_scale: Array = lasting("n_rows")
     scales_age: int = lasting(whole=True)  # in samples
     remoteness: float = lasting()  # the most scales that any variable lies from 0
@@ -34,6 +35,7 @@ class Step(Stages):
 class Sqp(Flagged):
     iterations: int = fixed(whole=True)
     tolerance: float = fixed()  # or 0
+    acceptable: float = fixed()  # the residual that ends a long search
     qp_iterations: int = fixed(whole=True)
     qp_solver: int = fixed(whole=True)
 

@@ -18,8 +18,9 @@ from ..stages import delay_of
 from .fields import Scales
 from .flags import filter_jitter, rows_on_model
 from .nlp import Nlp
+from .risk import keeps_first_margins
 
-AGREES, LIMITS_KEPT, MOVED = 1, 2, 4  # what the check finds, as bits
+AGREES, LIMITS_KEPT, MARGINS_KEPT, MOVED = 1, 2, 4, 8  # what the check finds, as bits
 
 MISMATCH = 0.1  # of a scale, between the model and the QP: in a state, or in the input after its correction
 CORRECTIONS = 24  # each at least halves the distance to a circle
@@ -125,7 +126,8 @@ def keep_first_rows(nlp: Nlp, k: int, length: float, on_states: bool) -> int:
 def check_first_input(nlp: Nlp, length: float) -> int:
     """With this much of the step. The model's points, up to the state that it decides, are left in `z`.
 
-    Returns the bits AGREES if they are about the QP's, LIMITS_KEPT, and MOVED if that took a correction.
+    Returns the bits AGREES if they are about the QP's, LIMITS_KEPT, MOVED if that took a correction, and
+    MARGINS_KEPT.
     """
     plan, parameters, integrator, solution = nlp.plan, nlp.parameters, nlp.integrator, nlp.solution
     lenient, parameters.lenient = parameters.lenient, 1
@@ -152,6 +154,8 @@ def check_first_input(nlp: Nlp, length: float) -> int:
             copy(integrator.z[k, nlp.ne : nlp.nz], stepped_point(plan, solution, k, length)[nlp.ne : nlp.nz])
         elif outcome <= 0:
             break
+    checks = nlp.backoffs.spreads_move and nlp.backoffs.any_margin != 0 and nlp.loss.learning != 0
+    widened = checks and not keeps_first_margins(nlp)
     parameters.lenient = lenient
     states = error_between(
         integrator.z[k + 1, : nlp.nx], stepped_point(plan, solution, k + 1, length)[: nlp.nx]
@@ -166,7 +170,8 @@ def check_first_input(nlp: Nlp, length: float) -> int:
         agrees = agrees and abs(states[a]) <= MISMATCH * nlp.scales.variable_scale[a]
     for i in range(nlp.nu):
         agrees = agrees and abs(inputs[i]) <= MISMATCH * nlp.scales.variable_scale[nlp.nx + i]
-    return (AGREES if agrees else 0) | (LIMITS_KEPT if outcome == 0 and on_states else 0) | moved
+    kept = (LIMITS_KEPT if outcome == 0 and on_states else 0) | (0 if widened else MARGINS_KEPT)
+    return (AGREES if agrees else 0) | kept | moved
 
 
 @inline

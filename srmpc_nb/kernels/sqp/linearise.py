@@ -6,14 +6,15 @@ from ..codes import MODEL_NOT_FINITE, QP_FAILED
 from ..dynamics.fields import Integrator
 from ..dynamics.jacobians import jacobian
 from ..dynamics.parameters import Parameters, decay_theta
-from ..dynamics.states import error_between
+from ..dynamics.states import error_between, move_state
 from ..dynamics.substeps import integrate
 from ..estimator.fields import Estimator
 from ..fields import Limits, Plan
-from ..language import discard, empty, inline, kernel, lanes, zeros
+from ..language import discard, empty, inline, kernel, lanes, rare, rolled, zeros
 from ..limits import evaluate_constraints, load_rows
 from ..linalg.matrix import add, add_product, copy, entry_sum, is_finite, loaded
 from ..objectives.backoffs import place_backoffs
+from ..objectives.damping import add_damping
 from ..objectives.fields import Cost
 from ..objectives.loss import HELD, add_loss, evaluate_loss
 from ..objectives.nominal import add_traced_gradients, quadratic_gradients, tail_counts
@@ -22,6 +23,7 @@ from ..qp.data import Solution, StageQP
 from ..qp.rows import row_moves
 from ..qp.scaling import row_of, scale_rows
 from ..qp.solve import forget_qp, prepare_qp
+from .fields import Step
 from .hessian import set_stage_hessians
 from .nlp import Nlp
 from .scales import controlled_values, measure_scales, set_floors
@@ -109,6 +111,37 @@ def plan_magnitude(plan: Plan, qp: StageQP, solution: Solution, stepped: bool) -
     return math.sqrt(abs(total))
 
 
+@rare
+def shorten_step(plan: Plan, step: Step, share: float) -> None:
+    back = (share - 1.0) * step.step_length
+    step.step_length *= share
+    for k in lanes(0, plan.T + 1):
+        move_state(plan.x[k], back, step.last_step[k, : plan.nx])
+        add(plan.u[k], back, step.last_step[k, plan.nx :])
+
+
+@inline
+def evaluate_term(nlp: Nlp, origin: int) -> bool:
+    """The objective's own, which the line search did not see. If it shows a step far too long, after less.
+
+    Returns whether the plan is still finite.
+    """
+    finite = True
+    if not nlp.step.nonlinear:
+        evaluate_loss(nlp, origin)
+    for attempt in rolled(2 if nlp.step.nonlinear else 0):
+        share = evaluate_loss(nlp, origin)
+        if share == 1.0 or attempt > 0:
+            break
+        shorten_step(nlp.plan, nlp.step, share)
+        finite, nlp.loss.relaxation = linearise(nlp), 0.0
+        if not finite:
+            break
+    if nlp.step.nonlinear:
+        add_damping(nlp.loss, nlp.qp, nlp.scales)
+    return finite
+
+
 @kernel
 def build_qp(nlp: Nlp, finite: bool, origin: int) -> None:
     """From a plan that is linearised to a QP that waits for the estimate, or else to a flag."""
@@ -121,8 +154,9 @@ def build_qp(nlp: Nlp, finite: bool, origin: int) -> None:
         measure_scales(nlp, False)
     if qp.may_be_singular:
         set_floors(qp, scales)
-    if loss.learns:
-        evaluate_loss(nlp, origin)
+    if loss.learns and not evaluate_term(nlp, origin):
+        sqp.status |= MODEL_NOT_FINITE
+        return
     if qp.has_stage_hessian and not set_stage_hessians(nlp):
         sqp.status |= MODEL_NOT_FINITE
         return
@@ -136,7 +170,7 @@ def build_qp(nlp: Nlp, finite: bool, origin: int) -> None:
     if loss.learns:
         add_loss(nlp.passes, loss, qp, scales, origin == HELD)
     if loss.dual:
-        place_backoffs(nlp.limits, loss, nlp.backoffs, qp, nlp.solution, work)
+        place_backoffs(nlp.limits, loss, nlp.backoffs, qp, nlp.solution, work, scales)
     if not prepare_qp(qp, nlp.solution, nlp.settings, work):
         sqp.status |= QP_FAILED
 

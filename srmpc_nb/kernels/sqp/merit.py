@@ -15,9 +15,9 @@ import math
 from ..dynamics.states import move_state
 from ..estimator.fields import Estimator
 from ..fields import Limits, Plan
-from ..language import Array, any_lane, empty, inline, kernel, lanes, rare, rolled
+from ..language import Array, any_lane, empty, inline, kernel, lanes, rolled
 from ..limits import first_limit, holds, row_values, violation_of
-from ..linalg.matrix import add, clip, copy, dot, loaded
+from ..linalg.matrix import clip, copy, dot, loaded
 from ..objectives.backoffs import row_multiplier
 from ..objectives.fields import Cost
 from ..objectives.nominal import price_stages
@@ -26,7 +26,7 @@ from ..qp.hessian import common_curvature, curvature_along, slope_along
 from ..qp.rows import row_moves
 from ..stages import delay_of
 from .fields import Scales, Sqp, Step
-from .linearise import linearise
+from .linearise import linearise, shorten_step
 from .nlp import Nlp
 
 PENALTY = 3.0  # ρ, over the cost's scale. Gaps add up along a plan
@@ -169,15 +169,6 @@ def take_step(
             before = plan.u[stage - 1, i]
             plan.u[stage, i] = clip(plan.u[stage, i], before - limits.du_max[i], before + limits.du_max[i])
     copy(plan.x[0], estimator.estimate[: plan.nx])
-
-
-@rare
-def shorten_step(plan: Plan, step: Step, share: float) -> None:
-    back = (share - 1.0) * step.step_length
-    step.step_length *= share
-    for k in lanes(0, plan.T + 1):
-        move_state(plan.x[k], back, step.last_step[k, : plan.nx])
-        add(plan.u[k], back, step.last_step[k, plan.nx :])
 
 
 @inline

@@ -159,6 +159,8 @@ def measure_scales(nlp: Nlp, stepped: bool) -> None:
         reach = min(stake / (slopes[a] + root * math.sqrt(curvatures[a])), room[a])
         scale = max(max(motions[a], reach if is_finite(reach) else 0.0), math.sqrt(nlp.tol.tiny))
         scales.variable_scale[a], remoteness = scale, max(remoteness, abs(values[a]) / scale)
+        if nlp.loss.learns and a >= nlp.nx:
+            scales.input_stiffness[a - nlp.nx] = max(curvatures[a], stake / scale / scale)
     scales.cost_scale, scales.remoteness, scales.scales_age = stake, remoteness, 0
     if qp.n_rows > limits.n_fed:
         scale_limits(plan, limits, qp, scales)

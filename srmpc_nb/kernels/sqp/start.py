@@ -152,4 +152,4 @@ def settle_weights(nlp: Nlp) -> None:
         if nlp.sqp.status or loss.loss_residual < nlp.tol.stalled:
             break
         if loss.dual:
-            adapt_weights(nlp.limits, nlp.backoffs, n == 0)
+            adapt_weights(nlp.limits, nlp.backoffs, n)
