@@ -1,13 +1,15 @@
 """`diagnose`: its verdicts, and its figures against closed forms."""
 
+import dataclasses
 import math
 
 import numpy as np
 import pytest
-from cases import scalar_problem
+from cases import EVERY_START, scalar_problem
 from scipy.linalg import solve_discrete_are
 
 import srmpc_nb as sr
+from srmpc_nb.sim.statistics import Interval
 
 A, W, V, HORIZON = 0.9, 0.1, 0.01, 20
 
@@ -137,3 +139,47 @@ def test_a_reference_at_which_the_model_is_not_finite():
     diagnosis = sr.diagnose(sr.Problem(model, horizon=5, Q=[1, 0], R=1, W=0.01, V=0.01), [1, 2], 0.01)
     assert diagnosis.poorly_observable == ()
     assert "not finite at the reference: the equation of x[0]" in str(diagnosis)
+
+
+def test_so_is_one_that_only_noise_reaches():
+    """The target is inside the limit, but the input can hardly push away from it."""
+    model = sr.Model.from_linear([[0.98, -0.1], [0, 0.9]], [[0], [0.1]])
+    limits = {"u_min": -0.2, "u_max": 20, "x_min": [-4, -np.inf]}
+    problem = sr.Problem(model, horizon=40, Q=[1, 0], R=1, C=[[1, 0]], W=[1, 0], V=0.1, **limits)
+    run = sr.simulate(sr.Controller(problem, [0, 0], [0.1, 0], objective="nominal"), 50_000, seed=99)
+    diagnosis = sr.diagnose(problem, [0, 0], [0.1, 0])
+    assert diagnosis.crossed == pytest.approx({"bounds of x[0]": np.mean(run.x[:, 0] < -4)}, rel=0.2)
+    assert str(diagnosis).startswith("Yes, but neither objective keeps the risk")
+
+
+@pytest.mark.parametrize(
+    ("saving", "diverged", "word"),
+    [
+        ((0.2, 0.1), (0, 0), "Yes"),
+        ((0.01, 0.02), (0, 0), "No"),
+        ((0.04, 0.1), (0, 0), "Unknown"),
+        ((0.0, 0.0), (3, 0), "Yes"),
+        ((0.5, 0.1), (0, 3), "No"),
+        ((math.nan, math.nan), (8, 8), "Unknown"),
+    ],
+)
+def test_the_verdict_is_the_trials(linear, saving, diverged, word):
+    diagnosis = sr.diagnose(linear, [3], 0)
+    trial = diagnosis.trial._replace(saving=Interval(*saving, 8 - max(diverged)), diverged=diverged)
+    judged = dataclasses.replace(diagnosis, trial=trial)
+    assert str(judged).startswith(word)
+    assert (judged.conclusive, judged.worthwhile) == (word != "Unknown", word == "Yes")
+
+
+@pytest.mark.parametrize("name", ["lamp", "room", "wall", "light_and_dark", "jacketed_reactor", "cart_pole"])
+@pytest.mark.slow("wall", "light_and_dark", "jacketed_reactor", "cart_pole")
+def test_it_agrees_with_compare_on_other_seeds(name):
+    problem = getattr(sr.plants, name)().replace(barrier=0)
+    start = EVERY_START[name]
+    diagnosis = sr.diagnose(problem, *start)
+    controllers = {
+        each: sr.Controller(problem, *start, objective=each) for each in ("nominal", diagnosis.objective)
+    }
+    result = sr.compare(controllers, 3000, seeds=range(100, 106), workers=1, progress=False)
+    saving = -result.difference(diagnosis.objective).mean / abs(result.mean_cost("nominal").mean)
+    assert not diagnosis.conclusive or diagnosis.worthwhile == (saving > 0.05)

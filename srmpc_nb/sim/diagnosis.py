@@ -1,4 +1,4 @@
-"""Whether caution and probing can pay on a problem, from its own predictions and with no random numbers."""
+"""Whether caution and probing can pay on a problem, from its own predictions and a trial in closed loop."""
 
 import itertools
 import math
@@ -19,6 +19,7 @@ from ..runtime.controller import Controller
 from ..runtime.status import Status
 from .savings import Saving, predict_savings, quiet_step
 from .tables import format_table
+from .trial import Trial, run_trial
 
 WORTHWHILE_SAVING = 0.05
 POORLY_OBSERVABLE = 0.5  # the share of the standard deviation that the readings leave
@@ -55,30 +56,67 @@ class Diagnosis:
     at_reference: Outlook
     first: Saving  # in the first horizon
     lasting: Saving  # in one long after it
-    crossed: dict[str, float]  # ordinary MPC's true risk, where it is too high
+    trial: Trial
     not_finite: str  # what of the model is not finite at the reference
     objective: str  # the default for this problem
 
     @property
+    def crossed(self) -> dict[str, float]:
+        """Ordinary MPC's true risk, where it is too high."""
+        return self.trial.crossed
+
+    @property
+    def _answer(self) -> bool | None:
+        (saving, margin, _), (ordinary, other) = self.trial.saving, self.trial.diverged
+        if ordinary or other:
+            return None if ordinary and other else bool(ordinary)
+        if self.crossed:
+            return True
+        if saving + margin < WORTHWHILE_SAVING:
+            return False
+        # Where the runs leave it open, but leave no doubt of the sign, the prediction decides.
+        least = 0.0 if self.lasting.total >= WORTHWHILE_SAVING else WORTHWHILE_SAVING
+        return True if saving - margin > least else None
+
+    @property
+    def conclusive(self) -> bool:
+        """Whether the trial was clear enough for a verdict."""
+        return self._answer is not None
+
+    @property
     def worthwhile(self) -> bool:
-        """Whether at least 5% should be saved for good, or a hard limit needs a margin."""
-        return self.lasting.total >= WORTHWHILE_SAVING or bool(self.crossed)
+        """Whether 5% is saved for good, or a hard limit needs a margin. A guess unless `conclusive`."""
+        return self.lasting.total >= WORTHWHILE_SAVING if self._answer is None else self._answer
 
     def _verdict(self) -> str:
+        if not self.conclusive:
+            return "Unknown: the trial cannot tell. Measure it with compare(), and more seeds."
+        if self.crossed.keys() & self.trial.still_crossed.keys():
+            return "Yes, but neither objective keeps the risk: widen the limit, or the inputs' bounds."
         if self.worthwhile:
             return f"Yes: the {self.objective} objective should pay. Measure by how much with compare()."
-        if math.isnan(self.lasting.total):
-            return "Unknown: the model is not finite along the way from x0."
         once = " The start offers more, but only once." if self.first.total >= WORTHWHILE_SAVING else ""
         return (
             f'No: less than {WORTHWHILE_SAVING:.0%} should be saved for good.{once} Use objective="nominal".'
         )
 
+    def _trial_notes(self) -> list[str]:
+        trial, notes = self.trial, []
+        if trial.saving.runs > 1:
+            mean, margin, runs = trial.saving
+            notes.append(f"In {runs} runs of {trial.samples} samples it saved {mean:z.0%} +/- {margin:.0%}.")
+        names = ("Ordinary MPC", f"The {self.objective} objective")
+        for name, crossed, diverged in zip(
+            names, (trial.crossed, trial.still_crossed), trial.diverged, strict=True
+        ):
+            notes += [
+                f"{name} crosses {limit} in {share:.1%} of the samples." for limit, share in crossed.items()
+            ]
+            notes += [f"{name} diverged in {diverged} runs."] * bool(diverged)
+        return notes
+
     def __repr__(self) -> str:
-        notes = [
-            f"Ordinary MPC crosses {name} in {share:.0%} of the samples."
-            for name, share in self.crossed.items()
-        ]
+        notes = self._trial_notes()
         savings = [["saved in one horizon", "by caution", "by probing", "in all", "of ordinary MPC's"]]
         for when, saving in (("the first", self.first), ("lasting", self.lasting)):
             if not math.isnan(saving.total):
@@ -110,8 +148,8 @@ def diagnose(problem: Problem, x0: ArrayLike, cov0: ArrayLike) -> Diagnosis:
     """What caution and probing should save, at first and for good, and what is poorly observable.
 
     The barrier is left out, since it moves the inputs off their bounds and so probes by accident.
-    A preview counts by its row at the end of the first horizon. With a cost or outputs, "the reference" is
-    where ordinary MPC comes to rest.
+    In the predictions a preview counts by its row at the end of the first horizon. With a cost or outputs,
+    "the reference" is where ordinary MPC comes to rest.
     """
     initial_belief(problem, x0, cov0)
     problem = problem.replace(barrier=0)
@@ -149,7 +187,7 @@ def diagnose(problem: Problem, x0: ArrayLike, cov0: ArrayLike) -> Diagnosis:
         at_reference=at_reference,
         first=savings.first,
         lasting=savings.lasting,
-        crossed=savings.crossed,
+        trial=run_trial(problem, x0, cov0),
         not_finite=not_finite,
         objective=objective,
     )

@@ -31,7 +31,6 @@ class Saving(NamedTuple):
 class Savings(NamedTuple):
     first: Saving
     lasting: Saving
-    crossed: dict[str, float]  # the hard limits that ordinary MPC keeps less safely than their risk, and how
     rest: Floats  # the state at which it ends
 
 
@@ -42,41 +41,19 @@ def quiet_step(controller: Controller, readings: bool = True) -> None:
     controller.feedback(np.where(readings & (ws.wait == 0), ws.y_expected, np.nan))
 
 
-def _judged(dual: Record, planner: Record) -> tuple[float, Floats]:
-    """The whole expected cost of a plan, and the highest chance that each guarded row is crossed in it."""
+def _judged(dual: Record, planner: Record) -> float:
+    """The whole expected cost of a plan."""
     ws = dual.spare()
     ws.set(**{name: getattr(planner, name) for name in (*_PLAN, "forecast")}, cov_corrected=planner.cov)
     ws.set(always_sweeps=1, curiosity=1, limit_multiplier=0, multiplier=0, row_weight=0, saturation=0)
     ws.run("settle_weights")
-    cost = math.nan if ws.status else expected_cost(ws)
-    stages, guarded = slice(ws.delay, ws.delay + 2), slice(ws.layout.constants["n_fed"], len(ws.lower))
-    ws.run("load_rows")  # with no back-offs
-    with np.errstate(all="ignore"):
-        z = np.maximum(ws.over, ws.under)[stages, guarded] / ws.row_spread[stages, guarded]
-    nearest = np.where(np.isfinite(z), z, -np.inf).max(axis=0)
-    chances = np.array([math.erfc(-each / math.sqrt(2)) / 2 for each in nearest])
-    return math.nan if planner.status & FAULT else cost, chances
+    return math.nan if ws.status or planner.status & FAULT else expected_cost(ws)
 
 
 def _saving(costs: list[float]) -> Saving:
     ordinary, cautious, dual = costs
     size = abs(ordinary) or 1.0
     return Saving((ordinary - cautious) / size, (cautious - dual) / size, (ordinary - dual) / size, ordinary)
-
-
-def _crossed(problem: Problem, chances: Floats) -> dict[str, float]:
-    rows = []
-    if problem.x_min is not None:
-        risks = problem.x_risk if problem.x_penalty is None else np.ones(problem.model.nx)
-        rows += [
-            (f"bounds of {name}", risk) for name, risk in zip(problem.model.state_names, risks, strict=True)
-        ]
-    for constraint in problem.constraints:
-        rows += [
-            (str(constraint.name), risk if constraint._is_hard else 1) for risk in constraint._rows("risk")
-        ]
-    found = sorted(zip(chances.tolist(), rows, strict=True))
-    return {name: chance for chance, (name, risk) in found if chance > 1.5 * risk}
 
 
 def predict_savings(problem: Problem, x0: ArrayLike, cov0: ArrayLike) -> Savings:
@@ -94,6 +71,5 @@ def predict_savings(problem: Problem, x0: ArrayLike, cov0: ArrayLike) -> Savings
             for _ in range(samples):
                 quiet_step(controller)
             controller._ws.set(iterations=1)
-        costs, chances = zip(*(_judged(dual._ws, each._ws) for each in controllers), strict=True)
-        savings.append(_saving(list(costs)))
-    return Savings(savings[0], savings[1], _crossed(problem, chances[0]), ordinary.x_hat)
+        savings.append(_saving([_judged(dual._ws, each._ws) for each in controllers]))
+    return Savings(savings[0], savings[1], ordinary.x_hat)

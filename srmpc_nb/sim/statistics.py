@@ -28,7 +28,7 @@ class Interval(NamedTuple):
         return f"{self.mean:.4g} +/- {self.margin:.2g}"
 
 
-def _interval(finished: Floats) -> Interval:
+def interval_of(finished: Floats) -> Interval:
     from scipy.special import stdtrit  # slow to import
 
     runs = len(finished)
@@ -64,11 +64,11 @@ class Statistics:
 
     def mean_cost(self, name: str) -> Interval:
         """Over the runs that finished: read it together with `diverged`."""
-        return _interval(self._sample(name))
+        return interval_of(self._sample(name))
 
     def difference(self, name: str, baseline: str | None = None) -> Interval:
         """The cost of `name` minus that of `baseline`, by default the first, on seeds that both finished."""
-        return _interval(self._paired(name, next(iter(self.costs)) if baseline is None else baseline))
+        return interval_of(self._paired(name, next(iter(self.costs)) if baseline is None else baseline))
 
     def _finished(self, name: str) -> NDArray[np.bool_]:
         if name not in self.costs:
