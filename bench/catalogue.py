@@ -37,7 +37,7 @@ class Benchmark:
 
     @property
     def rounds(self):
-        long_rounds = self.slow or self.name.startswith(("tail", "dompc", "sleeping"))
+        long_rounds = self.slow or self.name.startswith(("tail", "dompc", "sleeping", "reset"))
         return FEW_ROUNDS if long_rounds else ROUNDS
 
     def run(self):
@@ -113,6 +113,8 @@ def _in_use():
         yield row(setter, f"`{setter}` over the robot's ordinary step", build, 0.5)
         build = _pair(robot(setter, "lqr"), robot())
         yield row(f"{setter}-lqr", 'The same with `"lqr"` and the step after it, over a step', build, 3)
+    build = _pair(partial(in_use.car_sampler, True), partial(in_use.car_sampler, False))
+    yield row("reset", "`reset` over a step, on the race car under dual control", build, 300)
     hot = partial(in_use.looped_feedback_sampler, 0)
     build = _pair(in_use.looped_feedback_sampler, hot)
     yield row("sleeping", "`feedback` in a 100 Hz `RealTimeLoop`, over one that never sleeps", build, 3)

@@ -50,6 +50,34 @@ def robot_sampler(setter=None, terminal_weight=None, with_step=True):
     return median_of(durations())
 
 
+CAR_START = [-0.7, 0, 0, 0, 0, 0], 1e-8
+
+
+@functools.cache
+def _car():
+    controller = sr.Controller(sr.plants.race_car(), *CAR_START, qp_solver="riccati")
+    return controller, sr.simulate(copy.copy(controller), 20).y
+
+
+def car_sampler(resets):
+    """The dual controller's `reset`, or the steps that follow it."""
+    start, readings = _car()
+
+    def sample():
+        controller, times = copy.copy(start), []
+        for y in readings[: 1 if resets else None]:
+            began = perf_counter_ns()
+            if resets:
+                controller.reset(*CAR_START)
+            else:
+                controller.prepare()
+                controller.feedback(y)
+            times.append(perf_counter_ns() - began)
+        return statistics.median(times) / 1e3
+
+    return sample
+
+
 class _Replay:
     """A link to recorded readings."""
 

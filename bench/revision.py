@@ -30,7 +30,6 @@ OBJECTIVES = {"ordinary": "nominal", "self-reflective": "self-reflective", "dual
 STEP_CASES = {
     f"{name}/{word}/{solver}": (name, OBJECTIVES[word], solver)
     for name, word, solver in itertools.product(LOOPS, OBJECTIVES, ("riccati", "quadprog"))
-    if word != "dual" or name in ("reactor", "quadrotor", "jacketed_reactor", "robot")
 }
 CONSTRUCTOR_CASES = {f"{name}/constructor": name for name in CONSTRUCTORS}
 

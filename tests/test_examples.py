@@ -17,6 +17,10 @@ EXPECTED = {
     "jacketed_reactor": {"c_B for a target of 0.6": (0.59, 0.61), "c_B for a target of 0.8": (0.79, 0.81)},
     "tclab": {"T1, °C": (44.5, 45.5), "T2, °C": (34.5, 35.5), "learnt ambient, °C": (24, 26)},
     "wall": {"dual control, mean cost": (0.6, 0.75), "ordinary MPC, samples in the wall, %": (25, 50)},
+    "race_car": {
+        "dual control, mean lap, s": (4.2, 4.5),
+        "ordinary MPC, samples beyond the worst limit, %": (20, 40),
+    },
     "building": {"ordinary MPC, samples too cold": (10, 40), "dual control, samples too cold": (0, 3)},
     "robot": {
         "by itself, least gap": (0, 0.05),
@@ -28,7 +32,7 @@ EXPECTED = {
 
 
 @pytest.mark.parametrize("name", EXPECTED)
-@pytest.mark.slow("wall", "tclab", "robot", "jacketed_reactor")
+@pytest.mark.slow("wall", "race_car", "tclab", "robot", "jacketed_reactor")
 def test_example(name, capsys, monkeypatch):
     monkeypatch.setattr(sys, "argv", [name])
     runpy.run_path(ROOT / "examples" / f"{name}.py", run_name="__main__")

@@ -61,7 +61,9 @@ def closed_loop(controller, chip):
     return stage_costs(ws, problem, p, samples).mean(), x, np.count_nonzero(status & FAULTS)
 
 
-@pytest.mark.parametrize("name", sr.plants.__all__)
+@pytest.mark.parametrize(
+    "name", sorted(set(sr.plants.__all__) - {"race_car"})
+)  # that needs a moving reference
 @pytest.mark.slow("wall", "light_and_dark", "tclab", "cart_pole", "reactor")
 def test_a_long_loop_is_as_good_as_in_double(name):
     require("cc")

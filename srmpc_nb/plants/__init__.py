@@ -4,6 +4,7 @@ from ._cart_pole import cart_pole
 from ._jacketed_reactor import jacketed_reactor
 from ._lamp import lamp
 from ._light_and_dark import light_and_dark
+from ._race_car import race_car
 from ._reactor import reactor
 from ._room import room
 from ._tclab import tclab
@@ -15,6 +16,7 @@ __all__ = [
     "jacketed_reactor",
     "lamp",
     "light_and_dark",
+    "race_car",
     "reactor",
     "room",
     "tclab",
