@@ -356,6 +356,18 @@ def write_c_states():
     return expected
 
 
+def softly_limited(**risk):
+    limit = sr.Constraint(lambda x, u, p: x[0], upper=1, penalty=5, **risk)
+    return sr.Controller(scalar_problem(x_ref=2, constraints=[limit]), [0], 0.01, qp_solver="riccati")
+
+
+def write_soft_risk():
+    """Version 2 took a risk beside a penalty, and ignored it."""
+    controller = softly_limited(risk=0.05)
+    sr.simulate(controller, 20)
+    controller.save(DATA / "controller-v2-soft-risk.npz")
+
+
 def main(version):
     if Path(sr.__file__).resolve().is_relative_to(Path(__file__).resolve().parents[1]):
         sys.exit(f"srmpc_nb is this checkout's, and not the release.\n\n{__doc__}")
@@ -365,6 +377,7 @@ def main(version):
     expected = {"controllers": {name: write_controller(name) for name in names}, "runs": write_runs(version)}
     if version == 2:
         expected["c_states"] = write_c_states()
+        write_soft_risk()
     (folder / "expected.json").write_text(json.dumps(plain(expected), separators=(",", ":")) + "\n")
 
 

@@ -7,7 +7,18 @@ import numpy as np
 import pytest
 from cases import BACK_ENDS
 from compilers import require
-from release_files import DATA, FILES, NUMBERS, exported, path_of, plain, problem_fields, replay, restored
+from release_files import (
+    DATA,
+    FILES,
+    NUMBERS,
+    exported,
+    path_of,
+    plain,
+    problem_fields,
+    replay,
+    restored,
+    softly_limited,
+)
 
 import srmpc_nb as sr
 
@@ -59,6 +70,15 @@ def test_a_controller_is_restored_as_it_was_saved_and_takes_over(name):
     assert_is_as_saved(name, controller)
     if not name.startswith("no_substeps"):  # whose inputs the release took from a wrong model
         assert_takes_over(name, controller)
+
+
+def test_a_soft_limit_saved_with_a_risk_restores_into_one_without():
+    path, controller = DATA / "controller-v2-soft-risk.npz", softly_limited()
+    controller.restore(path)
+    with np.load(path) as saved:
+        assert saved["now.constraints.risk"] == 0.05
+        assert_close(controller.x_hat, saved["filter.estimate"])
+        assert_close(controller.plan_u, saved["plan.u"])
 
 
 def test_a_controller_saved_with_one_substep_by_default_goes_on_with_the_true_lag():

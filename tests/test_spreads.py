@@ -220,3 +220,15 @@ def test_it_keeps_the_risk_for_what_the_best_fixed_margin_costs(seed):
         fixed, crossed, _ = closed_loops(problem.replace(x_max=[1 - margin, np.inf]), objective="nominal")
         narrow, wide, best = (margin, wide, best) if crossed.mean() > 0.01 else (narrow, margin, fixed)
     assert cost <= 1.05 * best
+
+
+@pytest.mark.parametrize("curvature", [0, 1])
+def test_solve_converges_where_more_margins_are_active_than_the_inputs_can_hold(curvature):
+    """The car passes from the limit of its grip to that of its motor."""
+    plan = sr.solve(sr.plants.race_car([(6.28, curvature)]), [-0.7, 0, 0, 0, 0, 0], 1e-8)
+    assert plan.converged
+    assert (plan.x + norm.isf(0.01) * plan.std)[:, 4].max() == pytest.approx(1, abs=1e-5)
+
+
+def test_solve_converges_where_an_input_costs_next_to_nothing():
+    assert sr.solve(sr.plants.wall(), [4, 2, np.pi], [0.01, 0.01, 1e-3]).converged

@@ -95,7 +95,7 @@ def _features(problem: Description, sizes: dict[str, int]) -> dict[str, Any]:
     reflects, dual = problem.objective == codes.SELF_REFLECTIVE, problem.objective == codes.DUAL
     varying_cost = bool(costs.hessian_at) or costs.n_rows > OUTPUTS
     varying_noise = learns and bool(problem.process_noise.jacobian_at or problem.sensor_noise.jacobian_at)
-    keeps_points = learns or problem.economic
+    keeps_points = learns or problem.exact_hessian
     functions = (model.dynamics, costs, constraints, *[model.sensor] * learns)
     steers_filter = learns and bool(sizes["n_reach"] or _sensor_varies(problem) or varying_noise)
     flat_loss = not (steers_filter or costs.hessian_at or constraints.hessian_at)
@@ -117,6 +117,7 @@ def _features(problem: Description, sizes: dict[str, int]) -> dict[str, Any]:
         "linear": not model.dynamics.nonlinear_rows,
         "nonlinear": varying_noise or any(function.nonlinear_rows for function in functions),
         "mixed_delays": problem.mixed_delays,
+        "offline": problem.purpose == "offline",
         "logged": problem.purpose in ("replay", "fit"),
         "replaying": problem.purpose == "replay",
         "tol": tolerances(problem.single),
@@ -127,8 +128,8 @@ def _features(problem: Description, sizes: dict[str, int]) -> dict[str, Any]:
         "varying_noise": varying_noise,
         "curved_noise": learns and bool(problem.process_noise.hessian_at or problem.sensor_noise.hessian_at),
         "varying_cost": varying_cost,
-        "varying_hessian": problem.economic or varying_cost or bool(constraints.hessian_at),
-        "keeps_hessian": reflects or problem.economic or (dual and varying_cost),
+        "varying_hessian": problem.exact_hessian or varying_cost or bool(constraints.hessian_at),
+        "keeps_hessian": reflects or problem.exact_hessian or (dual and varying_cost),
         "hard_bounds": problem.state_bounds == "hard",
         "soft_bounds": problem.state_bounds == "soft",
         "a_criterion": problem.objective == codes.A_CRITERION,
@@ -143,13 +144,13 @@ def _features(problem: Description, sizes: dict[str, int]) -> dict[str, Any]:
         "steers_filter": steers_filter,
         "flat_loss": flat_loss,
         "idle_sweeps": learns and flat_loss and sizes["n_guarded"] == 0,
-        "takes_hessian": reflects or problem.economic,
+        "takes_hessian": reflects or problem.exact_hessian,
         "sensor_sees_input": dual and any(model.sensor.rows_with(sizes["ne"])),
         "nonlinear_sensor": model.sensor.n_rows > 0,
         "tables_outside": problem.purpose != "export",
         "tables_inside": problem.purpose == "export",
         "traced_costs": costs.n_rows > 0,
-        "economic": problem.economic,
+        "exact_hessian": problem.exact_hessian,
         "has_curved_rows": bool(constraints.nonlinear_rows),
         "has_mixed_rows": any(constraints.rows_with(sizes["ne"])),
         "has_obstacles": bool(_obstacles(problem)),

@@ -38,7 +38,7 @@ class Description:
     angle_states: tuple[int, ...] = ()
     forecast_sizes: tuple[int, ...] = ()
     costs: FunctionCode = _NO_ROWS
-    economic: bool = False
+    exact_hessian: bool = False
     constraints: FunctionCode = _NO_ROWS
     terminal_rows: tuple[bool, ...] = ()
     process_noise: FunctionCode = _NO_ROWS

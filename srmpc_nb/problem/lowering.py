@@ -50,6 +50,8 @@ def layout_of(
     variables = signature.indices(problem.estimate), signature.indices(problem.forecast)
     order = 3 if objective == SELF_REFLECTIVE else 1 if objective == NOMINAL else 2
     priced = bool(problem.cost or problem.terminal_cost)
+    # Where Gauss-Newton lacks curvature, the line search keeps changing κ, and the dual weights never settle.
+    exact = priced or (objective == DUAL and purpose == "offline")
     model = stepper.code(
         (max(order, 2) if priced else order, 2 if second_order else min(order, 2)), *variables
     )
@@ -70,7 +72,7 @@ def layout_of(
         angle_states=problem.angle_states,
         forecast_sizes=tuple(np.size(rows[0]) for rows in problem.forecast.values()),
         costs=stacked_code(costs, 3 if objective == DUAL else max(order, 2), *variables),
-        economic=priced and bool(model.dynamics.hessian_at),
+        exact_hessian=exact and bool(model.dynamics.hessian_at),
         constraints=stacked_code(limits, 2, *variables),
         terminal_rows=tuple(bool(c.terminal) for c in problem.constraints for _ in range(c._traced.n_rows)),
         process_noise=stacked_code((W,), min(order, 2), *variables),

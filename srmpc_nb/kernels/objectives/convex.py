@@ -10,14 +10,14 @@ CANCELLED = 0.75  # the share of the weights' own curvature that negative curvat
 
 
 @inline
-def convex_shift(scales: Scales, H: Array) -> Array:
+def convex_shift(scales: Scales, moves: Array, H: Array) -> Array:
     """What the diagonal lacks, which is nothing if H is convex: a modified LDLᵀ after Gill and Murray.
 
     A pivot is raised until it takes from no later diagonal entry more than the size of that entry's row.
     """
     rest, units, sizes, shift = symmetric(H), zeros(scales.nz), zeros(scales.nz), empty(scales.nz)
     for a in range(scales.nx + scales.nu):
-        units[a if a < scales.nx else a + scales.nt] = scales.variable_scale[a]
+        units[a if a < scales.nx else a + scales.nt] = moves[a]
     for a in range(scales.nx, scales.ne):  # θ is not the QP's to choose
         fill(rest[a], 0.0)
         fill(rest[:, a], 0.0)
@@ -49,7 +49,9 @@ def weight_of(cost: Cost, k: int, a: int, b: int) -> float:
 
 
 @inline
-def convex_hessian(cost: Cost, scales: Scales, k: int, curved: Array, any_curved: bool) -> Array:
+def convex_hessian(
+    cost: Cost, scales: Scales, moves: Array, k: int, curved: Array, any_curved: bool
+) -> Array:
     """`curved` and the outputs' Hessian, made convex together with the weights. It spoils `curved`."""
     total = loaded(curved)
     add_gauss_newton(cost, k, total)
@@ -57,7 +59,7 @@ def convex_hessian(cost: Cost, scales: Scales, k: int, curved: Array, any_curved
         for a in range(cost.nz):
             for b in range(a + 1):
                 curved[a, b] += CANCELLED * (total[a, b] - curved[a, b] + weight_of(cost, k, a, b))
-        shift = convex_shift(scales, curved)
+        shift = convex_shift(scales, moves, curved)
         for a in range(cost.nz):
             total[a, a] += shift[a]
     return total

@@ -13,7 +13,7 @@ class Cost(Stages):
     costs: Function  # whose rows are `cost`, `terminal_cost` and the outputs. It may have none
     traced_costs: bool
     varying_cost: bool  # whether they have a Hessian
-    economic: bool  # whether the dynamics' curvature is part of the QP's
+    exact_hessian: bool  # whether the dynamics' curvature is part of the QP's
     needs_input: Array  # 1 for each row of `costs` that depends on u
     n_outputs: int
 

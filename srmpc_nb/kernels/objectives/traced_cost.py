@@ -46,7 +46,7 @@ def add_cost_hessians(plan: Plan, passes: Passes, cost: Cost, loss: Loss, scales
         if loss.dual:
             curved = zeros(plan.nz, plan.nz)
             add_hessians(cost.costs, curved, second_derivatives(plan, cost, k), row_slopes(cost, loss, k))
-            H = convex_hessian(cost, scales, k, curved, cost.costs.n_hessian > 0)
+            H = convex_hessian(cost, scales, scales.variable_scale, k, curved, cost.costs.n_hessian > 0)
         else:
             H = traced_hessian(cost, k, second_derivatives(plan, cost, k))
             for i in range(plan.nz):

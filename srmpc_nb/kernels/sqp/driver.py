@@ -11,10 +11,21 @@ from ..linalg.matrix import copy, fill
 from ..objectives.backoffs import adapt_weights, place_backoffs, record_multipliers
 from ..objectives.fields import BackOffs, Cost
 from ..objectives.loss import HELD, ITERATED, note_loss_slope
-from ..qp.data import INACCURATE, NO_FEASIBLE_POINT, RICCATI, SOLVED, STOPPED, QpWork, Solution, StageQP
+from ..objectives.proximal import make_springs
+from ..qp.data import (
+    FAILED,
+    INACCURATE,
+    NO_FEASIBLE_POINT,
+    RICCATI,
+    SOLVED,
+    STOPPED,
+    QpWork,
+    Solution,
+    StageQP,
+)
 from ..qp.riccati import find_costates
 from ..qp.solve import find_direction, prepare_qp, solve_qp
-from .fields import Sqp, Step
+from .fields import Sqp, Step, is_long_search
 from .first_input import AGREES, LIMITS_KEPT, MARGINS_KEPT, MOVED, check_first_input, follow_model
 from .linearise import build_qp, linearise, plan_magnitude, take_in_theta
 from .merit import predict_merit, search_line, take_step
@@ -24,7 +35,6 @@ from .scales import measure_step
 
 BORNE_OUT = AGREES | LIMITS_KEPT | MARGINS_KEPT
 SLOWER = 1.5  # than the last that the next iteration may turn out
-LONG_SEARCH = 500  # iterations
 CANCELLED = 1e-3  # a step that leaves so little of the plan leaves its own error in what remains
 RUNAWAY = 1e18  # the square of an input beyond this overflows a float. It follows a cost that has no minimum
 
@@ -57,9 +67,15 @@ def cancels_plan(plan: Plan, qp: StageQP, solution: Solution) -> bool:
 
 @inline
 def solve_from_estimate(nlp: Nlp) -> None:
-    if nlp.backoffs.spreads_move and nlp.backoffs.sloped:
+    backoffs, qp, solution, work = nlp.backoffs, nlp.qp, nlp.solution, nlp.work
+    if backoffs.spreads_move and backoffs.sloped:
         bend_first_backoffs(nlp)
-    nlp.sqp.qp_outcome = solve_qp(nlp.qp, nlp.solution, nlp.settings, nlp.work)
+    convex = True
+    if backoffs.guards and qp.has_hard_rows and is_long_search(nlp.sqp) and nlp.loss.learning:
+        unsettled = make_springs(nlp.limits, backoffs, qp, solution, work, nlp.scales)
+        nlp.loss.loss_residual = max(nlp.loss.loss_residual, unsettled)
+        convex = prepare_qp(qp, solution, nlp.settings, work)
+    nlp.sqp.qp_outcome = solve_qp(qp, solution, nlp.settings, work) if convex else FAILED
 
 
 @rare
@@ -121,7 +137,32 @@ def follow_step(nlp: Nlp, iteration: int, shifts: int) -> None:
     if step.nonlinear and loss.learns:
         note_loss_slope(nlp.passes, loss, step, shifts)
     if loss.dual and not loss.paused:
-        adapt_weights(nlp.limits, nlp.backoffs, iteration)
+        adapt_weights(nlp.limits, nlp.backoffs, 0 if is_long_search(nlp.sqp) else iteration)
+
+
+@inline
+def meets(nlp: Nlp, tolerance: float) -> bool:
+    sqp = nlp.sqp
+    enough = max(max(tolerance, nlp.tol.stalled), sqp.acceptable if is_long_search(sqp) else 0.0)
+    return sqp.qp_outcome != STOPPED and (
+        is_exact(nlp.cost, nlp.backoffs, nlp.qp, nlp.work, nlp.step) or sqp.kkt_residual <= enough
+    )
+
+
+@inline
+def is_blind(backoffs: BackOffs, found: int) -> bool:
+    """Whether the step broke a margin, with no slopes to show it what it does to the spreads."""
+    return backoffs.spreads_move and found & MARGINS_KEPT == 0 and backoffs.sloped == 0
+
+
+@inline
+def build_next_qp(nlp: Nlp, stepped: bool, judges: bool, holds: bool) -> None:
+    finite = linearise(nlp)
+    if not stepped:
+        nlp.step.step_length = 0.0
+    elif nlp.step.nonlinear:
+        finite = search_line(nlp, finite, 0, judges)
+    build_qp(nlp, finite, HELD if holds else ITERATED)
 
 
 @kernel
@@ -142,12 +183,7 @@ def iterate(nlp: Nlp, wanted: int, tolerance: float, most: int, real_time: bool)
             find_step(nlp)
         if sqp.status & FAULT:
             return
-        solved, last, late = sqp.qp_outcome != STOPPED, sqp.linearisations >= most, False
-        met = solved and (
-            is_exact(nlp.cost, nlp.backoffs, qp, nlp.work, step)
-            or sqp.kkt_residual
-            <= max(max(tolerance, nlp.tol.stalled), sqp.acceptable if n > LONG_SEARCH else 0.0)
-        )
+        met, last, late = meets(nlp, tolerance), sqp.linearisations >= most, False
         if timed:
             now = clock_us()
             late, before = now + SLOWER * (now - before) > settings.deadline_us and n + 1 < wanted, now
@@ -170,22 +206,15 @@ def iterate(nlp: Nlp, wanted: int, tolerance: float, most: int, real_time: bool)
         if done and length == 0.0:
             step.step_length = 0.0
             break
-        # A step that was blind to what it does to the spreads is found again, and not taken.
-        blind = (
-            nlp.backoffs.spreads_move and not done and found & MARGINS_KEPT == 0 and nlp.backoffs.sloped == 0
-        )
-        if not blind:
+        steps = done or not is_blind(nlp.backoffs, found)  # a blind one is found again
+        if steps:
             sqp.steps_taken += 0 if met and n > 0 else 1
             follow_step(nlp, n, 1 if done and real_time else 0)
         if done:
             break
-        finite = linearise(nlp)
-        if step.nonlinear and not blind:
-            finite = search_line(nlp, finite, 0, n > 0 or not moved)
         holds = nlp.loss.hold_gradient != 0 and real_time and found & MARGINS_KEPT != 0
-        if blind:
-            step.step_length, found = 0.0, BORNE_OUT
-        build_qp(nlp, finite, HELD if holds else ITERATED)
+        build_next_qp(nlp, steps, n > 0 or not moved, holds)
+        found = found if steps else BORNE_OUT
     if step.nonlinear and real_time:
         follow_model(nlp.plan, nlp.integrator, found & MOVED != 0)
     if step.nonlinear:  # only a line search makes a longer step safe

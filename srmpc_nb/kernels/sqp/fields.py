@@ -1,8 +1,10 @@
 """The constants and fields of the SQP."""
 
-from ..language import Array
+from ..language import Array, inline
 from ..roles import fixed, lasting, scratch
 from ..stages import Flagged, Stages
+
+LONG_SEARCH = 500  # linearisations
 
 
 class Scales(Stages):
@@ -44,6 +46,7 @@ class Sqp(Flagged):
     factorised_qps: int = lasting(whole=True)
     kkt_residual: float = lasting()
 
+    offline: bool  # whether this is `solve`, where a search may be long
     rescales: bool  # whether the rows' scales in the QP change from step to step
     varying_hessian: bool  # whether the problem's does
     theta_hessian: Array = scratch(
@@ -53,3 +56,9 @@ class Sqp(Flagged):
     linearisations: int = scratch(whole=True)  # since the sample or the first plan began
     runaway: int = scratch(whole=True)  # 1 more than the input along which the cost has no minimum
     qp_outcome: int = scratch(whole=True)
+
+
+@inline
+def is_long_search(sqp: Sqp) -> bool:
+    """One that turns to slower means, which are surer."""
+    return sqp.offline and sqp.linearisations > LONG_SEARCH
