@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from bench import embedded, in_use, problems, rivals, sweeps
+from bench import embedded, filters, in_use, problems, rivals, sweeps
 from bench.loops import STEPS, Loop, closed_loop, state_loop
 from bench.problems import LONG_HORIZON, SOLVERS
 from bench.timing import FEW_ROUNDS, ROUNDS, against, measure, median_of
@@ -122,6 +122,23 @@ def _in_use():
     yield row("sleeping-cold", "The same with `wake_early=0`", build)
 
 
+def _filters():
+    row, dual = partial(Benchmark, "filters"), partial(_sampler, filters.dual_loop)
+    for name in ("room", "quadrotor"):
+        title, slow = f"{name.title()}, dual: `adapt=True`", name in SLOW_TO_BUILD
+        build = _pair(dual(name, True), dual(name, False))
+        yield row(f"watching-{name}", f"{title} over `False`, on the true plant", build, 1.03, slow=slow)
+        build = _pair(dual(name, True, True), dual(name, False))
+        yield row(f"adapting-{name}", f"{title} over `False`, while it adapts", build, 1.25, slow=slow)
+    for name in ("reactor", "jacketed_reactor", "quadrotor"):
+        build = _pair(*(_sampler(filters.ordinary_loop, name, kind) for kind in ("moving-horizon", "ekf")))
+        title = f"{name.capitalize().replace('_', ' ')}, ordinary: moving horizon over EKF"
+        yield row(f"window-{name}", title, build, 2, slow=name in SLOW_TO_BUILD)
+    ours = _sampler(filters.ordinary_loop, "jacketed_reactor", "moving-horizon")
+    build = _pair(ours, lambda: median_of(filters.dompc_estimates()()))
+    yield row("dompc-window", "That whole step of the jacketed reactor, over do-mpc's estimator alone", build)
+
+
 def _growth():
     row = partial(Benchmark, "growth")
     build = _pair(step_at_horizon("riccati", LONG_HORIZON), step_at_horizon("riccati", None))
@@ -155,7 +172,7 @@ def _plants():
         yield row(f"{plant}-step-riccati", f"{label}: whole step, riccati", subject)
 
 
-BENCHMARKS = [*_reactor(), *_plants(), *_quotients(), *_in_use(), *_growth(), *_peers()]
+BENCHMARKS = [*_reactor(), *_plants(), *_quotients(), *_in_use(), *_filters(), *_growth(), *_peers()]
 
 
 def group_of(group):

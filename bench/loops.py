@@ -26,9 +26,9 @@ def _require_full_step(status):
 class Loop:
     """A controller on noisy readings of its own plant."""
 
-    def __init__(self, start, steps):
+    def __init__(self, start, steps, plant=None):
         self._start = start
-        run = simulate(copy.deepcopy(self._start), steps, noise=NOISE)
+        run = simulate(copy.deepcopy(self._start), steps, noise=NOISE, plant=plant)
         assert not run.diverged
         _require_full_step(np.bitwise_or.reduce(run.status))
         self.readings = list(run.y)

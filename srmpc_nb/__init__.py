@@ -15,6 +15,7 @@ from .problem.constraint import Constraint
 from .problem.estimate import Estimate
 from .problem.objective import ExperimentDesign
 from .problem.problem import Problem
+from .runtime.adapted import Adapted
 from .runtime.controller import Controller
 from .runtime.readout import Timing
 from .runtime.report import Report
@@ -27,6 +28,7 @@ from .sim.recorder import Recorder
 from .sim.run import Run
 
 __all__ = [
+    "Adapted",
     "Comparison",
     "Constraint",
     "Controller",

@@ -59,10 +59,13 @@ class Exported:
             with np.errstate(over="ignore"):
                 self.call("prepare", np.asarray(u_applied))
 
-    def feedback(self, y):
+    def feedback(self, y, age=None):
         with np.errstate(over="ignore"):
             self._y[:] = y
-        self.status = self._library.plant_feedback(*self._feedback)
+        if age is None:
+            self.status = self._library.plant_feedback(*self._feedback)
+        else:
+            self.status = self.call("feedback_late", self._y, (ctypes.c_int32 * len(age))(*age), self._u)
         return self._u.astype(float)
 
     def feedback_state(self, x):
@@ -75,6 +78,12 @@ class Exported:
         estimate = np.zeros(self.size("NE"), self.real)
         self.call("get_estimate", estimate, None)
         return estimate
+
+    @property
+    def adapted(self):
+        found = [np.zeros(self.size(size), self.real) for size in ("NX", "NY", "NX")]
+        self.call("get_adapted", *found)
+        return sr.Adapted(*found)
 
     def saved(self):
         state = ctypes.create_string_buffer(self.size("STATE_BYTES"))

@@ -40,7 +40,7 @@ ERRORS = (ValueError, TypeError)
         ({"du_max": 0}, "du_max must be positive"),
         ({"x_max": 1, "x_penalty": 0}, "x_penalty"),
         ({"x_max": 1, "x_risk": 0.6}, "x_risk"),
-        ({"measure_every": 0}, "measure_every"),
+        ({"measure_every": -1}, "measure_every"),
         ({"angles": [1]}, "angles"),
         ({"input_delay": -1}, "input_delay"),
         ({"estimate": {"drip": sr.Estimate(1)}}, "estimate names 'drip'.*leak"),

@@ -14,8 +14,8 @@ from scipy import optimize, signal, sparse
 
 import srmpc_nb as sr
 from srmpc_nb.problem.angles import periods
+from srmpc_nb.problem.filtering import chosen_filter
 from srmpc_nb.problem.lowering import layout_of
-from srmpc_nb.problem.objective import chosen_filter
 from srmpc_nb.problem.start import check_hand_derived
 
 ORDINARY = {"objective": "nominal", "qp_solver": "riccati"}

@@ -27,6 +27,12 @@ EXPECTED = {
         "by itself, last x": (5.8, 6),
         "told to pass on the left, y at the disc": (0.5, 0.65),
     },
+    "wrong_room": {
+        "adapt=False, 10 K colder, too cold, %": (10, 25),
+        "the default, 10 K colder, too cold, %": (0, 2),
+        "the default, colder, with draughts, too cold, %": (0, 2),
+        "W that it found, over the stated": (6, 13),
+    },
     "no_offset": {"offset without the recipe, %": (5, 25), "offset with the recipe, %": (0, 0.5)},
 }
 

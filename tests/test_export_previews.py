@@ -29,7 +29,9 @@ def delayed(steps=0, **changes):
     """A linear plant, whose input does not depend on what a saved state leaves out."""
     settings = {"P_N": "lqr", "input_delay": [0, 2], "x_ref": X_REF, "u_ref": U_REF} | changes
     problem = linear_problem([[1.1, 0.2], [0, 0.9]], np.eye(2), **settings)
-    controller = sr.Controller(problem, [0, 0], 0.01, qp_solver="riccati", objective="nominal")
+    controller = sr.Controller(
+        problem, [0, 0], 0.01, qp_solver="riccati", objective="nominal", outlier_gate=np.inf
+    )
     inputs(controller, range(steps))
     return controller
 
@@ -179,10 +181,11 @@ def test_constant_references_cost_nothing_and_that_export_reads_both_versions(ch
     assert plain.saved()[5:-4] == chip.saved()[5 : len(plain.saved()) - 4]
 
 
-def test_a_count_of_places_beyond_the_bytes_is_refused(chip):
+@pytest.mark.parametrize("at", [-28, -8], ids=["places", "numbers"])
+def test_a_count_beyond_the_bytes_is_refused(chip, at):
     state = chip.saved()
     for count in (3, 2**29, 2**32 - 1):
-        body = state[:-24] + count.to_bytes(4, "little") + state[-20:-4]
+        body = state[:at] + count.to_bytes(4, "little") + state[at + 4 : -4]
         assert chip.restore(body + zlib.crc32(body).to_bytes(4, "little")) == REFUSED
 
 

@@ -203,8 +203,8 @@ def test_noise_that_no_reading_shows_keeps_its_guess():
 def test_a_spike_is_named():
     log = simulated(lags(), 1000, 0)
     y = log.y + 100 * np.outer(log.t == 200, [0, 1])
-    with pytest.warns(UserWarning, match="reading 1 of log 0 is .* off at t = 200"):
-        sr.fit(lags(), sr.Log(log.t, log.u, y), params=["a"], x0=[0, 0])
+    found = sr.fit(lags(), [log, sr.Log(log.t, log.u, y)], params=["a"], x0=[0, 0])
+    assert [(glitch.log, glitch.reading, glitch.t) for glitch in found.glitches] == [(1, 1, 200)]
 
 
 @pytest.mark.parametrize(

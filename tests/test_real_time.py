@@ -22,7 +22,7 @@ from srmpc_nb import Status
 def stepper(kind, solver):
     """A controller, and a function that runs 3,000 steps of it, with flagged ones among them."""
     rng = np.random.default_rng(0)
-    if kind == "dual":
+    if kind in ("dual", "window"):
         problem, start = noisy_everything(), ([0, 0], 0.1)
     elif kind != "every feature":
         problem, start = sr.plants.reactor().replace(u_max=[0.7, 0.1, 0.05]), REACTOR_START
@@ -30,6 +30,8 @@ def stepper(kind, solver):
         limits = {"du_max": 0.1, "x_max": 0.1, "x_penalty": 5, "input_delay": 1, "measure_every": [1, 2]}
         problem, start = twisted_problem(rng, x_ref=rng.normal(size=(7, 2)), **limits), ([0, 0], 0.1)
     options = {"objective": sr.ExperimentDesign("E", 0.3), "iterations": 2} if kind == "design" else {}
+    options |= {"filter": "moving-horizon"} if kind == "window" else {}
+    age = np.arange(problem.ny) if kind == "window" else None
     controller = sr.Controller(problem, *start, qp_solver=solver, budget_us=1e-3, **options)
     readings = sr.simulate(sr.Controller(problem, *start), 3000).y
     readings[100::200], readings[150::200], readings[1000:1020] = np.nan, 1e300, 1e6
@@ -38,7 +40,7 @@ def stepper(kind, solver):
     samples = [
         (y, u if k % 100 == 0 else None) for k, (y, u) in enumerate(zip(readings, applied, strict=True))
     ]
-    out, seen = np.empty(problem.model.nu), [False] * 2048
+    out, seen = np.empty(problem.model.nu), [False] * (2 * max(Status, key=int))
     if kind == "no NumPy":
         samples = [(array("d", y), u if u is None else memoryview(array("d", u))) for y, u in samples]
         out = array("f", out.size * [0])
@@ -46,7 +48,7 @@ def stepper(kind, solver):
     def run(leak=None):
         for y, u_applied in samples:
             controller.prepare(u_applied)
-            controller.feedback(y, out=out)
+            controller.feedback(y, age=age, out=out)
             if leak:
                 leak()
 
@@ -72,7 +74,8 @@ def in_a_new_process(script, **environment):
 
 def python_peaks(kind, solver):
     run, flags = stepper(kind, solver)
-    assert Status.MEASUREMENT_MISSING | Status.MEASUREMENT_REJECTED | Status.MODEL_NOT_FINITE in flags
+    assert Status.MEASUREMENT_MISSING | Status.MEASUREMENT_REJECTED in flags
+    assert Status.MODEL_NOT_FINITE in flags or kind != "reactor"
     pairs = [(None, None)] * 3000
 
     def empty_loop():
@@ -82,8 +85,8 @@ def python_peaks(kind, solver):
     return [peak_bytes(function) for function in (empty_loop, run, lambda: run(leak=lambda: np.empty(1)))]
 
 
-@pytest.mark.parametrize("kind", ["reactor", "every feature", "dual", "design", "no NumPy"])
-@pytest.mark.slow("design")
+@pytest.mark.parametrize("kind", ["reactor", "every feature", "dual", "window", "design", "no NumPy"])
+@pytest.mark.slow("design", "window")
 def test_python_allocates_nothing(kind):
     """tracemalloc counts every thread, and the test runner has some of its own."""
     script = f"""

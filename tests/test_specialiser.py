@@ -39,7 +39,7 @@ def test_compiled_kernels_do_what_their_source_does(problem, solver):
         with np.errstate(all="ignore"):
             run_as_python(step.prepare, values, False)
             values["y"][:] = y
-            run_as_python(step.feedback, values)
+            run_as_python(step.feedback, values, False)
         np.testing.assert_allclose(controller.feedback(y), values["answer"], atol=1e-11)
         np.testing.assert_allclose(controller.loss_gradient, values["sigma"][1:7], atol=1e-11)
         assert controller.status == values["status"]

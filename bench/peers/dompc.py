@@ -1,4 +1,4 @@
-"""Ordinary MPC of the jacketed reactor by do-mpc, on the same RK4 map and the same costs as the library.
+"""Ordinary MPC and estimation of the jacketed reactor by do-mpc, on the library's RK4 map and costs.
 
 do-mpc solves each sample to convergence with IPOPT. It is given a discrete model, scaled variables,
 a primal-dual warm start and compiled derivatives, and keeps as little history as it allows.
@@ -112,3 +112,37 @@ class DoMpc:
     def _check(self):
         if not self._mpc.solver_stats["success"]:
             raise RuntimeError(f"IPOPT stopped with {self._mpc.solver_stats['return_status']}")
+
+
+class MovingHorizon:
+    """do-mpc's estimator, with a window as long as the horizon. Its arrival weight is constant.
+
+    It takes the readings, and then the input that acted up to them.
+    """
+
+    def __init__(self):
+        case, model = JACKETED_REACTOR, do_mpc.model.Model("discrete", "MX")
+        x, u = model.set_variable("_x", "x", case.nx), model.set_variable("_u", "u", case.nu)
+        model.set_meas("y", ca.DM(case.C) @ x, meas_noise=True)
+        model.set_meas("u", u, meas_noise=False)
+        model.set_rhs("x", discrete_map(case)(x, u), process_noise=True)
+        model.setup()
+        mhe = self._mhe = do_mpc.estimator.MHE(model)
+        mhe.settings.n_horizon, mhe.settings.t_step, mhe.settings.meas_from_data = case.horizon, case.dt, True
+        mhe.settings.store_lagr_multiplier, mhe.settings.store_solver_stats = False, []
+        mhe.settings.nlpsol_opts = dict(OPTIONS)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FutureWarning)
+            mhe.set_default_objective(
+                P_x=np.linalg.inv(10 * case.W), P_v=np.linalg.inv(case.V), P_w=np.linalg.inv(case.W)
+            )
+            mhe.setup()
+        mhe.S = compiled_solver(mhe.S, OPTIONS)
+
+    def reset(self):
+        self._mhe.reset_history()
+        self._mhe.x0, self._mhe.u0 = JACKETED_REACTOR.x0, JACKETED_REACTOR.u_ref
+        self._mhe.set_initial_guess()
+
+    def step(self, row):
+        return self._mhe.make_step(row[:, None]).ravel()

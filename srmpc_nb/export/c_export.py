@@ -18,6 +18,7 @@ from ..compiler.specialise import Specialiser
 from ..compiler.tree import INT, Call, Cell, Count, Kernel, mentioned, walk
 from ..compiler.views import View
 from ..kernels import codes
+from ..kernels.estimator import adaptation
 from ..kernels.mpc import previews, report, setters, start, step
 from ..layout.layout import Layout
 from ..runtime.controller import Controller
@@ -38,6 +39,7 @@ _ROOTS = (
     *(setters.set_bounds, setters.set_constraint, setters.set_weights, setters.set_noise),
     *(setters.set_params, setters.set_preview, setters.set_plan, setters.set_x_risk),
     *(
+        report.adapted_value,
         report.planned_reading,
         report.planned_reading_std,
         report.planned_multiplier,
@@ -136,7 +138,7 @@ def _parts(
 ) -> dict[str, Any]:
     """What the templates ask for."""
     problem, tables = controller.problem, played_tables(controller)
-    roots = (*_ROOTS, previews.advance_track) if tables else _ROOTS
+    roots = (*_ROOTS, *[previews.advance_track] * bool(tables), *[adaptation.resume_tuning] * layout.adapts)
     kernels = _kernels(controller, layout, roots)
     parts = setter_parts(problem, layout) | state_parts(problem, layout, dialect, len(tables))
     parts |= _timing_parts(name, layout.single) | table_parts(tables, name, dialect)

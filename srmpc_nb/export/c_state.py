@@ -6,12 +6,25 @@ from typing import Any
 import numpy as np
 
 from ..compiler.c_source import Dialect
+from ..compiler.tree import size_of
 from ..layout.layout import Layout
 from ..problem.problem import Problem
-from ..problem.start import initial_belief
+from ..problem.start import prior_cov
 
 _PREVIEWS = ("ahead", "table_rows", "cursor", "x_ref", "u_ref", "output_ref", "forecast", "forecast_held")
 _KEPT = (*_PREVIEWS, "follows_Q", "lqr_point", "tail", "tail_counts", "settings_changed")
+# Saved bytes hold these in this order, so it must stay as it is.
+_ADAPTED = (
+    "evidence",
+    "tuning_age",
+    "log_factors",
+    "W_share",
+    "W_floor",
+    "W_planned",
+    "disturbance",
+    "disturbance_cov",
+    "fisher",
+)
 
 
 def forgotten(layout: Layout, members: Any) -> str:
@@ -20,13 +33,13 @@ def forgotten(layout: Layout, members: Any) -> str:
 
 
 def state_parts(problem: Problem, layout: Layout, dialect: Dialect, tables: int) -> dict[str, Any]:
-    """With no `tables` to play, the bytes are of version 1."""
+    """With no `tables` to play and no adaptation, the bytes are of version 1."""
     model, sizes, stages = problem.model, layout.constants, layout.capacity
     nx, ne, nu = sizes["nx"], sizes["ne"], sizes["nu"]
-    variances = np.diag(initial_belief(problem, np.zeros(nx), 0)[1])
+    variances = np.diag(prior_cov(problem))
     priors = (
-        f"    ws->estimate[{j}] = ws->new_params[{index}];\n"
-        f"    ws->cov[{j}][{j}] = {dialect.number(variances[j])};\n"
+        f"    ws->estimate[{j}] = ws->new_params[{index}];\n" * (index not in layout.model.forecast_at)
+        + f"    ws->cov[{j}][{j}] = {dialect.number(variances[j])};\n"
         for j, index in enumerate(layout.model.learnt, nx)
     )
     # Saved bytes hold this, so it must stay as it is.
@@ -34,12 +47,28 @@ def state_parts(problem: Problem, layout: Layout, dialect: Dialect, tables: int)
     words = (nx, ne, nu, sizes["ny"], stages, *problem._delays, repr(float(model.dt or 0)), *names)
     identity = zlib.crc32("\0".join(map(str, words)).encode(errors="backslashreplace"))
     numbers = ne + ne * ne + 2 * nu + stages * nx + (stages - 1) * nu
-    places = 4 + 8 * tables if tables else 0
+    adapted = {name: size_of(layout.storages[name]) for name in _ADAPTED if layout.adapts}
+    count, version = sum(adapted.values()), 2 if tables or layout.adapts else 1
+    saved = [] if tables else ["next = put_word(next, 0); /* tables */"]
+    saved += [f"next = put_word(next, {count});"]
+    saved += [f"next = put_numbers(next, ws->{name}, {size});" for name, size in adapted.items()]
+    restored = [
+        f"adapted = take_numbers(adapted, width, ws->{name}, {size});" for name, size in adapted.items()
+    ]
+    restored = [
+        f"if (found == {count}) {{",
+        *(f"    {line}" for line in restored),
+        "    resume_tuning(ws);",
+        "}",
+    ]
+    more = 8 + 8 * tables + dialect.dtype.itemsize * count if version == 2 else 0
     return {
         "learnt_priors": "".join(priors),
         "identity": f"0x{identity:08X}u",
         "state_numbers": numbers,
-        "state_bytes": 16 + dialect.dtype.itemsize * numbers + 4 * sizes["ny"] + places,
-        "state_version": 2 if tables else 1,
+        "state_bytes": 16 + dialect.dtype.itemsize * numbers + 4 * sizes["ny"] + more,
+        "state_version": version,
+        "save_adapted": "".join(f"    {line}\n" for line in saved if version == 2),
+        "restore_adapted": "".join(f"    {line}\n" for line in restored if adapted),
         "ldexp": "ldexp" + dialect.suffix,
     }

@@ -17,7 +17,7 @@ _CALLS = {
     "play_tables": "play_tables(ws);",
     "stop_table": "stop_table(ws, track);",
     "save_places": "next = put_places(ws, next);",
-    "restore_places": "take_places(ws, bytes + end - 8 * places, places);",
+    "restore_places": "take_places(ws, adapted - 4 - 8 * places, places);",
 }
 
 

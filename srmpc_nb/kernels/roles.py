@@ -19,6 +19,7 @@ class Field:
     whole: bool
     when: str
     derived_when: str = ""
+    remembered: bool = False
 
 
 def fixed(*axes: str | int, whole: bool = False, when: str = "") -> Any:
@@ -39,6 +40,11 @@ def derived(*axes: str | int, whole: bool = False, when: str = "") -> Any:
 def lasting(*axes: str | int, whole: bool = False, when: str = "") -> Any:
     """Carried from step to step."""
     return Field("lasting", axes, whole, when)
+
+
+def remembered(*axes: str | int, whole: bool = False, when: str = "") -> Any:
+    """Lasting. A window keeps it for each of its samples, in a twin whose name starts with `past_`."""
+    return Field("lasting", axes, whole, when, remembered=True)
 
 
 def scratch(*axes: str | int, whole: bool = False, when: str = "", unless: str = "") -> Any:

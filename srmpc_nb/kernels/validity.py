@@ -9,6 +9,8 @@ from .tolerances import Tolerances
 # What a weight or a covariance can be, from the best to the worst.
 DEFINITE, SINGULAR, INDEFINITE, ASYMMETRIC = range(4)
 
+OVERLOAD = 1e35  # beyond it lie 9.9e37 and the largest floats, which instruments send in place of a number
+
 
 @inline
 def judge_matrix(A: Array, tol: Tolerances) -> int:
@@ -37,6 +39,11 @@ def judge_matrix(A: Array, tol: Tolerances) -> int:
 @inline
 def leaves_room(low: float, high: float) -> bool:
     return low <= high and low < math.inf and high > -math.inf
+
+
+@inline
+def is_overload(value: float) -> bool:
+    return abs(value) > OVERLOAD
 
 
 @inline

@@ -47,6 +47,7 @@ def _sizes(problem: Description) -> dict[str, int]:
     n_bending = sum(variable < nx for variable in model.dynamics.curved)
     n_rows = nu + nv + n_bounded + problem.constraints.n_rows
     n_guarded = n_rows - nu - nv if dual else 0
+    has_errors = bool(set(model.learnt) & set(model.forecast_at))
     return {
         **{"nx": nx, "nu": nu, "nt": nt, "nv": nv, "ne": ne, "ny": problem.ny, "nz": ne + nu},
         **{"nc": nv + nx, "nw": nv + nx + nu, "na": nv + ne, "naw": nv + ne + nu},
@@ -70,6 +71,12 @@ def _sizes(problem: Description) -> dict[str, int]:
         "sensor_rows": model.sensor.n_rows,
         "sensor_columns": nu if _sensor_varies(problem) else 0,
         "gain_columns": problem.ny if dual or _sensor_varies(problem) else 0,
+        "nd": ne + nx,
+        "n_factors": nx + 1 + problem.ny + has_errors,
+        "n_common": 3 + has_errors,
+        "n_directions": 3 + has_errors + (2 * problem.ny if problem.ny > 1 else 0),
+        "n_adapted": 2 * nx + problem.ny,
+        "n_slots": problem.window + 1,
         "chunk": 1024 if ne <= 16 else 64,
         "n_bending": n_bending,
         "n_carried": 0 if model.integrator == "map" else n_bending,
@@ -108,7 +115,14 @@ def _features(problem: Description, sizes: dict[str, int]) -> dict[str, Any]:
         "has_gains": reflects or dual,
         "guards": sizes["n_guarded"] > 0,
         "delayed": problem.delayed,
-        "decays": problem.decays,
+        "decays": bool(set(model.learnt) & set(model.forecast_at)),
+        "adapts": problem.adapts,
+        "watches": problem.purpose in ("controller", "export", "replay"),
+        "has_window": problem.window > 0,
+        "moving_horizon": problem.moving_horizon,
+        "logged_window": problem.moving_horizon and problem.purpose == "replay",
+        "bounded_path": problem.moving_horizon and (problem.has_range or bool(model.learnt)),
+        "has_range": problem.has_range,
         "follows_lqr": problem.follows_lqr,
         "has_tail": problem.has_tail,
         "chooses_substeps": model.chooses_substeps,
@@ -213,6 +227,7 @@ def _tables(problem: Description, sizes: dict[str, int]) -> dict[str, Any]:
     tables = {
         "learnt": problem.model.learnt,
         "forecast_at": problem.model.forecast_at,
+        "is_error": [index in problem.model.forecast_at for index in problem.model.learnt],
         "needs_input": problem.costs.rows_with(sizes["ne"]),
         "reach": reach,
         "place_in_reach": [reach.index(a) if a in reach else -1 for a in range(sizes["nz"])],

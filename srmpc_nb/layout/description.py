@@ -44,7 +44,10 @@ class Description:
     process_noise: FunctionCode = _NO_ROWS
     sensor_noise: FunctionCode = _NO_ROWS
     second_order: bool = False
-    decays: bool = False
+    adapts: bool = False
+    window: int = 0
+    moving_horizon: bool = False
+    has_range: bool = False
     delayed: bool = False
     mixed_delays: bool = False
     follows_lqr: bool = False

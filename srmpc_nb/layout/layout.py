@@ -16,7 +16,7 @@ from ..compiler.tree import INT, REAL, WIDTH, Cell, Storage, in_whole_blocks, si
 from ..compiler.views import View
 from ..kernels.dynamics.parameters import Parameters
 from ..kernels.language import Part
-from ..kernels.roles import LOWER, Field, derived
+from ..kernels.roles import LOWER, Field, derived, lasting
 from ..kernels.workspace import Workspace
 from .constants import constants_of
 from .description import Description
@@ -84,6 +84,9 @@ class Layout(Description):
             assert name not in self.constants, f"{name} is both a field and a constant"
             if field.derived_when and self.constants[field.derived_when]:
                 fields[name] = derived(*field.axes)
+        for name in [name for name, field in fields.items() if field.remembered and self.window]:
+            field = fields[name]
+            fields[f"past_{name}"] = lasting("n_slots", *field.axes, whole=field.whole, when="has_window")
         return fields
 
     @functools.cached_property
@@ -136,6 +139,8 @@ class Layout(Description):
         settings = [name for name, field in self.fields.items() if field.role == "setting"]
         found["new"] = SimpleNamespace(**{name: found[f"new_{name}"] for name in settings})
         found["twins"] = tuple((found[name], found[f"new_{name}"]) for name in settings)
+        remembered = (name for name, field in self.fields.items() if field.remembered and self.window)
+        found["memories"] = tuple((found[name], found[f"past_{name}"]) for name in remembered)
         windows = [found[name] for name in ("x_ref", "u_ref", "output_ref") if found[name].shape[1]]
         windows += [found["forecast"][:, a:b] for a, b in _ranges(self.forecast_sizes)]
         found["tracks"] = tuple(

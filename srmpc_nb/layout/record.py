@@ -11,7 +11,7 @@ from ..compiler import build, lifetimes, sources, tangent
 from ..compiler.specialise import Specialiser
 from ..compiler.tree import INT, WIDTH, Cell, mentioned
 from ..kernels.dynamics import integrator, substeps
-from ..kernels.estimator import logged
+from ..kernels.estimator import logged, noise
 from ..kernels.mpc import offline, previews, report, setters, start, step
 from ..kernels.objectives import backoffs, covariance
 from ..kernels.sqp import start as first_plan
@@ -27,14 +27,14 @@ _PLANNING = (
 )
 _ROOTS: dict[str, Roots] = {
     "model": (integrator.integrate_stages,),
-    **dict.fromkeys(("replay", "fit"), (logged.follow_log,)),
+    **dict.fromkeys(("replay", "fit"), (noise.derive_noise, logged.start_log, logged.follow_log)),
     "offline": (*_PLANNING, offline.solve_plan, offline.evaluate_inputs),
     "controller": (
         *_PLANNING,
         *(start.start_controller, start.resume, setters.set_plan),
         *(step.prepare, step.feedback, step.feedback_state),
         *(setters.set_bounds, setters.set_constraint, setters.set_params),
-        *(setters.set_weights, setters.set_noise, setters.set_x_risk),
+        *(setters.set_weights, setters.set_noise, setters.set_x_risk, report.adapted_into),
     ),
 }
 _MEASURED = {"u_held", "y", "forecast", "stretch", "used"}  # in a fit, no unknown moves these

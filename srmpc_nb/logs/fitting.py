@@ -14,11 +14,12 @@ from ..model.checks import Floats
 from ..problem.problem import Problem
 from ..problem.start import check_hand_derived, check_noise
 from ..sim.tables import format_table
-from . import plots
+from . import glitches, plots
+from .glitches import Glitch
 from .log import Log
 from .misfit import Misfit
 from .pieces import for_logs, pieces_of
-from .search import Search
+from .search import Found, Search
 from .strategy import best_fit
 from .uncertainty import standard_errors
 from .unseen import with_idle_guesses, without_runaways
@@ -26,7 +27,7 @@ from .unseen import with_idle_guesses, without_runaways
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_OUTLIER = 10  # standard deviations
+_ROUNDS = 5  # of fitting, each without the glitches that the last one showed
 _SUBSTEPS_AT_A_GUESS = 64  # a wild one must not slow the whole search
 
 
@@ -41,6 +42,7 @@ class Fit:
     rms: Floats  # of the free run's error in each reading
     converged: bool
     indistinct: tuple[tuple[str, ...], ...]  # the groups of parameters that the logs cannot tell apart
+    glitches: tuple[Glitch, ...]  # the readings that were left out
     _logs: list[Log] = field(repr=False)
     _free_runs: list[Floats] = field(repr=False)
     _fitted_noise: bool = field(repr=False)
@@ -68,6 +70,10 @@ class Fit:
             for name, value in zip(readings, self.rms, strict=True)
         ]
         notes = [*map(_cannot_tell, self.indistinct), *["The fit did not converge."] * (not self.converged)]
+        if self.glitches:
+            shown = [f"{each.value:.6g} at t = {each.t:.12g}" for each in self.glitches[:3]]
+            more = ", and so on" * (len(self.glitches) > 3)
+            notes.append(f"Glitches that were left out: {len(self.glitches)} ({', '.join(shown)}{more}).")
         return "\n".join([format_table([["", "value", "standard error"], *rows]), *notes])
 
 
@@ -104,16 +110,21 @@ def _starts(x0: ArrayLike, logs: int, nx: int) -> Floats:
     return array if array.shape == (logs, nx) else np.tile(checks.vector("x0", array, nx), (logs, 1))
 
 
-def _warn_of_outliers(logs: list[Log], errors: list[tuple[Floats, Floats]]) -> None:
-    for number, (log, (_, residuals)) in enumerate(zip(logs, errors, strict=True)):
-        sizes = np.nan_to_num(np.abs(residuals))
-        if sizes.max() > _OUTLIER:
-            row, reading = np.unravel_index(sizes.argmax(), sizes.shape)
-            warnings.warn(
-                f"reading {reading} of log {number} is {sizes.max():.0f} standard deviations off at t = "
-                f"{log.t[row]:.12g}. If it is a fault, it spoils the fit: make it NaN",
-                stacklevel=3,
-            )
+def _best_fit(misfit: Misfit, bounds: Any, starts: Floats, filtering: bool) -> tuple[Search, Found, Any]:
+    """Also returns the parameters that ran away."""
+    guess = misfit.guess(starts)
+    lower, upper = np.full((2, len(guess)), [[-np.inf], [np.inf]])
+    lower[misfit.params], upper[misfit.params] = (
+        np.hstack([[], *(b[end] for b in bounds.values())]) for end in (0, 1)
+    )
+    lower[misfit.noise] = 0
+    search, guess = Search(misfit, lower, upper, filtering), guess.clip(lower, upper)
+    misfit.raise_substeps(guess, filtering, _SUBSTEPS_AT_A_GUESS)
+    found = best_fit(search, guess)
+    while found.value < math.inf and misfit.raise_substeps(found.unknowns, filtering):
+        found = best_fit(search, found.unknowns)
+    found, runaways = without_runaways(search, found)
+    return search, found if found.value == math.inf else with_idle_guesses(search, found, guess), runaways
 
 
 def fit(
@@ -128,7 +139,7 @@ def fit(
     """The problem's values are the first guess. So is `x0`, for all logs or with a row for each.
 
     "prediction" is maximum likelihood through the filter, and also fits the variances in W and V that are
-    not 0. "simulation" is least squares on the free run, and needs a stable plant.
+    not 0. "simulation" is least squares on the free run, and needs a stable plant. Both leave out glitches.
     """
     from tqdm.auto import tqdm
 
@@ -149,28 +160,25 @@ def fit(
         np.errstate(all="ignore"),
         tqdm(desc="Fitting", unit=" passes", delay=2, disable=not progress) as bar,
     ):
-        misfit = Misfit(logged, list(bounds), [pieces_of(logged, log) for log in given], bar.update)
-        check_hand_derived(logged, misfit.layout, starts[0])
-        guess = misfit.guess(starts)
-        lower, upper = np.full((2, len(guess)), [[-np.inf], [np.inf]])
-        lower[misfit.params], upper[misfit.params] = (
-            np.hstack([[], *(b[end] for b in bounds.values())]) for end in (0, 1)
-        )
-        lower[misfit.noise] = 0
-        search, guess = Search(misfit, lower, upper, filtering), guess.clip(lower, upper)
-        misfit.raise_substeps(guess, filtering, _SUBSTEPS_AT_A_GUESS)
-        found = best_fit(search, guess)
-        while found.value < math.inf and misfit.raise_substeps(found.unknowns, filtering):
-            found = best_fit(search, found.unknowns)
-        found, runaways = without_runaways(search, found)
-        if found.value == math.inf:
+        as_given, masks = given, [glitches.overloads_in(log) for log in given]
+        for last in np.arange(_ROUNDS) == _ROUNDS - 1:
+            given = list(map(glitches.without, as_given, masks))
+            misfit = Misfit(logged, list(bounds), [pieces_of(logged, log) for log in given], bar.update)
+            check_hand_derived(logged, misfit.layout, starts[0])
+            search, found, runaways = _best_fit(misfit, bounds, starts, filtering)
+            # A glitch may have thrown the filter out of the model's domain. Then go by its neighbours.
+            errors = misfit.errors(found.unknowns, filtering) if found.value < math.inf else []
+            expected = [each for each, _ in errors] or [np.zeros_like(log.y) for log in given]
+            revised = list(map(glitches.glitches_in, as_given, expected))
+            if last or all(map(np.array_equal, masks, revised)):
+                break
+            masks = revised
+        if not errors:
             raise ValueError(
                 "the model is not finite along the log at the first guess, and no guess around it fits. "
                 'Check x0, the parameters and substeps. An unstable plant needs method="prediction"'
             )
-        found = with_idle_guesses(search, found, guess)
-        free_runs = misfit.errors(found.unknowns, False)
-        errors = misfit.errors(found.unknowns, True) if filtering else free_runs
+        free_runs = misfit.errors(found.unknowns, False) if filtering else errors
         free = np.setdiff1d(search.everything, runaways)
         std, groups = standard_errors(misfit, found.unknowns, free, filtering, [each for _, each in errors])
         std[runaways], groups = np.inf, groups + [[i] for i in runaways]
@@ -188,7 +196,6 @@ def fit(
         warnings.warn(f"{_cannot_tell(group)} Fit fewer parameters, or log a richer test", stacklevel=2)
     values, changes = split(bounds, found.unknowns[misfit.params]), {}
     if filtering:
-        _warn_of_outliers(given, errors)
         changes = {
             name: noise for name, noise in zip("WV", misfit.noises(found.unknowns), strict=True) if noise.size
         }
@@ -201,6 +208,7 @@ def fit(
         rms,
         found.converged,
         indistinct,
+        glitches.listed_glitches(as_given, masks),
         given,
         [expected for expected, _ in free_runs],
         filtering,

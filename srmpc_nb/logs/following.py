@@ -5,41 +5,35 @@ from typing import Any
 
 import numpy as np
 
-from ..kernels.estimator.gate import CALM_SAMPLES
 from ..layout.record import Record
 from ..model.checks import Floats
 from ..model.signature import flat
 from ..problem import lowering
-from ..problem.objective import chosen_filter, chosen_objective
+from ..problem.filtering import Filtering
 from ..problem.problem import Problem
 from .pieces import Pieces
 
 
-def new_record(problem: Problem, purpose: str, filter: str | None, gate: float) -> Record:
-    second_order = chosen_filter(problem, chosen_objective(problem, None), filter) == "second-order"
-    ws = Record(lowering.filter_layout(problem, purpose, second_order))
+def new_record(problem: Problem, purpose: str, filtering: Filtering) -> Record:
+    ws = Record(lowering.filter_layout(problem, purpose, **filtering.compiled))
     ws.set(
         **lowering.fixed_fields(problem.replace(input_delay=0)) | {"T": 0},
-        outlier_gate=gate,
+        **filtering.fields,
         params=flat(problem.model._params),
     )
-    nx = problem.model.nx
-    ws.W_estimated[nx:, nx:] = np.diag(ws.drift)
-    for field, noise in ((ws.W_estimated[:nx, :nx], problem.W), (ws.V, problem.V)):
-        field[...] = 0 if callable(noise) else noise
+    ws.set(**{name: noise for name, noise in (("W", problem.W), ("V", problem.V)) if not callable(noise)})
+    ws.run("derive_noise")
     return ws
 
 
 def start(ws: Record, pieces: Pieces, estimate: Floats, cov: Floats) -> None:
-    ws.set(
-        **dict.fromkeys(("status", "misfit", "doubt", "gate_open", "last_rejected", "stalls", "lenient"), 0)
-    )
-    ws.set(estimate=estimate, trusted_estimate=estimate, cov=cov, trusted_cov=cov, calm=CALM_SAMPLES)
-    ws.set(u_held=pieces.u[0], stretch=1, trusted_y=np.nan_to_num(pieces.y[0]))
+    ws.set(**dict.fromkeys(("status", "streak", "usual_size", "jumped_by", "stalls", "lenient"), 0))
+    ws.set(estimate=estimate, cov=cov, u_held=pieces.u[0], stretch=1, trusted_y=np.nan_to_num(pieces.y[0]))
+    ws.run("start_log")
 
 
 def follow(records: Sequence[Record], pieces: Pieces) -> Iterator[Any]:
-    """Each record follows a chunk of pieces. Then comes the index of its rows in the `past_` fields."""
+    """Each record follows a chunk of pieces. Then comes the index of its rows in the `row_` fields."""
     chunk = len(records[0].piece_stretch)
     for first in range(0, len(pieces.stretch), chunk):
         parts = [array[first : first + chunk] for array in pieces]

@@ -13,8 +13,10 @@ from ..layout.constants import MOST_SUBSTEPS
 from ..layout.record import Record
 from ..model.checks import Floats
 from ..model.signature import flat
+from ..problem.filtering import checked_filtering
+from ..problem.objective import chosen_objective
 from ..problem.problem import Problem
-from ..problem.start import initial_belief
+from ..problem.start import prior_cov
 from . import following
 from .pieces import Pieces
 
@@ -51,12 +53,13 @@ class Misfit:
         self.params = np.arange(len(self._places))
         self.noise = len(self.params) + np.arange(sum(map(len, self._noisy)))
         self.starts = len(self.params) + len(self.noise) + np.arange(len(logs) * nx).reshape(-1, nx)
+        filtering = checked_filtering(problem, chosen_objective(problem, None), None, math.inf, adapt=False)
         self._records = [
-            following.new_record(problem, "fit", None, math.inf)
+            following.new_record(problem, "fit", filtering)
             for _ in range(0, len(self.params) + len(self.noise) + nx, WIDTH)
         ]
         constant = nx + np.flatnonzero(np.isin(self._learnt, self._places))
-        self._prior = initial_belief(problem, np.zeros(nx), 0)[1]
+        self._prior = prior_cov(problem)
         for matrix in (self._prior, *(ws.W_estimated for ws in self._records)):
             matrix[constant, constant] = 0
         self.layout, self.substeps = self._records[0].layout, 1
@@ -123,7 +126,7 @@ class Misfit:
             self._prior.copy(),
         )
         params[list(self._places)], cov[: len(W), : len(W)] = unknowns[self.params], W
-        estimate = np.r_[unknowns[self.starts[log]], params[list(self._learnt)]]
+        estimate = np.r_[unknowns[self.starts[log]], self.problem._theta_of(params)]
         records = self._records[: max(-(-len(directions) // WIDTH), 1)]
         for first, ws in zip(range(0, len(records) * WIDTH, WIDTH), records, strict=True):
             ws.set(params=params, filtering=filtering)
@@ -151,18 +154,18 @@ class Misfit:
             records = self._start(unknowns, log, free[own], filtering)
             ws, block, spent = records[0], np.zeros((ny, len(own), len(own))), np.zeros(ny, int)
             for rows in following.follow(records, pieces):
-                if (ws.past_status[rows] & (MODEL_NOT_FINITE | MEASUREMENT_REJECTED)).any():
+                if (ws.row_status[rows] & (MODEL_NOT_FINITE | MEASUREMENT_REJECTED)).any():
                     return None
-                present = ~np.isnan(ws.past_innovation[rows])
-                terms: list[Any] = [("past_residual", 1.0, ws.past_residual[rows])]
+                present = ~np.isnan(ws.row_innovation[rows])
+                terms: list[Any] = [("row_residual", 1.0, ws.row_residual[rows])]
                 value += np.vdot(terms[0][2], terms[0][2]) / 2
                 if filtering:
                     # Half of a variance's logarithm counts as a residual whose value is 1.
-                    precision, counts = ws.past_precision[rows], np.ones(present.shape)
+                    precision, counts = ws.row_precision[rows], np.ones(present.shape)
                     if spent.min() < nx:
                         # The first state can match the first readings, and no noise may gain by that.
                         counts *= spent + present.cumsum(axis=0) > nx
-                    terms.append(("past_precision", (-0.5 * counts / precision)[..., None], counts))
+                    terms.append(("row_precision", (-0.5 * counts / precision)[..., None], counts))
                     value -= np.vdot(counts, np.log(precision)) / 2
                 for name, factor, weights in terms:
                     slopes = np.concatenate([each.slopes(name)[rows] for each in records], axis=2)
@@ -182,8 +185,8 @@ class Misfit:
             (ws,) = self._start(unknowns, log, np.zeros(0, int), filtering)
             parts = [
                 (
-                    ws.past_expected[rows].copy(),
-                    np.where(np.isnan(ws.past_innovation[rows]), np.nan, ws.past_residual[rows]),
+                    ws.row_expected[rows].copy(),
+                    np.where(np.isnan(ws.row_innovation[rows]), np.nan, ws.row_residual[rows]),
                 )
                 for rows in following.follow([ws], pieces)
             ]

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ..kernels.validity import OVERLOAD
 from ..model.checks import Floats
 from ..problem.problem import Problem
 from .log import Log
@@ -45,7 +46,22 @@ def for_logs(problem: Problem, logs: list[Log]) -> Problem:
                 f"the model follows a forecast of {name!r}, which the log lacks: give read_log "
                 f"forecast={{{name!r}: column}}"
             )
-    return problem.replace(forecast={name: rows[0] for name, rows in logs[0].forecast.items()})
+    for name in (logs[0].forecast.keys() & problem.estimate.keys()) - problem.forecast.keys():
+        raise ValueError(f"{name!r} is measured in the log, so it cannot be learnt: leave it out of estimate")
+    unused = problem.forecast.keys() - logs[0].forecast.keys()
+    return problem.replace(
+        forecast={name: rows[0] for name, rows in logs[0].forecast.items()},
+        estimate={name: each for name, each in problem.estimate.items() if name not in unused},
+    )
+
+
+def _without_overloads(rows: Floats) -> Floats:
+    """The last number stands in for each, or at the start the first."""
+    good = np.abs(rows) <= OVERLOAD
+    if np.all(good):
+        return rows
+    last = np.maximum.accumulate(np.where(good, np.arange(len(rows))[:, None], np.argmax(good, axis=0)))
+    return np.take_along_axis(rows, last, axis=0)
 
 
 def _samples_of_a_map(t: Floats, dt: float | None) -> Floats:
@@ -96,10 +112,10 @@ def pieces_of(problem: Problem, log: Log) -> Pieces:
     starts, reads = np.repeat(events, counts), np.zeros(counts.sum(), bool)
     reads[(counts.cumsum() - counts)[np.searchsorted(events, rows)]] = True
     row = reads.cumsum() - 1
-    u = np.empty((len(row), model.nu))
+    u, inputs = np.empty((len(row), model.nu)), _without_overloads(log.u)
     for i, delay in enumerate(problem._delays):
         sent = np.searchsorted(rows + delay, starts + _SAME_TIME, "right") - 1 if delay else row
-        u[:, i] = log.u[sent.clip(0), i]
+        u[:, i] = inputs[sent.clip(0), i]
     forecast = [np.zeros((len(log), 0))]
     for name in problem.forecast:
         forecast.append(log.forecast[name].reshape(len(log), -1))
@@ -107,4 +123,5 @@ def pieces_of(problem: Problem, log: Log) -> Pieces:
             raise ValueError(
                 f"the log's forecast of {name!r} must have {np.size(model.params[name])} columns"
             )
-    return Pieces(np.repeat(lengths / counts, counts), reads, u, log.y[row], np.hstack(forecast)[row])
+    measured = _without_overloads(np.hstack(forecast))
+    return Pieces(np.repeat(lengths / counts, counts), reads, u, log.y[row], measured[row])

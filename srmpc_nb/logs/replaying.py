@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..model import checks
 from ..model.checks import Floats
+from ..problem.filtering import DEFAULT_MEMORY, checked_filtering
+from ..problem.objective import chosen_objective
 from ..problem.problem import Problem
 from ..problem.start import check_hand_derived, check_noise, initial_belief
-from ..runtime.loading import ABSURD_READING
+from ..runtime.adapted import Adapted, from_values
 from . import following, plots
 from .log import Log
 from .pieces import for_logs, pieces_of
@@ -29,8 +30,9 @@ class Replay:
     params: dict[str, Floats]  # the learnt ones
     innovation: Floats  # the readings less their prediction, and NaN where one is missing
     innovation_std: Floats  # as the filter expected it
-    log_likelihood: float  # of the readings that passed the gate
+    log_likelihood: float  # a rejected reading counts against it
     status: NDArray[np.int64]  # the bits of Status
+    adapted: Adapted
     _log: Log = field(repr=False)
 
     def plot(self) -> "Figure":
@@ -46,6 +48,9 @@ def replay(
     *,
     filter: str | None = None,
     outlier_gate: float | None = None,
+    adapt: bool | None = None,
+    adapt_memory: float = DEFAULT_MEMORY,
+    window: int = 0,
 ) -> Replay:
     """`x0` and `cov0` describe the state at the first row, and the options are the controller's.
 
@@ -53,25 +58,39 @@ def replay(
     counts, whatever `measure_every` is.
     """
     problem = for_logs(problem, [log])
-    estimate, cov = initial_belief(problem, x0, cov0)
-    nx, gate = problem.model.nx, ABSURD_READING if outlier_gate is None else outlier_gate
-    gate = checks.real_number("outlier_gate", gate, positive=True, infinite=True)
+    (estimate, cov), nx = initial_belief(problem, x0, cov0), problem.model.nx
+    filtering = checked_filtering(
+        problem, chosen_objective(problem, None), filter, outlier_gate, adapt, adapt_memory, window
+    )
     check_noise(problem, estimate[:nx], log.u[0], problem._reference_at(0)[2])
-    pieces, ws = pieces_of(problem, log), following.new_record(problem, "replay", filter, gate)
+    pieces, ws = pieces_of(problem, log), following.new_record(problem, "replay", filtering)
     check_hand_derived(problem, ws.layout, estimate[:nx])
     following.start(ws, pieces, estimate, cov)
-    names = ("past_estimate", "past_cov", "past_innovation", "past_spread", "past_status")
-    fields = [getattr(ws, name) for name in names]
+    names = ("estimate", "cov", "innovation", "std", "status", "adapted")
+    fields = [getattr(ws, f"row_{name}") for name in names]
     found = [np.empty((len(log), *each.shape[1:]), each.dtype) for each in fields]
     done, deviance = 0, 0.0
     with np.errstate(all="ignore"):
         for rows in following.follow([ws], pieces):
-            residuals = ws.past_residual[rows]
+            residuals, used = ws.row_residual[rows], ws.row_used[rows] > 0
             for whole, part in zip(found, fields, strict=True):
                 whole[done : done + len(residuals)] = part[rows]
             done += len(residuals)
-            deviance += np.vdot(residuals, residuals) - np.log(ws.past_precision[rows]).sum()
-            deviance += math.log(math.tau) * ws.past_used[rows].sum()
-    estimates, covs, innovation, spread, status = found
-    learnt = problem.model._signature.split(problem.estimate, estimates[:, nx:])
-    return Replay(estimates[:, :nx], covs, learnt, innovation, spread, -float(deviance) / 2, status, log)
+            deviance += np.vdot(residuals, residuals) - np.log(ws.row_precision[rows]).sum()
+            deviance += math.log(math.tau) * used.sum()
+            left_out = ~used & np.isfinite(ws.row_innovation[rows])
+            deviance += _deviance_of_outliers(
+                ws.row_innovation[rows][left_out], ws.row_std[rows][left_out], filtering.outlier_gate
+            )
+    estimates, covs, innovation, spread, status, adapted = found
+    learnt = problem._estimated_params(estimates[:, nx:], pieces.forecast[pieces.reads])
+    likelihood = -float(deviance) / 2
+    return Replay(
+        estimates[:, :nx], covs, learnt, innovation, spread, likelihood, status, from_values(adapted, nx), log
+    )
+
+
+def _deviance_of_outliers(innovations: Floats, stds: Floats, gate: float) -> float:
+    """Each counts as if its noise had put it on the gate, so that a glitch costs every model the same."""
+    stds = np.maximum(stds, np.abs(innovations) / gate)
+    return float(np.sum((innovations / stds) ** 2 + 2 * np.log(stds) + math.log(math.tau)))

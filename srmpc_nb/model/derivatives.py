@@ -71,7 +71,15 @@ class Derivatives:
         hessian = self.lower_hessians() if order > 1 else {}
         curved = sorted({a for index in hessian for a in index[1:]})
         pairs = {pair: q for q, pair in enumerate(sorted({index[1:] for index in hessian}))}
-        reads = named("z", ca.vertcat(self.z, *(p[i] for i in forecast_at)))
+        places, size = [f"z[{a}]" for a in range(self.z.numel())], self.z.numel()
+        reads = {}
+        for n, i in enumerate(forecast_at):
+            if i in self._learnt:  # that entry of θ is the forecast's error
+                a = self.point[0].numel() + self._learnt.index(i)
+                places[a] = f"(z[{a}] + z[{size + n}])"
+            else:
+                reads[f"z[{size + n}]"] = p[i]
+        reads = {place: self.z[a] for a, place in enumerate(places)} | reads
         reads |= {
             f"parameters.params[{i}]": p[i] for i in range(p.numel()) if i not in self._learnt + forecast_at
         }

@@ -79,6 +79,7 @@ def layout_of(
         sensor_noise=sensor_noise,
         second_order=second_order and bool(model.sensor.hessian_at or sensor_noise.hessian_at),
         delayed=objective == DUAL and any(problem._delays),
+        has_range=problem.x_range is not None,
         follows_lqr=purpose == "controller" and problem._is_lqr,
         has_tail=problem._is_open_ended,
         mixed_delays=len(set(problem._delays)) > 1,
@@ -87,12 +88,12 @@ def layout_of(
     return _shared(layout)
 
 
-def filter_layout(problem: Statement, purpose: str, second_order: bool) -> Layout:
+def filter_layout(problem: Statement, purpose: str, second_order: bool, **options: Any) -> Layout:
     """The filter alone, so that costs and limits make no difference to what is compiled."""
     whole = layout_of(problem, NOMINAL, purpose, second_order=second_order)
     model = problem.model._stepper.code((1, 1 + second_order), whole.model.learnt, whole.model.forecast_at)
-    kept = ("ny", "forecast_sizes", "process_noise", "sensor_noise", "second_order")
-    return _shared(Layout(model, purpose, **{name: getattr(whole, name) for name in kept}))
+    kept = ("ny", "forecast_sizes", "process_noise", "sensor_noise", "second_order", "has_range")
+    return _shared(Layout(model, purpose, **{name: getattr(whole, name) for name in kept}, **options))
 
 
 def constraint_rows(problem: Statement, field: str) -> Floats:
@@ -129,18 +130,23 @@ def fixed_fields(problem: Statement) -> dict[str, Any]:
     sensor = np.zeros((problem._ny, model.nx + len(learnt)))
     sensor[:, : model.nx] = 0 if problem.C is None else problem.C
     delays = {"delays": problem._delays} if len(set(problem._delays)) > 1 else {}
+    decay, drift = np.reshape(
+        [each._dynamics(error) for each, error in zip(learnt, problem._is_error, strict=True)], (-1, 2)
+    ).T
     return model._stepper.fixed_fields() | {
         **delays,
+        **({"decay": decay} if problem._is_error.any() else {}),
+        **({} if problem.x_range is None else {"x_range": problem.x_range}),
         "T": stages_of(problem),
         "delay": min(problem._delays),
         "longest_delay": max(problem._delays),
         "sensor_matrix": sensor,
-        "scheduled": max(problem.measure_every) > 1,
+        "scheduled": set(problem.measure_every) != {1},
         "measure_every": problem.measure_every,
         "period": periods(problem),
         "theta_min": [each.lower for each in learnt],
         "theta_max": [each.upper for each in learnt],
-        "drift": [each.drift_variance for each in learnt],
+        "drift": drift,
     }
 
 
@@ -151,7 +157,7 @@ def stage_pricer(problem: Statement) -> Callable[[Floats, Floats], float]:
     p = problem._reference_at(0)[2]
     values = {
         "T": 1,
-        "theta": p[list(layout.model.learnt)],
+        "theta": problem._theta_of(p),
         "forecast": p[list(layout.model.forecast_at)],
     }
     values = layout.plain_values(**settings_of(problem) | first | values)

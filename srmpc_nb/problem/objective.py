@@ -47,17 +47,6 @@ def chosen_objective(problem: Problem, objective: Objective | None) -> Objective
     return "dual" if beyond_paper else "self-reflective"
 
 
-def chosen_filter(problem: Problem, objective: Objective, name: str | None) -> str:
-    """The EKF takes V at its estimate for the truth, and is lost where that makes a bad sensor look good."""
-    if name is None:
-        learnt = problem.model._signature.indices(problem.estimate)
-        uncertain_noise = callable(problem.V) and problem.V.depends_on_state(learnt)
-        return "second-order" if objective == "dual" or uncertain_noise else "ekf"
-    if not isinstance(name, str) or name not in ("ekf", "second-order"):
-        raise ValueError(f'filter must be "ekf" or "second-order", got {name!r}')
-    return name
-
-
 def objective_code(objective: Objective) -> int:
     if isinstance(objective, ExperimentDesign):
         return _CRITERIA[objective.criterion]

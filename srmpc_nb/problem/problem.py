@@ -64,6 +64,7 @@ class Problem(Statement):
         constraints: Sequence[Constraint] = (),
         x_risk: ArrayLike | None = None,
         forecast: Mapping[str, ArrayLike] | None = None,
+        x_range: tuple[ArrayLike | None, ArrayLike | None] | None = None,
     ) -> None:
         given = {name: value for name, value in locals().items() if name != "self"}
         if not isinstance(model, Model):
@@ -92,6 +93,7 @@ class Problem(Statement):
         fields |= self._sensors(C, V, measure_every, angles)
         fields |= self._input_weights(0 if R is None else R, R_du, du_max)
         fields |= self._state_bounds(x_min, x_max, x_penalty)
+        fields["x_range"] = None if x_range is None else self._range(x_range)
         if x_risk is not None and x_penalty is not None:
             raise ValueError(soft_with_risk("state bounds", "x_risk", "x_penalty"))
         x_risk = DEFAULT_RISK if x_risk is None else x_risk
@@ -134,8 +136,16 @@ class Problem(Statement):
         for name in forecast:
             if name not in params:
                 raise ValueError(f"forecast names {name!r}, but the model's params are {list(params)}")
-            if name in self.estimate:
-                raise ValueError(f"{name!r} cannot be both in forecast and in estimate")
+        for name, each in self.estimate.items():
+            if name not in forecast and each.correlation is not None:
+                raise ValueError(
+                    f"estimate: a correlation is for a forecast's error, and {name!r} has no forecast"
+                )
+            if name in forecast and (each.drift_variance or np.isfinite([each.lower, each.upper]).any()):
+                raise ValueError(
+                    f"estimate: {name!r} has a forecast, whose error takes a variance and a correlation, and "
+                    "no drift_variance, lower or upper"
+                )
         return {
             name: forecast_rows(f"forecast[{name!r}]", forecast[name], value)
             for name, value in params.items()
@@ -185,7 +195,7 @@ class Problem(Statement):
         return {
             "C": C,
             "V": self._noise("V", V, ny),
-            "measure_every": _one_or_each("measure_every", measure_every, ny, 1, 10**9),
+            "measure_every": _one_or_each("measure_every", measure_every, ny, 0, 10**9),
             "angles": _indices("angles", () if angles is None else angles, [None] * ny),
         }
 
@@ -211,6 +221,34 @@ class Problem(Statement):
         if not all(map(validity.softens, x_penalty, x_min, x_max)):
             raise ValueError(f"x_penalty must be positive for every state with a bound, got {x_penalty}")
         return {"x_min": x_min, "x_max": x_max, "x_penalty": x_penalty}
+
+    def _range(self, x_range: Any) -> Floats:
+        if not (isinstance(x_range, list | tuple) or np.ndim(x_range)) or len(x_range) != 2:
+            raise TypeError(f"x_range must be (lower, upper), got {x_range!r}")
+        ends = zip(("lower", "upper"), x_range, (-np.inf, np.inf), strict=True)
+        lower, upper = (
+            checks.vector(
+                f"x_range's {name} end",
+                none if end is None else end,
+                self.model.nx,
+                spread=True,
+                infinite=True,
+            )
+            for name, end, none in ends
+        )
+        for j, name in enumerate(self.model.state_names):
+            said = f"x_range has {name} between {lower[j]} and {upper[j]}"
+            if not validity.leaves_room(lower[j], upper[j]):
+                raise ValueError(f"{said}, which leaves no room. It is (all lower ends, all upper ends)")
+            if (
+                self.x_min is not None
+                and self.x_max is not None
+                and (lower[j] > self.x_max[j] or upper[j] < self.x_min[j])
+            ):
+                raise ValueError(f"{said}, which is all outside its x_min and x_max")
+            if j in self.angle_states and np.isfinite([lower[j], upper[j]]).any():
+                raise ValueError(f"{said}, but an angle state goes round, and has no ends")
+        return np.array([lower, upper])
 
     def _terminal_weight(self, P_N: Any) -> tuple[Floats, Floats]:
         nx = self.model.nx

@@ -12,7 +12,24 @@ from ..model.check import refuse_slips
 from ..model.checks import Floats
 from ..model.equations import FAMILIES
 from ..model.noise_function import NoiseFunction
+from ..model.signature import flat
 from .problem import Problem
+
+
+def checked_start(problem: Problem, x0: ArrayLike) -> Floats:
+    start = checks.vector("x0", x0, problem.model.nx)
+    if problem.x_range is not None:
+        for name, value, lower, upper in zip(problem.model.state_names, start, *problem.x_range, strict=True):
+            if not lower <= value <= upper:
+                raise ValueError(f"x0 has {name} at {value}, outside its x_range of {lower} … {upper}")
+    return start
+
+
+def prior_cov(problem: Problem) -> Floats:
+    """Of (x, θ), where x is known."""
+    params = problem.model.params
+    variances = (np.full(np.size(params[name]), each.variance) for name, each in problem.estimate.items())
+    return np.diag(np.hstack([np.zeros(problem.model.nx), *variances]))
 
 
 def initial_belief(problem: Problem, x0: ArrayLike, cov0: ArrayLike) -> tuple[Floats, Floats]:
@@ -20,11 +37,10 @@ def initial_belief(problem: Problem, x0: ArrayLike, cov0: ArrayLike) -> tuple[Fl
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a Problem, got {problem!r}")
     nx, params = problem.model.nx, problem.model.params
-    estimate = np.hstack([checks.vector("x0", x0, nx), *(params[name] for name in problem.estimate)])
+    estimate = np.r_[checked_start(problem, x0), problem._theta_of(flat(params))]
     if np.shape(checks.floats("cov0", cov0))[:1] == (len(estimate),):
         return estimate, checks.semidefinite("cov0", cov0, len(estimate))
-    variances = (np.full(np.size(params[name]), each.variance) for name, each in problem.estimate.items())
-    cov = np.diag(np.hstack([np.zeros(nx), *variances]))
+    cov = prior_cov(problem)
     cov[:nx, :nx] = checks.semidefinite("cov0", cov0, nx)
     return estimate, cov
 

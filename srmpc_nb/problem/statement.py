@@ -33,6 +33,7 @@ class Statement:
     x_max: Floats | None
     x_penalty: Floats | None  # None also where they are hard
     x_risk: Floats
+    x_range: Floats | None  # a row of lower ends, and one of upper
     cost: StageFunction | None
     terminal_cost: StageFunction | None
     outputs: StageFunction | None
@@ -56,6 +57,22 @@ class Statement:
     @property
     def _ny(self) -> int:
         return len(self.measure_every)
+
+    @property
+    def _is_error(self) -> Any:
+        """For each entry of θ, whether it is a forecast's error, or else a learnt parameter."""
+        indices = self.model._signature.indices
+        return np.isin(indices(self.estimate), indices(self.forecast))
+
+    def _theta_of(self, p: Floats) -> Floats:
+        """The θ with which the functions see this p, if the forecasts are p's own."""
+        return np.where(self._is_error, 0, p[..., list(self.model._signature.indices(self.estimate))])
+
+    def _estimated_params(self, theta: Floats, forecast: Floats) -> dict[str, Any]:
+        """By name, with each error added to its forecast. Both arrays may have a row for each sample."""
+        split = self.model._signature.split
+        foretold = split(self.forecast, forecast)
+        return {name: value + foretold.get(name, 0) for name, value in split(self.estimate, theta).items()}
 
     def _reference_at(self, stage: int) -> tuple[Floats, Floats, Floats]:
         """x_ref, u_ref and p at a stage of the first plan, which has no input at its last."""

@@ -13,6 +13,7 @@ from ..model.checks import Floats
 
 DOUBLE = np.dtype(np.float64)
 MASKED = np.ma.masked
+_NUMBERS = (int, float, np.integer)
 SINGLE_ROUNDING = 2.0**-24
 
 
@@ -41,6 +42,25 @@ class Inlet:
         except (TypeError, NotImplementedError):
             pass  # nested, or not numbers
         self.target[...] = checks.vector(self.name, value, self._size, infinite=True, nan=True)
+
+
+class AgeInlet(Inlet):
+    """Whole numbers of samples: one for all readings, or one for each. Beside a NaN reading, NaN will do."""
+
+    def __init__(self, target: Floats) -> None:
+        super().__init__("age", target)
+
+    def take(self, value: Any) -> None:
+        whole = type(value) is np.ndarray and value.dtype.kind in "iu" and value.shape == self.shape
+        if whole or isinstance(value, _NUMBERS):
+            self.target[...] = value
+        else:
+            Inlet.take(self, value)
+        i = 0
+        while i < self._size:
+            if self._items[i] < 0 or self._items[i] % 1 > 0:
+                raise ValueError(f"age must be whole numbers of samples, from 0 on, got {value!r}")
+            i += 1
 
 
 class Outlet:

@@ -14,12 +14,13 @@ from ..kernels.mpc.step import NOT_PREPARED
 from ..model import checks
 from ..model.checks import Floats
 from ..problem import lowering
-from ..problem.objective import Objective, chosen_filter, chosen_objective, objective_code
+from ..problem.filtering import DEFAULT_MEMORY, Filtering, checked_filtering
+from ..problem.objective import Objective, chosen_objective, objective_code
 from ..problem.problem import Problem
 from ..problem.start import check_functions, check_hand_derived, checked_guess, initial_belief, warn_of_model
 from ..problem.substeps import fewest_substeps
 from . import loading, saving
-from .buffers import DOUBLE, Inlet, Outlet
+from .buffers import DOUBLE, AgeInlet, Inlet, Outlet
 from .dense import DenseSolver, form_of
 from .readout import Readout
 from .staging import Staging
@@ -50,6 +51,9 @@ class Controller(Readout):
         filter: str | None = None,
         strict_budget: bool = False,
         tolerance: float | None = None,
+        adapt: bool | None = None,
+        adapt_memory: float = DEFAULT_MEMORY,
+        window: int = 0,
     ) -> None:
         belief, inputs = initial_belief(problem, x0, cov0), checked_guess(problem, guess)
         fields: dict[str, float] = {"iterations": checks.whole_number("iterations", iterations, 1, 10**6)}
@@ -73,15 +77,14 @@ class Controller(Readout):
                     'strict_budget needs a budget, and qp_solver="riccati", which can be stopped'
                 )
             fields["strict_budget"] = 1
-        if outlier_gate is not None:
-            fields["outlier_gate"] = checks.real_number(
-                "outlier_gate", outlier_gate, positive=True, infinite=True
-            )
+        filtering = checked_filtering(
+            problem, chosen_objective(problem, objective), filter, outlier_gate, adapt, adapt_memory, window
+        )
         start = belief[0][: problem.model.nx]
         options = {"substeps": fewest_substeps(problem, start)}
         check_functions(problem, start, inputs)
         warn_of_model(problem, start, inputs)
-        self._build(problem, objective, filter, qp_solver, options, fields)
+        self._build(problem, objective, filtering, qp_solver, options, fields)
         check_hand_derived(problem, self._ws.layout, start)
         self._start(*belief, inputs)
         if self._ws.runaway:
@@ -96,24 +99,20 @@ class Controller(Readout):
         self,
         problem: Problem,
         objective: Objective | None,
-        filter: str | None,
+        filtering: Filtering,
         qp_solver: str,
         options: dict[str, Any],
         fields: dict[str, float],
     ) -> None:
         self._first_problem = problem
-        self._built = (problem, objective, filter, qp_solver, options, fields)
+        self._built = (problem, objective, filtering, qp_solver, options, fields)
         self._by_default, objective = objective is None, chosen_objective(problem, objective)
-        self._objective, self._filter, self._qp_solver = (
-            objective,
-            chosen_filter(problem, objective, filter),
-            qp_solver,
-        )
-        options = options | {"dense": form_of(qp_solver), "second_order": self._filter == "second-order"}
+        self._objective, self._filter, self._qp_solver = objective, filtering.name, qp_solver
+        options = options | {"dense": form_of(qp_solver), **filtering.compiled}
         layout = lowering.layout_of(problem, objective_code(objective), "controller", **options)
         self._dense = DenseSolver(qp_solver, layout, lowering.stages_of(problem)) if layout.dense else None
         ws = self._ws = loading.new_workspace(problem, objective, layout, options["substeps"])
-        ws.set(**fields)
+        ws.set(**fields, **filtering.fields)
         self._staging = Staging(ws, problem)
         self._adopt(problem)
         if self._dense:
@@ -124,7 +123,7 @@ class Controller(Readout):
             return self._dense.interruptible(call) if self._dense else call
 
         self._prepare, self._prepare_applied = ws.bound("prepare", 0), ws.bound("prepare", 1)
-        self._feedback = bound("feedback")
+        self._feedback, self._feedback_late = bound("feedback", 0), bound("feedback", 1)
         self._feedback_state, self._feedback_state_cov = (
             bound("feedback_state", 0),
             bound("feedback_state", 1),
@@ -134,6 +133,7 @@ class Controller(Readout):
             Inlet("u_applied", ws.u_applied),
             Inlet("x", ws.given_x),
         )
+        self._age = AgeInlet(ws.age)
         self._outlet = Outlet(ws.answer, ws.new_u_min, ws.new_u_max)
         self._status = memoryview(ws.status.reshape(1))
 
@@ -166,9 +166,10 @@ class Controller(Readout):
             self._u_applied.take(u_applied)
             self._prepare_applied()
 
-    def feedback(self, y: Any, *, out: Any = None) -> Any:
+    def feedback(self, y: Any, *, age: Any = None, out: Any = None) -> Any:
         """The input for the measurement `y`, in which NaN marks a missing reading.
 
+        `age` says how many samples ago each reading, or all, was taken. One older than `window` is rejected.
         Fills and returns `out`, with no allocation. Without `out`, returns a new array.
         """
         inlet, outlet = self._y, self._outlet
@@ -179,7 +180,9 @@ class Controller(Readout):
             inlet.take(y)
         if out is not outlet.buffer and out is not None:
             outlet.accept(out)
-        if self._feedback():
+        if age is not None:
+            self._age.take(age)
+        if self._feedback() if age is None else self._feedback_late():
             raise _not_prepared("feedback")
         if out is None or not outlet.direct:
             return outlet.fill(out)

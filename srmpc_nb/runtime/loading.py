@@ -13,8 +13,6 @@ from ..problem import lowering
 from ..problem.objective import ExperimentDesign, Objective, stage_weights
 from ..problem.problem import Problem
 
-ABSURD_READING = 1000.0  # standard deviations
-
 
 def check_size(problem: Problem, layout: Layout) -> None:
     """Refuses a problem that is too large, before any memory is taken."""
@@ -22,7 +20,7 @@ def check_size(problem: Problem, layout: Layout) -> None:
     if needed > checks.MAX_BYTES:
         raise ValueError(
             f"this controller would need {needed / 2**30:.1f} GiB, past the limit of 2 GiB. Lower the "
-            f"horizon ({problem.horizon}) or substeps"
+            f"horizon ({problem.horizon}), substeps or the window"
         )
 
 
@@ -43,7 +41,7 @@ def new_workspace(problem: Problem, objective: Objective, layout: Layout, subste
     ws.set(iterations=1, curiosity=1)
     if layout.model.chooses_substeps:
         ws.set(fewest_substeps=substeps)
-    ws.set(outlier_gate=ABSURD_READING, budget_us=np.inf, feedback_budget_us=np.inf)
+    ws.set(budget_us=np.inf, feedback_budget_us=np.inf)
     return ws
 
 

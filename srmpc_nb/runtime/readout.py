@@ -7,8 +7,10 @@ import numpy as np
 from ..kernels.codes import ANSWERED
 from ..layout.record import Record
 from ..model.checks import Floats
+from ..model.signature import flat
 from ..problem.objective import Objective
 from ..problem.problem import Problem
+from .adapted import Adapted, from_values, with_variances
 from .loading import planned_inputs, planned_stages, sweeps_rest
 from .report import Report, planned_covariances, planned_reading_std, planned_readings, planned_std, report_of
 from .setters import Setters
@@ -71,11 +73,29 @@ class Readout(Setters):
 
     @property
     def params(self) -> dict[str, Any]:
-        """The model's parameters: learnt ones at their estimates, and forecasts at this sample's row."""
+        """The model's parameters: learnt ones at their estimates, and forecasts at this sample's row.
+
+        An uncertain forecast has the estimate of its error added.
+        """
         problem, ws = self._first_problem, self._ws
         split = problem.model._signature.split
-        learnt = split(problem.estimate, ws.estimate[problem.model.nx :])
-        return split(problem.model.params, ws.new_params) | learnt | split(problem.forecast, ws.forecast[0])
+        estimated = problem._estimated_params(ws.estimate[problem.model.nx :], ws.forecast[0])
+        return (
+            split(problem.model.params, ws.new_params) | split(problem.forecast, ws.forecast[0]) | estimated
+        )
+
+    @property
+    def adapted(self) -> Adapted:
+        """The W and V that are in force at the estimate, and the disturbance."""
+        ws, problem = self._ws, self._first_problem
+        values = np.empty(ws.layout.constants["n_adapted"])
+        ws.run("adapted_into", values.ctypes.data)
+        found, point = from_values(values, problem.model.nx), (self.x_hat, ws.u_held, flat(self.params))
+        W, V = (
+            noise.matrix(*point) if callable(noise) else stated
+            for noise, stated in ((problem.W, ws.W), (problem.V, ws.V))
+        )
+        return found._replace(W=with_variances(W, found.W), V=with_variances(V, found.V))
 
     @property
     def plan_x(self) -> Floats:
@@ -128,7 +148,7 @@ class Readout(Setters):
             ws.set(cov=ws.prior_cov)
             ws.run("expect_readings")
             if self._ws.phase == ANSWERED:
-                ws.set(cov_corrected=self._ws.cov)
+                ws.set(cov_corrected=self._ws.cov, awaiting=0)
         return ws
 
     def _swept(self) -> Record:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..kernels.codes import ANSWERED, FRESH, PREPARED
+from ..kernels.estimator.fields import Adaptation
 from ..kernels.mpc.fields import SecondPlan
 from ..kernels.roles import Field
 from ..kernels.sqp.fields import Scales, Step
@@ -22,16 +23,22 @@ from . import loading
 
 _PHASES = {FRESH: "new", PREPARED: "prepared", ANSWERED: "answered"}
 
+
+def _lasting(*parts: type) -> list[str]:
+    fields = (
+        (name, field) for part in parts for name, field in vars(part).items() if isinstance(field, Field)
+    )
+    return [name for name, field in fields if field.role == "lasting"]
+
+
 # Each entry of the state, and the field that holds it in this release.
 _STATE = {
     "filter.estimate": "estimate",
     "filter.cov": "cov",
     "filter.samples_until_due": "wait",
-    "filter.misfit": "misfit",
     "filter.failed_predictions": "stalls",
-    "gate.doubt": "doubt",
-    "gate.last_rejected": "last_rejected",
-    "gate.open": "gate_open",
+    "gate.streak": "streak",
+    "gate.usual_size": "usual_size",
     "gate.returns": "returns",
     "filter.prior_cov": "prior_cov",
     "filter.innovation": "innovation",
@@ -67,6 +74,14 @@ _STATE = {
 _OPTIONAL = {
     "pending.has_plan": ("replanned", 0),
     "pending.plan": ("new_plan", 0),
+    **{f"gate.{name}": (name, np.nan) for name in ("rejected_y", "refuted_y")},
+    **{f"gate.{name}": (name, 0) for name in ("jumped_by", "last_y", "liveliness")},
+    **{f"watch.{name}": (name, 0) for name in ("means", "last_sign", "alarm", "variety", "repeats")},
+    **{f"filter.{name}": (name, 0) for name in ("silence", "absence")},
+    **{
+        f"adaptation.{name}": (name, 0)
+        for name in (*_lasting(Adaptation), "planned_disturbance", "trusted_disturbance", "trusted_factors")
+    },
     "active.lqr": ("lqr", 0),
     "hints.lqr_point": ("lqr_point", 0),
     **{f"tail.{name}": (f"tail_{name}", 0) for name in ("counts", "stages", "fits", "age")},
@@ -104,15 +119,20 @@ _OPTIONAL = {
                 "damping",
                 "reading_variance",
             ),
-            *(
-                name
-                for part in (Scales, Step, SecondPlan)
-                for name in vars(part)
-                if isinstance(vars(part)[name], Field)
-            ),
+            *_lasting(Scales, Step, SecondPlan),
         )
     },
 }
+
+
+def _window_entries(ws: Record) -> dict[str, str]:
+    """They count only all together, and only in a window of the same kind."""
+    fields = ws.layout.fields.items()
+    return {
+        f"window.{name}": name
+        for name, field in fields
+        if field.role == "lasting" and field.when in ("has_window", "moving_horizon", "bounded_path")
+    }
 
 
 def _part_in_use(ws: Record, name: str) -> Any:
@@ -143,7 +163,11 @@ def _identity(problem: Problem, objective: Objective) -> Arrays:
         "angles": problem.angles,
         "angle_states": problem.angle_states,
         "learnt": list(problem.estimate),
-        "estimate": [dataclasses.astuple(learnt) for learnt in problem.estimate.values()],
+        "estimate": [dataclasses.astuple(learnt)[:4] for learnt in problem.estimate.values()],
+        "correlation": [
+            each.correlation or 0 for name, each in problem.estimate.items() if name in problem.forecast
+        ],
+        "x_range": [] if problem.x_range is None else problem.x_range,
         "forecast": list(problem.forecast),
         "cost_functions": list(functions),
         "constraints": [constraint.name for constraint in constraints],
@@ -195,7 +219,7 @@ def save(
 ) -> None:
     point = np.concatenate([ws.trusted_estimate[: problem.model.nx], ws.answer])
     rule = problem._given["P_N"]
-    fields = _STATE | {entry: name for entry, (name, _) in _OPTIONAL.items()}
+    fields = _STATE | {entry: name for entry, (name, _) in _OPTIONAL.items()} | _window_entries(ws)
     if ws.layout.follows_lqr:
         fields |= {f"pending.{name}": f"new_{name}" for name in ("P_N", "terminal_centre")}
     state = {entry: _part_in_use(ws, name) for entry, name in fields.items()}
@@ -331,7 +355,14 @@ def _saved_problem(arrays: Arrays, first: Problem) -> Problem:
 
 def _checked_state(arrays: Arrays, ws: Record) -> Arrays:
     state = {"phase": np.array({text: phase for phase, text in _PHASES.items()}[str(arrays["phase"])])}
-    for entry, name in (_STATE | {entry: name for entry, (name, _) in _OPTIONAL.items()}).items():
+    window = _window_entries(ws)
+    if any(
+        np.shape(arrays.get(entry, [[]])) != getattr(ws, name).shape
+        for entry, name in window.items()
+        if getattr(ws, name).size
+    ):
+        arrays = arrays | {entry: np.zeros_like(getattr(ws, name)) for entry, name in window.items()}
+    for entry, name in (_STATE | {entry: name for entry, (name, _) in _OPTIONAL.items()} | window).items():
         expected = _part_in_use(ws, name)
         if expected is None:
             continue
@@ -345,6 +376,8 @@ def _checked_state(arrays: Arrays, ws: Record) -> Arrays:
             and not ((value >= (-(2**31) if name == "second_age" else 0)) & (value < 2**31)).all()
         ):
             raise ValueError(f"its state is impossible: {entry} is {value}")
+    if window and not (state["newest"] <= ws.layout.window and state["filled"] <= ws.layout.window + 1):
+        raise ValueError("its state is impossible: the window has too few slots")
     for name in ("u", "answer", "estimate", "cov", "new_plan"):
         if not np.isfinite(state[name]).all():
             raise ValueError(f"its state is impossible: {name} is not finite")

@@ -50,7 +50,8 @@ def simulate(
     controller expects it. `plant` is the true model, or a problem that also says what the sensors, actuators
     and noise do. Without it, learnt parameters drift as stated. `plant_forecast` says what forecast
     parameters really do, from this run's first sample on. `from_prior` draws the start, and without `plant`
-    the learnt parameters, from what the controller believes.
+    the learnt parameters, from what the controller believes. The error of an uncertain forecast is always
+    drawn, unless `plant_forecast` says what happens.
     """
     options = {"true_x0": true_x0, "plant": plant, "plant_forecast": plant_forecast}
     drawn = checks.truth_value("from_prior", from_prior)
@@ -88,16 +89,20 @@ def close_loop(
     offset, drawn = prior.draw(luck.unit(START, len(prior.cov))) if from_prior else (0, {})
     state = controller.x_hat + offset if state is None else state
     limit = _DIVERGED * (1 + max(np.abs(state).max(), np.abs(problem.x_ref).max()))
-    p, plant_p = truth.params(_coming_forecasts(ws, steps), prior, drawn, luck)
+    foretold = _coming_forecasts(ws, steps)
+    p, plant_p = truth.params(foretold, prior, drawn, luck)
 
     x, x_ref = np.empty((2, steps, nx))
     u_ref, acting, before = np.empty((3, steps, nu))
     estimate, variance = np.empty((2, steps, len(ws.estimate)))
-    output_ref = np.empty((steps, ws.output_ref.shape[1]))
+    output_ref, adapted = (
+        np.empty((steps, ws.layout.constants[size])) for size in ("n_outputs", "n_adapted")
+    )
     y, status, step_us = np.empty_like(sensor), np.zeros(steps, np.int64), np.empty(steps)
     earlier, inputs = 1 + max(*truth.delays, *problem._delays), np.arange(nu)
     sent, arrivals = _inputs_sent(ws, steps, earlier), earlier - truth.delays
     u, held, answer, count = sent[earlier:], sent[arrivals - 1, inputs], np.empty(nu), 0
+    adapted_at = adapted.ctypes.data
     with np.errstate(all="ignore"):
         while count < steps and np.abs(state).max() < limit:
             k, count = count, count + 1
@@ -114,13 +119,20 @@ def close_loop(
             acting[k] = held = truth.actuated(sent[arrivals + k, inputs], held)
             x_ref[k], u_ref[k], output_ref[k] = ws.x_ref[0], ws.u_ref[0], ws.output_ref[0]
             estimate[k], variance[k] = ws.estimate, ws.cov.diagonal()
+            ws.run("adapted_into", adapted_at + k * adapted.strides[0])
             status[k], step_us[k] = ws.status, ws.prepare_us + ws.feedback_us
             disturbance = truth.shaped(truth.W, process[k], state, held, p[k], plant_p[k])
             state = model._stepper.integrated(state, held, plant_p[k]).f[0] + disturbance
 
     columns: dict[str, Any] = {"x": x, "y": y, "u": u, "acting": acting, "u_before": before, "p": p}
     columns |= {"x_ref": x_ref, "u_ref": u_ref, "output_ref": output_ref, "step_us": step_us}
-    columns |= {"status": status, "estimate": estimate, "variance": variance}
+    columns |= {
+        "status": status,
+        "estimate": estimate,
+        "variance": variance,
+        "adapted": adapted,
+        "foretold": foretold,
+    }
     columns |= {name: np.broadcast_to(row, (steps, len(row))) for name, row in limits_of(problem).items()}
     columns = {name: rows[:count] for name, rows in columns.items()}
     priced = {name: columns[name] for name in ("x", "u_before", "x_ref", "u_ref", "output_ref")}

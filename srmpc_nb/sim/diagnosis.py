@@ -203,7 +203,7 @@ def _poorly_observable(blind_std: Floats, std: Floats, C: Floats, V: Floats) -> 
 def _final_std(controller: Controller, readings: bool = True) -> Floats:
     problem = controller.problem
     # A slow sensor makes a sawtooth, so average over one tooth. One much slower than the plan is no help.
-    period = min(max(problem.measure_every), 10 * problem.horizon)
+    period = min(max(*problem.measure_every, 1), 10 * problem.horizon)
     variances = []
     for _ in range(stages_of(problem) + period):
         quiet_step(controller, readings)

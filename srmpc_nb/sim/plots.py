@@ -19,6 +19,7 @@ from ..panels import (
     pyplot,
     time_panels,
 )
+from ..runtime.adapted import Adapted
 from .samples import Samples, columns
 from .statistics import Interval, Statistics
 
@@ -29,7 +30,7 @@ if TYPE_CHECKING:
 def plot_run(run: Samples) -> "Figure":
     params, stds, forecast = map(columns, (run.params, run.params_std, run.forecast))
     count = len(run.state_names) + len(params) + len(run.input_names) + bool(run.flags)
-    count += run.outputs.shape[1] + len(forecast) + len(run.constraints)
+    count += run.outputs.shape[1] + len(forecast) + len(run.constraints) + 2 * run.has_adapted
     figure, axes = time_panels(count, "sample" if run.dt is None else "time")
     panels, time = iter(axes), run.time
     for i, name in enumerate(run.state_names):
@@ -59,6 +60,8 @@ def plot_run(run: Samples) -> "Figure":
         panel = next(panels)
         panel.step(time, values, where="post", color=FORECAST, linewidth=1, label="parameter")
         panel.set_ylabel(literal(name))
+    if run.has_adapted and run.adapted:
+        _draw_adapted(next(panels), next(panels), time, run.adapted)
     if run.flags:
         _draw_flags(next(panels), run)
     add_legend(figure)
@@ -78,6 +81,23 @@ def _draw_constraint(panel: Any, run: Samples, name: str) -> None:
         )
     draw_bounds(panel, time, np.unique(run.constraint_limits[name].reshape(len(time), -1).T, axis=0))
     panel.set_ylabel(literal(name))
+
+
+def _draw_adapted(noise: Any, disturbance: Any, time: Floats, adapted: Adapted) -> None:
+    """With no units, so that all states share a panel."""
+    for letter, variances, colour in (("W", adapted.W, ESTIMATE), ("V", adapted.V, FORECAST)):
+        first = variances[0] > 0
+        noise.plot(
+            time,
+            variances[:, first] / variances[0, first],
+            color=colour,
+            linewidth=1,
+            label=f"adapted {letter}",
+        )
+    noise.set(ylabel="noise / its first", yscale="log")
+    stds = np.sqrt(adapted.W.mean(axis=0))
+    disturbance.plot(time, adapted.disturbance[:, stds > 0] / stds[stds > 0], color=ESTIMATE, linewidth=1)
+    disturbance.set_ylabel("disturbance / √W")
 
 
 def _draw_flags(panel: Any, run: Samples) -> None:

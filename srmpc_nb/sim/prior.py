@@ -13,11 +13,14 @@ class Prior(NamedTuple):
     cov: Floats  # of the states and then the learnt parameters
     params: dict[str, Floats]  # the means of those
     estimate: dict[str, Estimate]
+    errors: frozenset[str]  # the entries that are forecasts' errors
 
     @classmethod
     def of(cls, prepared: Controller) -> "Prior":
-        estimate, params = dict(prepared.problem.estimate), prepared.params
-        return cls(prepared.cov, {name: np.atleast_1d(params[name]) for name in estimate}, estimate)
+        problem = prepared.problem
+        means = problem.model._signature.split(problem.estimate, prepared._ws.estimate[problem.model.nx :])
+        params = {name: np.atleast_1d(mean) for name, mean in means.items()}
+        return cls(prepared.cov, params, dict(problem.estimate), frozenset(problem.forecast.keys() & means))
 
     @property
     def nx(self) -> int:
@@ -29,6 +32,14 @@ class Prior(NamedTuple):
         offset, *errors = np.split(coloured(unit, self.cov), sizes[:-1])
         drawn = zip(self.params.items(), errors, strict=True)
         return offset, {name: reflected(mean + error, self.estimate[name]) for (name, mean), error in drawn}
+
+
+def error_path(first: Floats, error: Estimate, unit: Floats) -> Floats:
+    """Of a forecast, from noise of unit variance with a row for each later sample."""
+    from scipy.signal import lfilter  # it is slow to import
+
+    decay, drift = error._dynamics(of_forecast=True)
+    return np.asarray(lfilter([1], [1, -decay], np.r_[first[None], drift**0.5 * unit], axis=0))
 
 
 def coloured(unit: Floats, cov: Floats) -> Floats:

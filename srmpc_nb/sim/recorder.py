@@ -26,10 +26,10 @@ class Recorder:
             "u_ref": "nu",
             "output_ref": "n_outputs",
             "p": "n_params",
-            "forecast": "n_forecast",
+            "foretold": "n_forecast",
         }
         self._widths = {name: sizes[axis] for name, axis in axes.items()}  # in the order of `record_sample`
-        self._widths |= {name: len(getattr(ws, name)) for name in LIMITS}
+        self._widths |= {name: len(getattr(ws, name)) for name in LIMITS} | {"adapted": sizes["n_adapted"]}
         width = recording.SCALARS + sum(self._widths.values())
         if 8 * width * capacity > checks.MAX_BYTES:
             raise ValueError(
@@ -83,8 +83,9 @@ class Recorder:
         undelayed = np.equal(problem._delays, 0)
         columns["acting"][:, undelayed] = columns["u"][:, undelayed]
         signature, nx = problem.model._signature, problem.model.nx
-        columns["p"][:, list(signature.indices(problem.forecast))] = columns["forecast"]
-        columns["p"][:, list(signature.indices(problem.estimate))] = columns["estimate"][:, nx:]
+        columns["p"][:, list(signature.indices(problem.estimate))] = 0
+        columns["p"][:, list(signature.indices(problem.forecast))] = columns["foretold"]
+        columns["p"][:, list(signature.indices(problem.estimate))] += columns["estimate"][:, nx:]
         columns["x"], columns["cost"] = columns["estimate"][:, :nx].copy(), table[:, recording.COST].copy()
         columns["status"] = np.where(lost, MEASUREMENT_MISSING, table[:, recording.STATUS]).astype(np.int64)
         columns["step_us"] = np.where(lost, 0, table[:, recording.STEP_US])

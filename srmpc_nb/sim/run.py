@@ -4,6 +4,7 @@ import os
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from ..runtime.adapted import Adapted
 from ..storage import run_file
 from . import plots, run_csv
 from .samples import Samples
@@ -27,7 +28,9 @@ class Run(Samples):
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Run":
         """Read what `save` wrote. Raises `ValueError`, naming the file, unless it is a whole run."""
-        return cls(**run_file.load_fields(path))
+        fields = run_file.load_fields(path)
+        fields["adapted"] = Adapted(*fields["adapted"]) if fields["adapted"] else None
+        return cls(**fields)
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """A row for each sample, for a spreadsheet. docs/evidence.md lists the columns."""

@@ -30,6 +30,10 @@ def write_csv(path: str | os.PathLike[str], run: Samples) -> None:
         },
         **{field: columns(getattr(run, field)).items() for field in ("forecast", "constraints", "violation")},
     }
+    if run.has_adapted and run.adapted:
+        labels = run.state_names, map(str, range(run.y.shape[1])), run.state_names
+        for field, names, values in zip(run.adapted._fields, labels, run.adapted, strict=True):
+            named[f"adapted.{field}"] = zip(names, values.T, strict=True)
     diverged = np.zeros(len(run.x), int)
     diverged[-1] = run.diverged
     table = [

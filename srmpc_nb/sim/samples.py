@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..model.checks import Floats
+from ..runtime.adapted import Adapted
 from ..runtime.status import Status
 
 
@@ -38,6 +39,7 @@ class Samples:
     constraints: dict[str, Floats]  # each function, at the true state
     constraint_limits: dict[str, Floats]
     recorded: bool  # whether it is a live loop's, in which the estimate stands for the true state
+    adapted: Adapted | None = None  # None in a file that is older than adaptation
 
     # The limits of the last sample.
     u_min = property(lambda self: self.u_limits[-1, 0])
@@ -54,6 +56,11 @@ class Samples:
             name: np.maximum(*excesses(value, self.constraint_limits[name]))
             for name, value in self.constraints.items()
         }
+
+    @property
+    def has_adapted(self) -> bool:
+        """Whether the filter left the stated noise at any time."""
+        return self.adapted is not None and bool(self.adapted.disturbance.any())
 
     @property
     def mean_cost(self) -> float:

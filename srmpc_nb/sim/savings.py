@@ -38,13 +38,17 @@ def quiet_step(controller: Controller, readings: bool = True) -> None:
     """With readings that are just what the filter expects, or are all missing."""
     ws = controller._ws
     controller.prepare()
-    controller.feedback(np.where(readings & (ws.wait == 0), ws.y_expected, np.nan))
+    controller.feedback(np.where(readings & (ws.wait == 0) & (ws.measure_every > 0), ws.y_expected, np.nan))
 
 
 def _judged(dual: Record, planner: Record) -> float:
     """The whole expected cost of a plan."""
     ws = dual.spare()
-    ws.set(**{name: getattr(planner, name) for name in (*_PLAN, "forecast")}, cov_corrected=planner.cov)
+    ws.set(
+        **{name: getattr(planner, name) for name in (*_PLAN, "forecast")},
+        cov_corrected=planner.cov,
+        awaiting=0,
+    )
     ws.set(always_sweeps=1, curiosity=1, limit_multiplier=0, multiplier=0, row_weight=0, saturation=0)
     ws.run("settle_weights")
     return math.nan if ws.status or planner.status & FAULT else expected_cost(ws)

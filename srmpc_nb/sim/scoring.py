@@ -9,6 +9,7 @@ from ..layout.record import Record
 from ..model.checks import Floats
 from ..problem.lowering import settings_of
 from ..problem.problem import Problem
+from ..runtime.adapted import from_values
 from ..runtime.loading import post_settings
 from .run import Run
 
@@ -26,7 +27,7 @@ def stage_costs(controller_ws: Record, problem: Problem, p: Floats, samples: dic
     ws.set(first_stage=np.where(ws.layout.constants["row_kind"] == TERMINAL_ROW, batch, 0))
     if ws.layout.constants["dual"]:
         ws.set(row_spread=0)
-    samples = samples | {"theta": p[:, list(model.learnt)], "forecast": p[:, list(model.forecast_at)]}
+    samples = samples | {"theta": problem._theta_of(p), "forecast": p[:, list(model.forecast_at)]}
     costs = np.empty(len(p))
     for start in range(0, len(costs), batch):
         count = min(batch, len(costs) - start)
@@ -54,7 +55,8 @@ def run_of(problem: Problem, columns: dict[str, Any], *, diverged: bool, recorde
         **_limits_and_outputs(problem, columns),
         x_hat=columns["estimate"][:, :nx],
         x_std=std[:, :nx],
-        params=split(problem.estimate, columns["estimate"][:, nx:]),
+        params=problem._estimated_params(columns["estimate"][:, nx:], columns["foretold"]),
+        adapted=from_values(columns["adapted"], nx),
         params_std=split(problem.estimate, std[:, nx:]),
         u_limits=np.stack([columns["u_min"], columns["u_max"]], axis=1),
         x_limits=x_limits if x_limits.size else np.broadcast_to([[-np.inf], [np.inf]], (len(std), 2, nx)),

@@ -13,9 +13,9 @@ from ..model.signature import flat
 from ..problem.angles import periods
 from ..problem.problem import Problem, forecast_rows
 from ..runtime.controller import Controller
-from .prior import Prior, coloured, reflected
+from .prior import Prior, coloured, error_path, reflected
 
-PROCESS, SENSOR, DRIFT, START = range(4)  # the streams of one seed
+PROCESS, SENSOR, DRIFT, START, FORECAST = range(5)  # the streams of one seed
 
 
 class Luck(NamedTuple):
@@ -57,7 +57,7 @@ class Truth:
         self._problem, self._plant, self.delays = problem, plant, np.array(given._delays)
         self._every, self._periods = np.array(given.measure_every), periods(given)
         # What the controller's problem says as well, its filter has in hand.
-        self._every[self._every == problem.measure_every] = 1
+        self._every[(self._every == problem.measure_every) & (self._every > 0)] = 1
         self._periods[self._periods == periods(problem)] = 0
         self._forecast = _true_forecast(problem, forecast)
         if given is not problem:
@@ -100,9 +100,10 @@ class Truth:
     def reported(self, readings: Floats, sample: int) -> Floats:
         """Wrapped, and with NaN from a sensor that is not due. Samples count from the controller's first."""
         if not isinstance(self._plant, Problem):
-            return readings
+            return np.where(self._every > 0, readings, np.nan)
         turns = np.where(self._periods > 0, np.round(readings / self._periods), 0)
-        return np.where(sample % self._every == 0, readings - turns * self._periods, np.nan)
+        due = (self._every > 0) & (sample % self._every.clip(1) == 0)
+        return np.where(due, readings - turns * self._periods, np.nan)
 
     def params(
         self, expected: Floats, prior: Prior, drawn: dict[str, Floats], luck: Luck
@@ -116,6 +117,8 @@ class Truth:
         ours[:, list(model._signature.indices(self._problem.forecast))] = expected
         for name, rows in self._forecast.items():
             ours[:, model._signature.places[name]] = rows[np.minimum(np.arange(count), len(rows) - 1)]
+        for name, errors in self._forecast_errors(count, prior, drawn, luck).items():
+            ours[:, list(model._signature.indices([name]))] += errors
         paths = self._paths(count, prior, drawn, luck)
         for name, path in paths.items():
             theirs[:, list(self.model._signature.indices([name]))] = path
@@ -129,6 +132,26 @@ class Truth:
                 ):
                     ours[:, our] = theirs[:, their]
         return ours, theirs
+
+    def _forecast_errors(
+        self, count: int, prior: Prior, drawn: dict[str, Floats], luck: Luck
+    ) -> dict[str, Floats]:
+        """They start as the controller believes. A plant's problem says for itself how large they are."""
+        params = self._problem.model.params
+        if isinstance(self._plant, Problem):
+            errors = {
+                name: each for name, each in self._plant.estimate.items() if name in self._plant.forecast
+            }
+        else:
+            errors = {name: prior.estimate[name] for name in prior.errors}
+        believed, paths = drawn or prior.draw(luck.unit(START, len(prior.cov)))[1], {}
+        for number, name in enumerate(self._problem.forecast):
+            if name in errors and name not in self._forecast:
+                unit = luck.unit(FORECAST + number, count, np.size(params[name]))
+                as_stated = prior.estimate.get(name) == errors[name]
+                first = believed[name] if as_stated else unit[0] * errors[name].variance ** 0.5
+                paths[name] = error_path(first, errors[name], unit[1:])
+        return paths
 
     def _paths(self, count: int, prior: Prior, drawn: dict[str, Floats], luck: Luck) -> dict[str, Floats]:
         """Of the parameters that are drawn, or drift. A model alone says that its own are constant."""

@@ -17,10 +17,11 @@ def write(path: str | os.PathLike[str], arrays: Arrays) -> None:
 
 
 def read(path: str | os.PathLike[str]) -> Arrays:
-    """The entries of the present version. Version 2 lacks only those of the tail, which are optional."""
+    """The entries of the present version, but for those that are optional."""
     arrays = read_archive(path, "controller", VERSION)
     try:
-        return _from_version_1(arrays) if arrays["version"] == 1 else arrays
+        arrays = _from_version_1(arrays) if arrays["version"] == 1 else arrays
+        return _from_version_2(arrays) if arrays["version"] <= 2 else arrays
     except (LookupError, TypeError, ValueError) as error:
         raise damaged(path, error) from None
 
@@ -35,7 +36,6 @@ _NAMES_IN_VERSION_1 = {
     "filter.cov": "cov",
     "filter.prior_cov": "cov",
     "filter.samples_until_due": "wait",
-    "filter.misfit": "misfit",
     "filter.failed_predictions": "stalls",
     "gate.calm_samples": "calm",
     "gate.trusted_estimate": "trusted_estimate",
@@ -72,7 +72,7 @@ def _from_version_1(old: Arrays) -> Arrays:
     # It counted rejections in a row, and widened the gate once that let go.
     rejections, wide = old["state.streak"], old["state.tolerated"] > 0
     return arrays | {
-        "gate.doubt": np.where(wide, 4.25, np.maximum(rejections - 0.75, 0)),
+        "gate.doubt": np.maximum(rejections - 0.75, 0),
         "gate.open": wide.astype(int),
         "gate.last_rejected": np.where(rejections > 0, old["state.last_rejected"], 0.0),
         "gate.returns": np.array(0),
@@ -81,4 +81,13 @@ def _from_version_1(old: Arrays) -> Arrays:
         "active.W": old["state.W"][:nx, :nx],
         "active.barrier": old["state.barrier"].reshape(1),
         "previews.next_row": np.array([old["state.x_ref_cursor"], old["state.u_ref_cursor"]]),
+    }
+
+
+def _from_version_2(old: Arrays) -> Arrays:
+    """Its gate counted a streak from a quarter on, and once it had let go was wide open for a while."""
+    in_streak = (old["gate.last_rejected"] != 0) & (old["gate.open"] == 0)
+    return old | {
+        "gate.streak": np.where(in_streak, np.ceil(old["gate.doubt"]), 0.0),
+        "gate.usual_size": np.where(old["gate.open"] > 0, 1e3, 0.0),
     }

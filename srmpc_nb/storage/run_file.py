@@ -38,6 +38,9 @@ _FORMAT: dict[str, tuple[str, tuple[str, ...]]] = {
     **dict.fromkeys(("diverged", "recorded"), ("b", ())),
 }
 
+# Adaptation's arrays. Older files lack them.
+_ADAPTED = {"adapted_W": "states", "adapted_V": "readings", "adapted_disturbance": "states"}
+
 # The file also holds each limit of the last sample under a name of its own.
 _LAST_LIMITS = {
     "x_limits": ("x_min", "x_max"),
@@ -59,6 +62,8 @@ def save(path: str | os.PathLike[str], fields: dict[str, Any]) -> None:
     arrays = {name: arrays[name] for name in _FORMAT}
     for limits, sides in _LAST_LIMITS.items():
         arrays |= dict(zip(sides, arrays[limits][-1], strict=True))
+    if fields["adapted"] is not None:
+        arrays |= dict(zip(_ADAPTED, fields["adapted"], strict=True))
     write_archive(path, "run", VERSION, arrays)
 
 
@@ -84,12 +89,13 @@ def _from_version_2(arrays: dict[str, Any]) -> dict[str, Any]:
 
 
 def load_fields(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """The arguments of `Run`."""
+    """The arguments of `Run`, with the arrays of `adapted` in a list."""
     arrays = read_archive(path, "run", VERSION)
     arrays = _from_version_1(arrays) if arrays["version"] == 1 else arrays
     arrays = _from_version_2(arrays) if arrays["version"] <= 2 else arrays
     sizes = {"sides": 2}
-    for name, (kind, axes) in _FORMAT.items():
+    adapted = {name: ("f", ("samples", axis)) for name, axis in _ADAPTED.items() if arrays.keys() & _ADAPTED}
+    for name, (kind, axes) in (_FORMAT | adapted).items():
         if name not in arrays:
             raise ValueError(f"{os.fspath(path)} is damaged: it lacks {name}")
         array = arrays[name]
@@ -106,4 +112,4 @@ def load_fields(path: str | os.PathLike[str]) -> dict[str, Any]:
             fields[member] = {name: part if part.shape[-1] > 1 else part[..., 0] for name, part in parts}
     fields |= {name: tuple(fields[name].tolist()) for name in ("state_names", "input_names")}
     fields |= {name: bool(fields[name]) for name in ("diverged", "recorded")}
-    return fields | {"dt": float(fields["dt"]) or None}
+    return fields | {"dt": float(fields["dt"]) or None, "adapted": [arrays[name] for name in adapted]}

@@ -60,6 +60,9 @@ class Integrator(Jacobians):
     rate_squared: Array = scratch("stage", when="chooses_substeps")  # of the fastest mode
     finer_f: Array = scratch("stage", "nx", when="chooses_substeps")
 
+    adapts: bool
+    planned_disturbance: Array = lasting("nx", when="adapts")  # d, which f leaves out
+
     # Stage T is spare, and carries the filter's own point.
     z: Array = scratch("stage", "n_point")
     f: Array = scratch("stage", "nx")

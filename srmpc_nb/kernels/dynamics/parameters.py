@@ -1,7 +1,7 @@
 """The model's parameters, and θ: those of them that are estimated, though no input controls them.
 
-θ⁺ = mean + decay · (θ − mean) + drift, where the mean is the parameter's given value. A learnt parameter has
-a decay of 1. θ has a covariance in the filter and in the sweeps, and no room in the QP.
+θ⁺ = decay · θ + drift. An entry is a learnt parameter, whose decay is 1, or the error of a forecast. θ has a
+covariance in the filter and in the sweeps, and no room in the QP.
 """
 
 from ..language import Array, inline, zeros
@@ -17,7 +17,8 @@ class Parameters(Stages):
     n_params: int
     learnt: Array  # where θ stands among the parameters
     forecast_at: Array  # and where the forecasts do
-    decays: bool
+    is_error: Array  # 1 for each entry of θ that is added to a forecast
+    decays: bool  # whether any is
     params: Array = setting("n_params")
     theta_min: Array = fixed("nt")
     theta_max: Array = fixed("nt")
@@ -31,8 +32,7 @@ class Parameters(Stages):
 def decay_theta(parameters: Parameters, theta: Array) -> None:
     """Move it on one sample."""
     for j in range(parameters.nt if parameters.decays else 0):
-        mean = parameters.params[parameters.learnt[j]]
-        theta[j] = mean + parameters.decay[j] * (theta[j] - mean)
+        theta[j] *= parameters.decay[j]
 
 
 @inline

@@ -12,6 +12,7 @@ from ..linalg.matrix import add, clip, copy, entry_sum, fill, is_finite, loaded
 from .fields import Integrator
 from .integrator import integrate_stages, take_substep
 from .parameters import Parameters
+from .states import move_state
 
 TOLERANCE = 7.5e-4  # the finer result has an error too, and the margins below add a little
 STIFFNESS_MARGIN = 1.1
@@ -272,10 +273,19 @@ def move_point(parameters: Parameters, integrator: Integrator) -> None:
 
 
 @inline
+def following_state(integrator: Integrator, k: int) -> Array:
+    """f + d."""
+    x = loaded(integrator.f[k])
+    if integrator.adapts:
+        move_state(x, 1.0, integrator.planned_disturbance)
+    return x
+
+
+@inline
 def next_state(parameters: Parameters, integrator: Integrator, z: Array) -> Array:
     copy(integrator.z[integrator.T], z)
     move_point(parameters, integrator)
-    return integrator.f[integrator.T]
+    return following_state(integrator, integrator.T)
 
 
 @inline

@@ -6,8 +6,8 @@ wide it is, and forgets only what its digits could not hold.
 
 import math
 
-from ..dynamics.fields import Integrator
-from ..dynamics.parameters import Parameters, decay_theta, estimated_transition
+from ..codes import MODEL_NOT_FINITE
+from ..dynamics.parameters import decay_theta, estimated_transition
 from ..fields import Plan
 from ..language import Array, inline, rare
 from ..linalg.matrix import (
@@ -26,18 +26,56 @@ from ..linalg.matrix import (
     quadratic,
 )
 from ..plan import point
-from .fields import Estimator, Noise
-from .noise import noise_rows, process_cov, sensor_cov
+from .adaptation import adapt, decouple
+from .disturbance import stretch_of
+from .fields import Estimator, Filter, Noise
+from .noise import derive_noise, is_awake, noise_rows, process_cov, sensor_cov
+from .presence import is_due
+from .ranges import project_to_range
 from .second_order import add_second_order
 from .sensor import drop_reading, kalman_gain, linearise_sensor, rounding_of
+from .window import forget_window, linearise_path, open_slot, refine_window, remember
 
 STALLS_BETWEEN_RETURNS = 10
 
 
+@rare
+def start_afresh(f: Filter) -> None:
+    """After an estimate or a covariance that the filter's own recursion did not give."""
+    forget_window(f.past)
+    if is_awake(f.adaptation):
+        decouple(f)
+
+
+@rare
+def stop_learning(f: Filter) -> None:
+    """For this sample. A late reading may still come."""
+    if f.past.moving_horizon:
+        forget_window(f.past)
+    if is_awake(f.adaptation):
+        decouple(f)
+
+
+@rare
+def return_to_trusted(f: Filter) -> None:
+    copy(f.estimator.estimate, f.gate.trusted_estimate)
+    copy(f.estimator.cov, f.gate.trusted_cov)
+    if f.adaptation.adapts:
+        copy(f.adaptation.disturbance, f.gate.trusted_disturbance)
+        copy(f.adaptation.log_factors, f.gate.trusted_factors)
+        derive_noise(f)
+    start_afresh(f)
+
+
+@rare
+def project_estimate(f: Filter) -> None:
+    project_to_range(f, f.estimator.estimate, f.estimator.cov)
+
+
 @inline
-def return_to_trusted(estimator: Estimator) -> None:
-    copy(estimator.estimate, estimator.trusted_estimate)
-    copy(estimator.cov, estimator.trusted_cov)
+def keep_in_range(f: Filter) -> None:
+    if f.estimator.has_range or f.past.moving_horizon:
+        project_estimate(f)
 
 
 @inline
@@ -50,25 +88,62 @@ def transformed_cov(estimator: Estimator, A: Array) -> Array:
 
 
 @rare
-def predict(parameters: Parameters, integrator: Integrator, noise: Noise, estimator: Estimator) -> bool:
+def predict(f: Filter, slot: int) -> bool:
     """Move the filter on, with the integrator's result in the spare stage. Whether that was finite."""
-    cov = transformed_cov(estimator, estimated_transition(integrator, parameters, integrator.T))
-    W = process_cov(integrator, noise, noise_rows(noise.process_noise, integrator.z[integrator.T]))
-    add_lower(cov, 1.0, W)
-    if is_finite(dot(integrator.f[integrator.T], integrator.f[integrator.T]) + entry_sum(cov)):
-        copy(estimator.estimate[: integrator.nx], integrator.f[integrator.T])
-        decay_theta(parameters, estimator.estimate[integrator.nx :])
+    integrator, estimator, adaptation = f.integrator, f.estimator, f.adaptation
+    cov = transformed_cov(estimator, estimated_transition(integrator, f.parameters, f.T))
+    x = loaded(integrator.f[f.T])
+    finite = is_finite(dot(x, x) + entry_sum(cov))
+    if adaptation.adapts and finite and (is_awake(adaptation) or f.watch.alarm[0] != 0):
+        adapt(f)
+    W = process_cov(integrator, f.noise, noise_rows(f.noise.process_noise, integrator.z[f.T]))
+    if finite and is_finite(entry_sum(W)):
+        if is_awake(adaptation):
+            copy(W, adaptation.W_effective)
+            add(x, stretch_of(f), adaptation.disturbance)
+        if f.past.moving_horizon:
+            copy(f.past.past_W[slot], W)
+        add_lower(cov, 1.0, W)
+        copy(estimator.estimate[: f.nx], x)
+        decay_theta(f.parameters, estimator.estimate[f.nx :])
         copy_symmetric(estimator.cov, cov)
         estimator.stalls = 0
         return True
     # A bad reading may have led here, and no sensor may see the state at fault. Or the plant is really
     # here, and readings need some samples to lead the estimate out.
     if estimator.stalls == 0:
-        return_to_trusted(estimator)
+        return_to_trusted(f)
     if is_finite(entry_sum(W)):
         add(estimator.cov, 1.0, W)
+    start_afresh(f)
     estimator.stalls = (estimator.stalls + 1) % STALLS_BETWEEN_RETURNS
     return False
+
+
+@inline
+def open_sample(f: Filter) -> None:
+    """Before the integrator is loaded for it."""
+    if f.past.has_window:
+        open_slot(f)
+        if f.past.moving_horizon:
+            linearise_path(f)
+
+
+@inline
+def present_slot(f: Filter) -> int:
+    return f.past.newest if f.past.has_window else 0
+
+
+@inline
+def advance_filter(f: Filter, first: bool) -> None:
+    """To the prior of the sample that is open. The `first` has its prior already."""
+    if not first and not predict(f, present_slot(f)):
+        f.estimator.status |= MODEL_NOT_FINITE
+    if f.past.has_window:
+        if f.past.moving_horizon and f.past.filled > 1:
+            refine_window(f)
+        remember(f.past, f.past.newest)
+    keep_in_range(f)
 
 
 @rare
@@ -118,19 +193,23 @@ def linearise_readings(plan: Plan, noise: Noise, estimator: Estimator) -> None:
             plan, estimator.C_now[i], estimator.cov
         )
         estimator.V_now[i, i] += last_digits * last_digits + plan.tol.tiny
-        estimator.used[i] = 1.0 if noise.wait[i] == 0 else 0.0
+        estimator.used[i] = 1.0 if is_due(noise, i) else 0.0
         estimator.spread[i] = math.sqrt(quadratic(estimator.cov, estimator.C_now[i]) + estimator.V_now[i, i])
     update_gain(estimator)
 
 
 @rare
-def expect_readings(plan: Plan, noise: Noise, estimator: Estimator) -> bool:
+def expect_readings(f: Filter) -> bool:
     """Linearise the sensor at the predicted estimate, and expect every due reading. Whether it was finite."""
+    plan, noise, estimator = f.plan, f.noise, f.estimator
     linearise_readings(plan, noise, estimator)
     if not is_sound(estimator):
         for i in range(plan.ne):
             for j in range(plan.ne):
                 estimator.cov[i, j] = plan.ne * abs(estimator.cov[i, j]) if i == j else 0.0
+        start_afresh(f)
         linearise_readings(plan, noise, estimator)
+    if noise.dual:
+        estimator.awaiting = 1
     copy(estimator.prior_cov, estimator.cov)
     return is_finite(entry_sum(estimator.y_expected) + entry_sum(estimator.spread))

@@ -3,15 +3,11 @@
 import math
 
 from ..codes import ESTIMATE_INCONSISTENT, MEASUREMENT_MISSING, MEASUREMENT_REJECTED, MODEL_NOT_FINITE
-from ..dynamics.fields import Integrator
-from ..dynamics.parameters import Parameters
 from ..dynamics.states import move_state
 from ..dynamics.substeps import next_state
-from ..fields import Plan
 from ..language import Array, empty, inline, rare, rolled
 from ..linalg.matrix import (
     add,
-    clip,
     copy,
     copy_symmetric,
     difference,
@@ -21,151 +17,171 @@ from ..linalg.matrix import (
     is_finite,
     loaded,
     product,
-    solve_lower,
 )
 from ..plan import point
-from .fields import Estimator, Noise
+from ..validity import is_overload
+from .adaptation import note_readings
+from .fields import Filter
 from .gate import (
     CALM_SAMPLES,
     CORRECTED,
     JUMPED,
-    LET_GO,
     RETURNED,
     angle_from,
+    is_inside,
     judge_outlier,
     pass_reading,
     residual,
     trust_estimate,
 )
-from .kalman import return_to_trusted, update_gain
+from .kalman import return_to_trusted, start_afresh, stop_learning, update_gain
+from .noise import is_awake
+from .ranges import clip_to_range, project_to_range
+from .watch import MISFIT, count_repeats, uses_stuck_sensor, watch_innovations, whiten
+from .window import note_update
 
 # In standard deviations of the innovation.
 FITTING = 5.0
 SUSPECT = 30.0  # beyond this, the model must survive a few steps from the corrected estimate
 SUSPECT_STEPS = 3
 WIDENING = 25.0  # of the covariance when the gate lets go, since hidden states may have jumped too
-
-# The running mean of the normalised squared innovation, which is 1 for a filter that is right.
-MISFIT_WEIGHT = 0.1
-MISFIT_CAP = 16.0  # one reading alone cannot raise the flag
-MISFIT_LIMIT = 4.5
+MOST_WIDENING = 1e6
 
 
 @rare
-def model_survives(
-    plan: Plan, parameters: Parameters, integrator: Integrator, estimator: Estimator, steps: int
-) -> bool:
+def model_survives(f: Filter, steps: int) -> bool:
     """Whether the model is finite at the corrected estimate, and for so many steps on from it."""
-    state, phi = loaded(estimator.corrected), empty(plan.nx)
-    integrator.dynamics.value(point(plan, state, plan.u_held, plan.forecast[0]), phi)
+    plan, state, phi = f.plan, loaded(f.estimator.corrected), empty(f.nx)
+    f.integrator.dynamics.value(point(f, state, plan.u_held, plan.forecast[0]), phi)
     for _ in range(steps):
         copy(
-            state[: plan.nx],
-            next_state(parameters, integrator, point(plan, state, plan.u_held, plan.forecast[0])),
+            state[: f.nx],
+            next_state(f.parameters, f.integrator, point(f, state, plan.u_held, plan.forecast[0])),
         )
     return is_finite(entry_sum(phi) + dot(state, state))
 
 
 @inline
-def track_misfit(estimator: Estimator, innovation: Array, count: float) -> None:
-    whitened = loaded(innovation)
-    solve_lower(estimator.S_factor, whitened)
-    squared = 0.0
-    for i in range(estimator.ny):
-        squared += whitened[i] * whitened[i] * estimator.S_factor[i, i] / count
-    squared /= estimator.leeway if estimator.uncertain_noise else 1.0
-    estimator.misfit += MISFIT_WEIGHT * (min(squared, MISFIT_CAP) - estimator.misfit)
-    estimator.calm = min(estimator.calm + 1, CALM_SAMPLES) if squared < FITTING * FITTING else 0
+def gate_readings(f: Filter) -> tuple[int, bool]:
+    """Mark those to use, and find their gain. Returns what the gate did, and whether one is suspect."""
+    estimator, outcome, suspect, changed = f.estimator, CORRECTED, False, False
+    for i in rolled(f.ny):
+        expected = estimator.used[i]
+        estimator.innovation[i] = residual(f.noise, i, estimator.y[i], estimator.y_expected[i])
+        estimator.used[i], size = 1.0, abs(estimator.innovation[i])
+        if f.watch.watches and not math.isnan(estimator.y[i]):
+            count_repeats(f, i)
+        if math.isnan(estimator.y[i]):
+            estimator.used[i] = 0.0
+        elif is_inside(estimator, f.gate, i):
+            pass_reading(estimator, f.gate, i)
+        else:
+            outcome = max(outcome, judge_outlier(f.noise, estimator, f.gate, i))
+        suspect = suspect or (estimator.used[i] > 0.0 and size > SUSPECT * estimator.spread[i])
+        changed = changed or estimator.used[i] != expected
+    if changed:
+        update_gain(estimator)
+    return outcome, suspect
+
+
+@inline
+def judge_fit(f: Filter, innovation: Array, count: float) -> None:
+    whiten(f.estimator, innovation)
+    squared = dot(innovation, innovation) / (f.estimator.leeway if f.estimator.uncertain_noise else 1.0)
+    f.gate.calm = min(f.gate.calm + 1, CALM_SAMPLES) if squared < FITTING * FITTING * count else 0
+    if f.watch.watches:
+        watch_innovations(f, innovation)
+
+
+@inline
+def widen_after_jump(f: Filter) -> None:
+    """After a return, the plant has moved unseen: hidden states as far as the reading, and θ not at all."""
+    cov, most = f.estimator.cov, WIDENING
+    if f.gate.returns == 0:
+        add(cov, WIDENING - 1.0, cov)
+    else:
+        for i in rolled(f.ny):
+            size = f.gate.jumped_by[i] / f.estimator.spread[i]
+            most = max(most, min(size * size, MOST_WIDENING))
+        add(cov[: f.nx, : f.nx], most - 1.0, cov[: f.nx, : f.nx])
 
 
 @rare
-def correct(
-    plan: Plan, parameters: Parameters, integrator: Integrator, noise: Noise, estimator: Estimator
-) -> int:
-    """Correct the estimate with `y`. Returns CORRECTED, JUMPED or RETURNED."""
-    due = entry_sum(estimator.used)
+def correct(f: Filter, slot: int) -> int:
+    """Correct the estimate with `y`, in which NaN is no reading. Returns CORRECTED, JUMPED or RETURNED."""
+    estimator, gate = f.estimator, f.gate
     copy(estimator.corrected, estimator.estimate)
-    outcome, suspect = CORRECTED, False
-    for i in rolled(plan.ny):
-        estimator.innovation[i] = (
-            residual(noise, estimator, i, estimator.y_expected[i]) if estimator.used[i] > 0.0 else math.nan
-        )
-        size = abs(estimator.innovation[i])
-        if estimator.used[i] == 0.0:
-            continue
-        if math.isnan(estimator.y[i]):
-            estimator.used[i] = 0.0
-            estimator.status |= MEASUREMENT_MISSING
-        elif size <= estimator.outlier_gate * estimator.spread[i] and is_finite(size):
-            pass_reading(estimator, i)
-        else:
-            outcome = max(outcome, judge_outlier(noise, estimator, i))
-        suspect = suspect or (estimator.used[i] > 0.0 and size > SUSPECT * estimator.spread[i])
+    if f.past.has_window:
+        copy(f.past.past_y[slot], estimator.y)
+    outcome, suspect = gate_readings(f)
     if outcome == RETURNED:
-        return_to_trusted(estimator)
-        fill(estimator.doubt, 0.0)
-        for sensor in range(plan.ny):
-            estimator.gate_open[sensor] = 0
-        estimator.calm, estimator.returns = 0, estimator.returns + 1
+        return_to_trusted(f)
+        fill(gate.usual_size, 0.0)
+        fill(gate.jumped_by, 0.0)
+        gate.calm, gate.returns = 0, gate.returns + 1
         estimator.status |= ESTIMATE_INCONSISTENT
         return RETURNED
 
-    count = entry_sum(estimator.used)
-    if count < due:
-        update_gain(estimator)
-    innovation, jump = empty(plan.ny), difference(estimator.corrected, estimator.estimate)
-    for i in range(plan.ny):
+    count, innovation = entry_sum(estimator.used), empty(f.ny)
+    jump = difference(estimator.corrected, estimator.estimate)
+    for i in range(f.ny):
         innovation[i] = (
             estimator.innovation[i] - dot(estimator.C_now[i], jump) if estimator.used[i] > 0.0 else 0.0
         )
     error = product(estimator.filter_gain, innovation)
-    move_state(estimator.corrected[: plan.nx], 1.0, error[: plan.nx])
-    add(estimator.corrected[plan.nx :], 1.0, error[plan.nx :])
-    for j in range(plan.nt):
-        estimator.corrected[plan.nx + j] = clip(
-            estimator.corrected[plan.nx + j], parameters.theta_min[j], parameters.theta_max[j]
-        )
+    move_state(estimator.corrected[: f.nx], 1.0, error[: f.nx])
+    add(estimator.corrected[f.nx :], 1.0, error[f.nx :])
+    project_to_range(f, estimator.corrected, estimator.cov_corrected)
+    stuck = uses_stuck_sensor(f)
+    if stuck:  # Schmidt's filter, which only considers θ
+        copy(estimator.corrected[f.nx :], estimator.estimate[f.nx :])
+        copy(estimator.cov_corrected[f.nx :, f.nx :], estimator.cov[f.nx :, f.nx :])
     if count > 0.0 or outcome == JUMPED:
         steps = SUSPECT_STEPS if suspect or outcome == JUMPED else 0
-        if not (
-            is_finite(WIDENING * entry_sum(estimator.cov_corrected))
-            and model_survives(plan, parameters, integrator, estimator, steps)
-        ):
+        if is_finite(MOST_WIDENING * entry_sum(estimator.cov_corrected)) and model_survives(f, steps):
+            copy(estimator.estimate, estimator.corrected)
+            copy(estimator.cov, estimator.cov_corrected)
+        else:
             estimator.status |= MEASUREMENT_REJECTED
-            return CORRECTED
-        copy(estimator.estimate, estimator.corrected)
-        copy(estimator.cov, estimator.cov_corrected)
+            fill(estimator.used, 0.0)
+            outcome, count = CORRECTED, 0.0
+    note_update(f, slot)
     if count > 0.0:
-        track_misfit(estimator, innovation, count)
+        judge_fit(f, innovation, count)
     if outcome == JUMPED:
-        add(estimator.cov, WIDENING - 1.0, estimator.cov)
-        estimator.calm = 0
-        for i in range(plan.ny):
-            estimator.gate_open[i] = 1 if estimator.doubt[i] == LET_GO else estimator.gate_open[i]
+        widen_after_jump(f)
+        gate.calm = 0
+        start_afresh(f)
+    elif stuck:
+        stop_learning(f)
     elif count > 0.0:
-        trust_estimate(estimator)
-    if estimator.misfit > MISFIT_LIMIT or outcome == JUMPED:
+        trust_estimate(f)
+        if is_awake(f.adaptation):
+            note_readings(f)
+    if outcome == JUMPED or stuck or (f.watch.watches and f.watch.alarm[0] & MISFIT != 0):
         estimator.status |= ESTIMATE_INCONSISTENT
     return outcome
 
 
 @rare
-def take_state(
-    plan: Plan, parameters: Parameters, integrator: Integrator, estimator: Estimator, with_cov: bool
-) -> None:
+def take_state(f: Filter, with_cov: bool) -> None:
     """Adopt an outside estimate. With no covariance, assume that it is as good as the filter's would be."""
+    estimator, overload = f.estimator, False
     copy(estimator.corrected, estimator.estimate)
     fill(estimator.innovation, math.nan)
-    for j in range(plan.nx):
+    fill(estimator.y, math.nan)
+    for j in range(f.nx):
+        overload = overload or is_overload(estimator.given_x[j])
         if math.isnan(estimator.given_x[j]):
             estimator.status |= MEASUREMENT_MISSING
         else:
             estimator.corrected[j] = estimator.given_x[j]
-    for j in plan.angle_states:
+    for j in f.angle_states:
         estimator.corrected[j] = estimator.estimate[j] + angle_from(
-            plan, estimator.corrected[j], estimator.estimate[j], math.tau
+            f, estimator.corrected[j], estimator.estimate[j], math.tau
         )
-    if not model_survives(plan, parameters, integrator, estimator, 0):
+    clip_to_range(f, estimator.corrected)
+    if overload or not model_survives(f, 0):
         estimator.status |= MEASUREMENT_REJECTED
         return
     copy(estimator.estimate, estimator.corrected)
@@ -175,5 +191,6 @@ def take_state(
         estimator.status |= MEASUREMENT_MISSING if with_cov else 0
         if is_finite(entry_sum(estimator.cov_corrected)):
             copy(estimator.cov, estimator.cov_corrected)
+    start_afresh(f)
     if not estimator.status & MODEL_NOT_FINITE:
-        trust_estimate(estimator)
+        trust_estimate(f)

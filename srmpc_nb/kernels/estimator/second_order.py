@@ -11,7 +11,7 @@ from ..linalg.matrix import add, copy, dot, factorise, loaded, quadratic
 from ..plan import point
 from ..traced import Function, dense_jacobian
 from .fields import Estimator, Noise
-from .noise import as_matrix
+from .noise import as_matrix, with_sensor_factors
 
 # A prior is too wide for the expansion if a reading could narrow it by the first factor, and the expansion
 # would outweigh that reading by the second. The filter would then take for ever to learn.
@@ -87,7 +87,7 @@ def add_second_order(plan: Plan, noise: Noise, estimator: Estimator) -> None:
     z = point(plan, estimator.estimate, plan.u_held, plan.forecast[0])
     if estimator.uncertain_noise:
         products = hessians_times_cov(estimator, noise.sensor_noise, z)
-        mean = as_matrix(half_traces(products), plan.ny)
+        mean = with_sensor_factors(noise, as_matrix(half_traces(products), plan.ny))
         measure_leeway(noise, estimator, z, products)
         add(mean, 1.0, estimator.V_now)
         trial = loaded(mean)

@@ -1,7 +1,16 @@
 """The sensor's slope and the Kalman gain, which the filter shares with sweep 1."""
 
 from ..language import Array, empty, inline
-from ..linalg.matrix import add_lower_product, factorise, fill, solved
+from ..linalg.matrix import (
+    add_lower,
+    add_lower_product,
+    add_product,
+    copy_symmetric,
+    factorise,
+    fill,
+    lower_sandwich,
+    solved,
+)
 from ..stages import Stages
 from ..traced import dense_jacobian
 from .fields import Noise
@@ -31,6 +40,16 @@ def kalman_gain(C_Sigma: Array, C: Array, S: Array) -> Array:
     add_lower_product(S, 1.0, C_Sigma, C.T)
     factorise(S)
     return solved(S, C_Sigma).T
+
+
+@inline
+def next_cov(Sigma: Array, F: Array, K: Array, C: Array, V: Array, W: Array) -> None:
+    """From one prior to the next, in Joseph's form, with K = A G. `F` arrives as A, and leaves as A − K C."""
+    add_product(F, -1.0, K, C)
+    following = lower_sandwich(F, Sigma)
+    add_lower(following, 1.0, lower_sandwich(K, V))
+    add_lower(following, 1.0, W)
+    copy_symmetric(Sigma, following)
 
 
 @inline

@@ -121,6 +121,15 @@ def add_product(out: Array, scale: float, A: Array, B: Array) -> None:
 
 
 @inline
+def trace_of_product(A: Array, B: Array) -> float:
+    """tr(A Bᵀ)."""
+    total = 0.0
+    for i in range(len(A)):
+        total += dot(A[i], B[i])
+    return total
+
+
+@inline
 def quadratic(A: Array, v: Array) -> float:
     """vᵀ A v."""
     return dot(v, product(A, v))
@@ -221,6 +230,15 @@ def solve_upper(factor: Array, b: Array) -> None:
 
 
 @inline
+def solve_factored(factor: Array, b: Array) -> None:
+    """b ← Y⁻¹ b, from `factorise`."""
+    solve_lower(factor, b)
+    for i in range(len(b)):
+        b[i] *= factor[i, i]
+    solve_upper(factor, b)
+
+
+@inline
 def solved(factor: Array, B: Array) -> Array:
     """Y⁻¹ B for a matrix B, from `factorise`."""
     out = loaded(B)
@@ -231,6 +249,22 @@ def solved(factor: Array, B: Array) -> Array:
         copy(out[i], scaled(factor[i, i], out[i]))
         for j in range(i + 1, len(B)):
             add(out[i], -factor[j, i], out[j])
+    return out
+
+
+@inline
+def convex_part(H: Array) -> Array:
+    """H itself if it is convex. An LDLᵀ in which no pivot is negative, or takes more than a later one has."""
+    out, column = zeros(len(H), len(H)), empty(len(H))
+    for b in range(len(H)):
+        root = math.sqrt(max(0.0, H[b, b]))
+        for a in range(b, len(H)):
+            most = math.sqrt(max(0.0, H[a, a]))
+            column[a] = clip(H[a, b] / root, -most, most) if root > 0.0 else 0.0
+        for a in range(b, len(H)):
+            for m in range(b, a + 1):
+                out[a, m] += column[a] * column[m]
+                H[a, m] -= column[a] * column[m]
     return out
 
 

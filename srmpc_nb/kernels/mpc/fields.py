@@ -4,7 +4,7 @@ from typing import Any
 
 from ..language import Array
 from ..roles import fixed, lasting, scratch
-from ..stages import Stages
+from ..stages import Flagged, Stages
 
 
 class Pending(Stages):
@@ -20,7 +20,7 @@ class Pending(Stages):
     candidate: Array = scratch("n_largest", "n_largest")  # a matrix that is being checked
 
 
-class Previews(Stages):
+class Previews(Flagged):
     """A track is a reference, or one forecast. Its table has a row for each sample to come."""
 
     tracks: tuple[Any, ...]  # each has a `number`, a `window`, a table `ahead`, and whether it `lags`

@@ -241,12 +241,13 @@ def advance_second_plan(nlp: Nlp, second: SecondPlan) -> bool:
 
 
 @rare
-def iterate_second_plan(nlp: Nlp, second: SecondPlan, finite: bool) -> bool:
-    """Once, as ordinary MPC. Whether that worked."""
+def iterate_second_plan(nlp: Nlp, second: SecondPlan, finite: bool, takes_over: bool) -> bool:
+    """Once, as ordinary MPC. Whether that worked. Where a QP is stopped, rounding decides its answer."""
     nlp.loss.learning, nlp.loss.paused = 0, 1
     if nlp.backoffs.spreads_move:
         nlp.backoffs.sloped = 0
-    solve_by_stages(nlp.settings, min(FEWEST_FACTORISATIONS * max(second.starts, 1), MOST_FACTORISATIONS))
+    most = min(FEWEST_FACTORISATIONS * max(second.starts, 1), MOST_FACTORISATIONS)
+    solve_by_stages(nlp.settings, MOST_FACTORISATIONS if takes_over else most)
     build_qp(nlp, finite, HELD)
     iterate(nlp, 1, 0.0, 0, False)
     nlp.loss.paused, nlp.step.step_length = 0, 0.0
@@ -276,7 +277,7 @@ def compare_plans(nlp: Nlp, second: SecondPlan) -> None:
     feasible = second.second_age > 0 and violation <= DEEPER
     better = feasible and deficit + price_gaps(nlp.qp, solution) < -margin
     gains, second.deficit = feasible and deficit < second.deficit - margin, deficit
-    worked = iterate_second_plan(nlp, second, finite)
+    worked = iterate_second_plan(nlp, second, finite, better)
     nlp.sqp.status = status
     copy(limits.lower, lower)
     copy(limits.upper, upper)

@@ -5,10 +5,12 @@ Stage k is k samples from now. An input's reference lags, since its row 0 is for
 
 from typing import Any
 
+from ..codes import MEASUREMENT_REJECTED
 from ..fields import Plan
 from ..language import Array, buffer, inline, kernel, rare, rolled
 from ..linalg.matrix import copy
 from ..stages import delay_of
+from ..validity import is_overload
 from .fields import Previews
 
 
@@ -35,6 +37,9 @@ def move_window(previews: Previews, track: Any) -> float:
             )
             for k in range(previews.T + 1):
                 value = table[min(max(first + min(k - lag, reach), 0), rows - 1), i]
+                if track.number >= previews.first_forecast and is_overload(value):
+                    value = track.window[max(k - 1, 0), i]
+                    previews.status |= MEASUREMENT_REJECTED
                 if track.number >= previews.first_forecast and k < previews.T:
                     changes += abs(value - track.window[k + 1, i])
                 track.window[k, i] = value

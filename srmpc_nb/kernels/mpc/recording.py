@@ -4,6 +4,7 @@ import math
 
 from ..codes import ANSWERED, MEASUREMENT_MISSING, TERMINAL_ROW
 from ..estimator.fields import Estimator
+from ..estimator.noise import adapted_values
 from ..fields import Limits, Plan
 from ..language import Array, buffer, empty, inline, kernel, zeros
 from ..limits import penalty_of, violation_of
@@ -94,5 +95,6 @@ def record_sample(nlp: Nlp, sample: Sample, address: int) -> None:
         limits.x_max,
         limits.c_lower,
         limits.c_upper,
+        adapted_values(nlp),
     ):
         start = append(row, start, values)

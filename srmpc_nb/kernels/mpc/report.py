@@ -3,11 +3,12 @@
 import math
 
 from ..codes import INFEASIBLE, NOT_CONVERGED, QP_ITERATION_LIMIT, SOFT_BOUND_EXCEEDED
-from ..estimator.fields import Noise
+from ..estimator.fields import Filter, Noise
+from ..estimator.noise import adapted_values
 from ..fields import Limits, Plan
-from ..language import empty, rare, rolled
+from ..language import Pointer, buffer, empty, rare, rolled
 from ..limits import is_hard
-from ..linalg.matrix import dot
+from ..linalg.matrix import copy, dot
 from ..objectives.fields import BackOffs, Loss
 from ..plan import stage_point
 from ..qp.data import Solution, StageQP
@@ -64,3 +65,15 @@ def reported_violation(nlp: Nlp, k: int, row: int) -> float:
             nlp.plan, limits, nlp.scales, k, filter_jitter(nlp.plan, nlp.integrator, nlp.noise, nlp.estimator)
         )[row]
     return 0.0
+
+
+@rare
+def adapted_value(f: Filter, n: int) -> float:
+    return adapted_values(f)[n]
+
+
+@rare
+def adapted_into(f: Filter, out: Pointer) -> None:
+    """All at once, for Python."""
+    values = adapted_values(f)
+    copy(buffer(out, len(values)), values)

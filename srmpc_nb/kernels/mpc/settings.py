@@ -1,9 +1,11 @@
 """What the setters changed comes into force here, so that it cannot disturb a step that is prepared."""
 
 from ..codes import WEIGHTS_CHANGED
+from ..estimator.noise import derive_noise
+from ..estimator.window import forget_window
 from ..language import Array, Pointer, buffer, inline, rare
 from ..limits import derive_rows
-from ..linalg.matrix import clip, copy, entry_sum, fill, is_finite, loaded
+from ..linalg.matrix import clip, copy, entry_sum, is_finite, loaded
 from ..objectives.margins import derive_quantiles
 from ..objectives.nominal import derive_hessians
 from ..sqp.nlp import Nlp
@@ -13,14 +15,11 @@ from .fields import Pending
 
 @rare
 def derive_settings(nlp: Nlp) -> None:
-    noise, limits = nlp.noise, nlp.limits
+    limits = nlp.limits
     derive_hessians(nlp.cost, limits, nlp.qp, nlp.work)
     derive_rows(limits, nlp.qp)
     derive_quantiles(limits, nlp.backoffs)
-    fill(noise.W_estimated, 0.0)
-    copy(noise.W_estimated[: nlp.nx, : nlp.nx], noise.W)
-    for j in range(nlp.nt):
-        noise.W_estimated[nlp.nx + j, nlp.nx + j] = nlp.parameters.drift[j]
+    derive_noise(nlp)
 
 
 @rare
@@ -39,7 +38,8 @@ def adopt_settings(nlp: Nlp, pending: Pending) -> None:
                 parameters.params[parameters.learnt[j]], parameters.theta_min[j], parameters.theta_max[j]
             )
             nlp.estimator.estimate[nlp.nx + j] = value
-            nlp.estimator.trusted_estimate[nlp.nx + j] = value
+            nlp.gate.trusted_estimate[nlp.nx + j] = value
+            forget_window(nlp.past)
 
 
 @rare

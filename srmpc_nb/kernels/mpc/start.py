@@ -4,7 +4,7 @@ import math
 
 from ..codes import FAULT, FRESH, MODEL_NOT_FINITE, PREPARED
 from ..dynamics.substeps import forget_substeps
-from ..estimator.gate import CALM_SAMPLES
+from ..estimator.gate import start_gate
 from ..estimator.kalman import expect_readings
 from ..fields import Limits, Plan
 from ..language import inline, kernel, rare, rolled
@@ -14,7 +14,7 @@ from ..objectives.spreads import WANTED
 from ..objectives.tail import start_tail
 from ..qp.data import QpSettings
 from ..sqp.fields import Sqp
-from ..sqp.linearise import build_qp, linearise, load_plan
+from ..sqp.linearise import build_qp, find_gaps, linearise, load_plan
 from ..sqp.nlp import Nlp
 from ..sqp.start import (
     ROUGH,
@@ -61,17 +61,14 @@ def start_state(nlp: Nlp, pending: Pending, sample: Sample) -> None:
     """From an estimate and its covariance, with all else that lasts cleared. The plan rests there."""
     plan, estimator, limits = nlp.plan, nlp.estimator, nlp.limits
     adopt_settings(nlp, pending)
-    copy(estimator.trusted_estimate, estimator.estimate)
-    for cov in (estimator.trusted_cov, estimator.prior_cov):
-        copy(cov, estimator.cov)
+    start_gate(estimator, nlp.gate)
     fill(estimator.innovation, math.nan)
-    estimator.calm = CALM_SAMPLES
     for i in rolled(nlp.nu):
         sample.answer[i] = clip(nlp.cost.u_ref[0, i], limits.u_min[i], limits.u_max[i])
     start_inputs(plan, sample)
     rest_plan(nlp, sample)
     clip_inputs(plan, limits)
-    expect_readings(plan, nlp.noise, estimator)
+    expect_readings(nlp)
 
 
 @rare
@@ -146,12 +143,24 @@ def use_own_solver(limits: Limits, settings: QpSettings, sqp: Sqp) -> None:
     settings.most_factorisations = sqp.qp_iterations if sqp.qp_iterations > 0 else usual_ceiling(limits)
 
 
+@inline
+def take_in_disturbance(nlp: Nlp) -> bool:
+    """Whether it is new. The last step is judged by the d that it was planned with."""
+    planned, moved = nlp.integrator.planned_disturbance, 0.0
+    for j in range(nlp.nx):
+        moved += abs(nlp.adaptation.disturbance[j] - planned[j])
+    copy(planned, nlp.adaptation.disturbance)
+    return moved > 0.0
+
+
 @kernel
 def await_measurement(nlp: Nlp, finite: bool, origin: int) -> None:
     """The end of `prepare`, once the plan is linearised and the filter has moved on."""
     sqp = nlp.sqp
-    if not expect_readings(nlp.plan, nlp.noise, nlp.estimator):
+    if not expect_readings(nlp):
         sqp.status |= MODEL_NOT_FINITE
+    if nlp.adaptation.adapts and take_in_disturbance(nlp):
+        find_gaps(nlp.plan, nlp.integrator, nlp.qp)
     use_own_solver(nlp.limits, nlp.settings, sqp)
     if not sqp.status & FAULT:
         build_qp(nlp, finite, origin)

@@ -8,6 +8,7 @@ from ..codes import (
     FRESH,
     INFEASIBLE,
     MEASUREMENT_MISSING,
+    MEASUREMENT_REJECTED,
     MODEL_NOT_FINITE,
     NOT_CONVERGED,
     OTHERS_CHANGED,
@@ -17,7 +18,9 @@ from ..codes import (
 from ..dynamics.substeps import age_substeps
 from ..estimator.fields import Estimator
 from ..estimator.gate import CORRECTED, RETURNED
-from ..estimator.kalman import expect_readings, predict
+from ..estimator.kalman import advance_filter, expect_readings, open_sample, present_slot
+from ..estimator.late import take_late_readings
+from ..estimator.presence import advance_schedule, note_presence, screen_readings
 from ..estimator.readings import correct, take_state
 from ..fields import Limits, Plan
 from ..language import clock_us, inline, kernel, rare
@@ -38,18 +41,26 @@ from ..sqp.risk import judge_risk
 from ..sqp.scales import LIFE
 from ..sqp.start import hold_states, nudge_plan
 from ..stages import delay_of
-from ..validity import SINGULAR
+from ..validity import SINGULAR, is_overload
 from ..workspace import Workspace
 from .fields import Pending, Sample, SecondPlan
 from .multistart import try_second_plan
 from .previews import advance_previews
 from .settings import adopt_settings, is_at_least
 from .shift import shift_memory, shift_plan
-from .start import adopt_plan, await_measurement, rest_plan, start_controller, start_inputs
+from .start import (
+    adopt_plan,
+    await_measurement,
+    rest_plan,
+    start_controller,
+    start_inputs,
+    take_in_disturbance,
+)
 
 # What a feedback kernel returns. After a refusal nothing has changed.
 DONE, NOT_PREPARED, NOT_A_COVARIANCE = range(3)
 
+NO_ACTUATOR = 100.0  # times its furthest bound, beyond which an input that was applied is a code
 FAILURES_BEFORE_REST = 3  # then the plan's inputs are suspect too
 CORRECTIONS = 12  # linearisations that a step may add, where the model does not bear out its input
 TRIES_PER_ITERATION = 4  # and that each iteration may take on average
@@ -67,10 +78,15 @@ def take_applied(cost: Cost, limits: Limits, sqp: Sqp, sample: Sample, applied: 
         if sample.phase == FRESH:
             sample.answer[i] = clip(cost.u_ref[0, i], limits.u_min[i], limits.u_max[i])
         if applied:
-            if is_finite(sample.u_applied[i]):
-                sample.answer[i] = sample.u_applied[i]
-            else:
+            value, size = sample.u_applied[i], max(abs(limits.u_min[i]), abs(limits.u_max[i]))
+            if not is_finite(value):
                 sqp.status |= MEASUREMENT_MISSING
+            elif is_overload(value) or (
+                abs(value) > NO_ACTUATOR * size and limits.u_max[i] > limits.u_min[i]
+            ):
+                sqp.status |= MEASUREMENT_REJECTED
+            else:
+                sample.answer[i] = value
     copy(sample.applied, sample.answer)
 
 
@@ -78,7 +94,7 @@ def take_applied(cost: Cost, limits: Limits, sqp: Sqp, sample: Sample, applied: 
 def plan_again(nlp: Nlp, pending: Pending, second: SecondPlan) -> None:
     """The constructor's plan was for other settings."""
     status = nlp.sqp.status
-    expect_readings(nlp.plan, nlp.noise, nlp.estimator)
+    expect_readings(nlp)
     start_controller(nlp, pending, second)
     nlp.sqp.status = status
 
@@ -130,16 +146,17 @@ def prepare(ws: Workspace, applied: bool) -> None:
         copy(plan.u_held, plan.u[0])
         shift_plan(plan, limits, backoffs, ws.qp, solution)
         shift_memory(limits, ws.loss, backoffs, step)
-        for i in range(ws.ny):
-            noise.wait[i] = (noise.wait[i] if noise.wait[i] > 0 else noise.measure_every[i]) - 1
+        if sample.phase == PREPARED:
+            note_presence(noise, estimator, False)
+        advance_schedule(noise)
+    open_sample(ws)
     if step.nonlinear and ws.scales.scales_age == 0:
         nudge_plan(plan, limits, ws.scales)
     ws.scales.scales_age = min(ws.scales.scales_age + 1, LIFE)
     load_plan(plan, parameters, integrator, estimator)
     copy(integrator.z[ws.T], point(ws, estimator.estimate, plan.u_held, ws.previews.forecast_held))
     integrate_plan(ws)
-    if sample.phase != FRESH and not predict(parameters, integrator, noise, estimator):
-        sqp.status |= MODEL_NOT_FINITE
+    advance_filter(ws, sample.phase == FRESH)
     finite = evaluate_stages(plan, integrator, cost, limits, ws.qp)
     if pending.replanned:
         adopt_plan(ws, pending, second)
@@ -150,9 +167,17 @@ def prepare(ws: Workspace, applied: bool) -> None:
         finite = linearise(ws)
     await_measurement(ws, finite, KEPT if sample.phase == FRESH else SHIFTED)
     if sample.phase == FRESH:
-        copy(estimator.trusted_y, estimator.y_expected)
+        copy(ws.gate.trusted_y, estimator.y_expected)
     sample.phase, step.step_length = PREPARED, 0.0
     sample.prepare_us = clock_us() - began
+
+
+@inline
+def note_corrected(nlp: Nlp) -> None:
+    """For a further iteration's sweeps."""
+    if nlp.loss.dual:
+        copy(nlp.estimator.cov_corrected, nlp.estimator.cov)
+        nlp.estimator.awaiting = 0
 
 
 @kernel
@@ -161,8 +186,7 @@ def answer(nlp: Nlp, pending: Pending, sample: Sample, began: float) -> None:
     integrator, limits, sqp = nlp.integrator, nlp.limits, nlp.sqp
     nlp.settings.deadline_us = began + min(sample.budget_us - sample.prepare_us, sample.feedback_budget_us)
     nlp.settings.round_us, sqp.steps_taken, sqp.factorised_qps = sample.prepare_us, 0, 0
-    if nlp.loss.dual:  # for a further iteration
-        copy(nlp.estimator.cov_corrected, nlp.estimator.cov)
+    note_corrected(nlp)
     iterate(nlp, sqp.iterations, sqp.tolerance, TRIES_PER_ITERATION * sqp.iterations + CORRECTIONS, True)
     if sqp.status & FAULT:
         sample.failures, sqp.kkt_residual = min(sample.failures + 1, FAILURES_BEFORE_REST), math.inf
@@ -200,19 +224,23 @@ def answer(nlp: Nlp, pending: Pending, sample: Sample, began: float) -> None:
 
 
 @kernel
-def feedback(nlp: Nlp, pending: Pending, sample: Sample) -> int:
-    """From the measurement in `y` to the input in `answer`."""
-    estimator = nlp.estimator
+def feedback(nlp: Nlp, pending: Pending, sample: Sample, late: bool) -> int:
+    """From the measurement in `y` to the input in `answer`. If it may be `late`, `age` says by how much."""
     if sample.phase != PREPARED:
         return NOT_PREPARED
-    began, outcome = clock_us(), correct(nlp.plan, nlp.parameters, nlp.integrator, nlp.noise, estimator)
+    began = clock_us()
+    screen_readings(nlp.noise, nlp.estimator, late)
+    outcome = take_late_readings(nlp) if late else CORRECTED
+    outcome = max(outcome, correct(nlp, present_slot(nlp)))
+    note_presence(nlp.noise, nlp.estimator, True)
     if outcome != CORRECTED:  # the QP was built too far from here to be of use
         if outcome == RETURNED:
             rest_plan(nlp, sample)
         else:
             hold_states(nlp)
-        if nlp.loss.dual:
-            copy(estimator.cov_corrected, estimator.cov)
+        if nlp.adaptation.adapts:
+            take_in_disturbance(nlp)
+        note_corrected(nlp)
         build_qp(nlp, linearise(nlp), KEPT)
     answer(nlp, pending, sample, began)
     return DONE
@@ -234,6 +262,6 @@ def feedback_state(nlp: Nlp, pending: Pending, sample: Sample, with_cov: bool) -
     began = clock_us()
     if with_cov and given_cov_is_wrong(nlp.estimator, pending):
         return NOT_A_COVARIANCE
-    take_state(nlp.plan, nlp.parameters, nlp.integrator, nlp.estimator, with_cov)
+    take_state(nlp, with_cov)
     answer(nlp, pending, sample, began)
     return DONE

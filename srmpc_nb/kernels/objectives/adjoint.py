@@ -7,7 +7,7 @@ from ..dynamics.fields import Integrator, Passes
 from ..dynamics.jacobians import jacobian
 from ..dynamics.parameters import Parameters, augmented_jacobian, estimated_transition
 from ..estimator.fields import Noise
-from ..estimator.noise import copy_as_rows, process_cov
+from ..estimator.noise import copy_as_rows, factor_on_W, process_cov, with_sensor_factors
 from ..fields import Limits, Plan
 from ..language import Array, empty, inline, kernel, lanes, zeros
 from ..linalg.matrix import (
@@ -146,7 +146,7 @@ def add_sensor_adjoints(
         noise.sensor.hessian(z, second)
         add_jacobian_gradient(noise.sensor, z_bar, second, C_bar)
     counts = 0.0 if loss.dual and k == 0.0 else 1.0  # D starts after the first measurement
-    copy_as_rows(sweeps.V_bar[k], scaled(counts, V_bar))
+    copy_as_rows(sweeps.V_bar[k], with_sensor_factors(noise, scaled(counts, V_bar)))
     add(g[: plan.ne], counts, z_bar[: plan.ne])
     copy(sweeps.sensor_bar[k], z_bar[plan.ne :])
 
@@ -218,7 +218,7 @@ def adjoint_backward_sweep(nlp: Nlp) -> None:
                     0.5,
                     symmetric(sweeps.P[stage + 1, nlp.nv : nlp.nv + nlp.nx, nlp.nv : nlp.nv + nlp.nx]),
                 )
-            copy_as_rows(sweeps.W_bar[stage], W_bar)
+            copy_as_rows(sweeps.W_bar[stage], scaled(factor_on_W(noise), W_bar))
     if noise.sensor.n_hessian > 0:
         for k in range(1, nlp.T):
             add(passes.g[k - 1, nlp.ne :], 1.0, sweeps.sensor_bar[k])

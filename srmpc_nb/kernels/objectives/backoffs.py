@@ -21,9 +21,9 @@ from .margins import backoff_of, spread_of, widest_backoff
 from .nominal import price_stages
 from .spreads import bend_backoffs
 
-# Over the most that the cost can pull: a later back-off's price, and the multiplier that weights follow.
-PRICE, STRONGEST_PULL = 1e2, 3.0
-LATER = 0.01  # a back-off's price after its row's first stage, so that the input that is sent keeps its own
+# Over the most that the cost can pull: a wide back-off's price, and the multiplier that weights follow.
+PRICE, STRONGEST_PULL = 10.0, 3.0
+WIDE = 0.01  # that price, as a share of the one at a row's first stage
 
 # In units of s.
 KINK = 1.25  # the tangent at a linear penalty's limit reaches 0 so far inside it
@@ -114,20 +114,25 @@ def smooth_limit(
 
 @kernel
 def back_off(limits: Limits, backoffs: BackOffs, qp: StageQP, work: QpWork, j: int) -> None:
-    """From both limits of a hard row."""
+    """From both limits of a hard row.
+
+    A wide margin late in the plan must not take the sent input's. One as narrow as the first will be some
+    input's own, and giving it up for the first would run away on a plant with an inverse response.
+    """
     row, widest = limits.n_fed + j, qp.tol.tiny
-    least = least_scale(qp, work, row)
+    least, first = least_scale(qp, work, row), spread_of(backoffs, int(limits.first_stage[row]), row)
     for k in lanes(0, qp.T + 1):
         s, scale, margin = (
             spread_of(backoffs, k, row),
             work.row_scale[k, row],
             backoff_of(limits, backoffs, k, row, backoffs.row_spread[k, row]),
         )
+        narrow = first / s
         widest = max(widest, s if holds(limits, k, row) else 0.0)
         for face in (0, 1):
             beyond = margin + (qp.under[k, row] if face else qp.over[k, row])
             place_piece(qp, k, qp.n_rows + 2 * j + face, face, beyond if margin > 0.0 else -math.inf)
-            qp.stage_factor[k, 2 * j + face] = 1.0 if k <= limits.first_stage[row] else LATER
+            qp.stage_factor[k, 2 * j + face] = clip(narrow * narrow * narrow * narrow, WIDE, 1.0)
         # With no spread it is the heaviest, as with the least: rounding decides between those two.
         gamma = min(backoffs.quantile[j], widest_backoff(limits, backoffs, k, row) / s)
         weight = (backoffs.limit_multiplier[k, 0, j] + backoffs.limit_multiplier[k, 1, j]) * gamma / s
@@ -135,7 +140,7 @@ def back_off(limits: Limits, backoffs: BackOffs, qp: StageQP, work: QpWork, j: i
             min(weight, qp.tol.heaviest_weight * scale * scale) if holds(limits, k, row) else 0.0
         )
     stiffest = qp.tol.stiffest_margin * least * least
-    price = PRICE / LATER * work.gradient_norm * least + stiffest * widest
+    price = PRICE / WIDE * work.gradient_norm * least + stiffest * widest
     for face in (0, 1):
         qp.price[qp.n_rows + 2 * j + face] = price
         qp.curvature[qp.n_rows + 2 * j + face] = stiffest

@@ -6,6 +6,7 @@ G = Σ_k Cᵀ (C Σ_k Cᵀ + V)⁻¹      Σ⁺ = Σ_k − G C Σ_k      Σ_{k+1
 from ..dynamics.parameters import estimated_transition
 from ..estimator.fields import Noise
 from ..estimator.noise import noise_rows, process_cov, sensor_cov
+from ..estimator.presence import chance_of_reading, misses_readings
 from ..estimator.sensor import drop_reading, kalman_gain, linearise_sensor, rounding_of
 from ..fields import Plan
 from ..language import Array, discard, empty, inline, kernel, lanes
@@ -15,6 +16,7 @@ from ..linalg.matrix import (
     copy,
     copy_lower,
     copy_symmetric,
+    dot,
     fill,
     loaded,
     product,
@@ -45,7 +47,7 @@ def covariance_sweep(nlp: Nlp) -> None:
             copy(sweeps.C[stage], linearise_sensor(noise, reading_point(nlp.plan, stage), empty(nlp.ny)))
         copy(sweeps.W_rows[stage], noise_rows(noise.process_noise, integrator.z[stage]))
         copy(sweeps.V_rows[stage], noise_rows(noise.sensor_noise, reading_point(nlp.plan, stage)))
-    Sigma, floor = symmetric(nlp.estimator.prior_cov), empty(nlp.ny)
+    Sigma, floor, unsure = symmetric(nlp.estimator.prior_cov), empty(nlp.ny), misses_readings(noise)
     fill(floor, nlp.tol.tiny)
     copy_lower(sweeps.Sigma[0], Sigma)
     for k in range(nlp.T):
@@ -56,17 +58,20 @@ def covariance_sweep(nlp: Nlp) -> None:
         )
         if noise.scheduled:
             for i in range(nlp.ny):
-                if k % noise.measure_every[i] != noise.wait[i]:
+                if noise.measure_every[i] == 0 or k % max(noise.measure_every[i], 1) != noise.wait[i]:
                     drop_reading(i, C, S)
         for i in range(nlp.ny):
             # What an exact sensor or a wide prior leaves of a variance is rounding, which may be negative.
             floor[i] = max(floor[i], rounding_of(nlp, C[i], Sigma))
             S[i, i] += floor[i]
         C_Sigma = product(C, Sigma)
+        if unsure:  # the mean of Σ⁺ over whether the reading comes
+            for i in range(nlp.ny):
+                S[i, i] += (1.0 / chance_of_reading(noise, i) - 1.0) * (S[i, i] + dot(C_Sigma[i], C[i]))
         G = kalman_gain(C_Sigma, C, S)
         add_lower_product(Sigma, -1.0, G, C_Sigma)
         if loss.dual:
-            if k == 0:
+            if k == 0 and not (unsure and nlp.estimator.awaiting):
                 copy(Sigma, nlp.estimator.cov_corrected)
             copy_lower(sweeps.Sigma_plus[k], Sigma)
         A_Sigma = product(A, symmetric(Sigma))

@@ -30,6 +30,7 @@ from ..linalg.matrix import (
     quadratic,
     scaled,
     symmetric,
+    trace_of_product,
 )
 from ..linalg.riccati import is_singular, note_diagonal, regularisation, riccati_step
 from ..plan import stage_point
@@ -120,15 +121,6 @@ def gain_sweep(nlp: Nlp) -> bool:
         for i in range(nlp.nu if qp.may_be_singular else 0):
             added[i] = regularisation(nlp.tol, largest[i], qp.floor[i])
     return definite
-
-
-@inline
-def trace_of_product(A: Array, B: Array) -> float:
-    """tr(A Bᵀ)."""
-    total = 0.0
-    for i in range(len(A)):
-        total += dot(A[i], B[i])
-    return total
 
 
 @kernel

@@ -191,7 +191,7 @@ def follow_lqr(nlp: Nlp, changed: int) -> bool:
     state = empty(nlp.ne)
     copy(state[: nlp.nx], cost.x_ref[nlp.T])
     for j in range(nlp.nt):
-        state[nlp.nx + j] = parameters.params[parameters.learnt[j]]
+        state[nlp.nx + j] = 0.0 if parameters.is_error[j] else parameters.params[parameters.learnt[j]]
     z, moved = point(nlp, state, cost.u_ref[nlp.T], nlp.plan.forecast[nlp.T]), math.inf if changed else 0.0
     for a in range(nlp.n_point):
         moved += abs(z[a] - nlp.terminal.lqr_point[a])

@@ -5,6 +5,7 @@ import math
 from ..dynamics.jacobians import jacobian
 from ..dynamics.parameters import estimated_transition
 from ..dynamics.states import error_between
+from ..dynamics.substeps import following_state
 from ..estimator.noise import process_cov
 from ..fields import Limits
 from ..language import Array, empty, inline, kernel, lanes, rare, rolled, zeros
@@ -66,7 +67,10 @@ def steady_system(nlp: Nlp, k: int) -> Array:
     """Rows (slope in (x, u), value): first of f − x in the scales, which is 0 at rest, then of the limits."""
     limits, n, at = nlp.limits, nlp.nx + nlp.nu, nlp.qp.pattern.entries
     E, J = zeros(nlp.nx + nlp.backoffs.n_guarded, n + 1), jacobian(nlp.integrator, k)
-    motion, values = error_between(nlp.integrator.f[k], nlp.plan.x[k]), row_values(nlp.plan, limits, k)
+    motion, values = (
+        error_between(following_state(nlp.integrator, k), nlp.plan.x[k]),
+        row_values(nlp.plan, limits, k),
+    )
     for i in rolled(nlp.nx):
         unit = 1.0 / nlp.scales.variable_scale[i]
         for a in rolled(n):

@@ -12,7 +12,7 @@ import math
 
 from ..codes import MIXED_ROW
 from ..dynamics.parameters import augmented_jacobian
-from ..dynamics.substeps import integrate_unchecked
+from ..dynamics.substeps import following_state, integrate_unchecked
 from ..estimator.noise import noise_rows, process_cov
 from ..fields import Limits
 from ..language import Array, discard, empty, inline, lanes, rare, rolled, zeros
@@ -62,7 +62,7 @@ def rows_acted_on(nlp: Nlp, k: int, following: Array, cov: Array) -> tuple[Array
     later = lower_sandwich(J[:, : len(cov)], cov)
     W = process_cov(integrator, nlp.noise, noise_rows(nlp.noise.process_noise, integrator.z[k]))
     add_lower(later, 1.0, W)
-    copy(following[: nlp.nx], integrator.f[k])
+    copy(following[: nlp.nx], following_state(integrator, k))
     values, variances = rows_at(nlp, following, later)
     if limits.has_mixed_rows:
         now = rows_at(nlp, integrator.z[k], cov)

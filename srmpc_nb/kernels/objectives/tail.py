@@ -10,8 +10,9 @@ from ..codes import WEIGHTS_CHANGED
 from ..dynamics.fields import Integrator
 from ..dynamics.parameters import Parameters, augmented_jacobian
 from ..dynamics.states import error_between, shortest_error
-from ..dynamics.substeps import integrate
+from ..dynamics.substeps import following_state, integrate
 from ..estimator.fields import Estimator
+from ..estimator.noise import is_awake
 from ..fields import Plan
 from ..language import Array, empty, inline, kernel, rare, rolled, zeros
 from ..linalg.matrix import (
@@ -74,7 +75,7 @@ def affine_dynamics(parameters: Parameters, integrator: Integrator, offset: Arra
     add(
         F[1 + integrator.nv : 1 + integrator.nv + integrator.nx, 0],
         1.0,
-        error_between(integrator.f[integrator.T], integrator.z[integrator.T, : integrator.nx]),
+        error_between(following_state(integrator, integrator.T), integrator.z[integrator.T, : integrator.nx]),
     )
     return F
 
@@ -202,7 +203,8 @@ def follow_tail(nlp: Nlp, changed: int) -> None:
         ):
             moved = has_moved(nlp, pair[0], pair[1]) or moved
     relearnt = nlp.nt > 0 and step.nonlinear and not cost.tail_counts
-    terminal.tail_fits = 0 if moved or changed or relearnt else terminal.tail_fits
+    disturbed = cost.tail_counts != 0 and is_awake(nlp.adaptation)
+    terminal.tail_fits = 0 if moved or changed or relearnt or disturbed else terminal.tail_fits
     terminal.tail_age = min(terminal.tail_age + 1, SAMPLES_AT_REST)
     at_once = (
         cost.tail_counts != 0 or changed & WEIGHTS_CHANGED != 0 or terminal.tail_age >= SAMPLES_AFTER_MOVE

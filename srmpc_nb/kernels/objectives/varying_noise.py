@@ -4,33 +4,15 @@ With the gains held, the loss is linear in W and V, and better gains can only lo
 enough to keep a step from overshooting.
 """
 
-import math
-
 from ..dynamics.fields import Integrator, Passes
 from ..estimator.fields import Noise
 from ..fields import Plan
 from ..language import Array, empty, inline, kernel, lanes, zeros
-from ..linalg.matrix import add, add_lower, clip, copy_lower, fill
+from ..linalg.matrix import add, add_lower, convex_part, copy_lower, fill
 from ..stages import Stages
 from ..traced import Function, add_hessians, add_jacobian_transposed
 from .covariance import reading_point
 from .fields import Sweeps
-
-
-@inline
-def convex_part(H: Array) -> Array:
-    """H itself if it is convex. An LDLᵀ in which no pivot is negative, or takes more than a later one has."""
-    out, column = zeros(len(H), len(H)), empty(len(H))
-    for b in range(len(H)):
-        root = math.sqrt(max(0.0, H[b, b]))
-        for a in range(b, len(H)):
-            most = math.sqrt(max(0.0, H[a, a]))
-            column[a] = clip(H[a, b] / root, -most, most) if root > 0.0 else 0.0
-        for a in range(b, len(H)):
-            for m in range(b, a + 1):
-                out[a, m] += column[a] * column[m]
-                H[a, m] -= column[a] * column[m]
-    return out
 
 
 @inline

@@ -7,7 +7,7 @@ from ..dynamics.fields import Integrator
 from ..dynamics.jacobians import jacobian
 from ..dynamics.parameters import Parameters, decay_theta
 from ..dynamics.states import error_between, move_state
-from ..dynamics.substeps import integrate
+from ..dynamics.substeps import following_state, integrate
 from ..estimator.fields import Estimator
 from ..fields import Limits, Plan
 from ..language import discard, empty, inline, kernel, lanes, rare, rolled, zeros
@@ -71,14 +71,20 @@ def integrate_plan(nlp: Nlp) -> None:
 
 
 @kernel
-def evaluate_stages(plan: Plan, integrator: Integrator, cost: Cost, limits: Limits, qp: StageQP) -> bool:
-    """Gaps, gradients and constraints, after the integrator's first pass. Whether all is finite."""
+def find_gaps(plan: Plan, integrator: Integrator, qp: StageQP) -> bool:
+    """Whether they and J are finite."""
     total = 0.0
     for k in lanes(0, plan.T):
-        gap = error_between(integrator.f[k], plan.x[k + 1])
+        gap = error_between(following_state(integrator, k), plan.x[k + 1])
         copy(qp.gap[k], gap)
         total += entry_sum(gap) + entry_sum(integrator.J[k])
-    finite = is_finite(total)
+    return is_finite(total)
+
+
+@kernel
+def evaluate_stages(plan: Plan, integrator: Integrator, cost: Cost, limits: Limits, qp: StageQP) -> bool:
+    """Gaps, gradients and constraints, after the integrator's first pass. Whether all is finite."""
+    finite = find_gaps(plan, integrator, qp)
     quadratic_gradients(plan, cost, limits, qp)
     if cost.traced_costs:
         finite = add_traced_gradients(plan, cost, qp) and finite
