@@ -10,6 +10,8 @@ from .logs.log import Log
 from .logs.reading import read_log
 from .logs.replaying import Replay, replay
 from .model import Model, check_derivatives
+from .model.roots import root
+from .model.traceable import traceable
 from .offline import Plan, expected_loss, solve, steady_state
 from .problem.constraint import Constraint
 from .problem.estimate import Estimate
@@ -55,7 +57,9 @@ __all__ = [
     "plants",
     "read_log",
     "replay",
+    "root",
     "simulate",
     "solve",
     "steady_state",
+    "traceable",
 ]

@@ -51,7 +51,8 @@ def test_so_it_is_with_a_wrong_gain_and_not_without_adaptation(name, changes):
 @pytest.mark.parametrize("name", FLOOR)
 def test_on_the_true_plant_nothing_changes(name, noise):
     adapting, fixed = (sr.simulate(controller(name, adapt=on), 5000, noise=noise) for on in (True, False))
-    assert adapting.mean_cost == pytest.approx(fixed.mean_cost, rel=1e-5)
+    np.testing.assert_allclose(adapting.u[:200], fixed.u[:200], atol=1e-7)
+    assert adapting.mean_cost == pytest.approx(fixed.mean_cost, rel=0.01)  # a long loop magnifies rounding
     assert not (adapting.status & Status.ESTIMATE_INCONSISTENT).any()
     assert not adapting.has_adapted
 

@@ -5,6 +5,7 @@ import runpy
 import sys
 
 import matplotlib
+import numpy as np
 import pytest
 from cases import BACK_ENDS, OBJECTIVES
 from compilers import ROOT
@@ -33,12 +34,14 @@ EXPECTED = {
         "the default, colder, with draughts, too cold, %": (0, 2),
         "W that it found, over the stated": (6, 13),
     },
+    "arm": {"the hand's last miss, mm": (0, 10), "samples with a joint too fast, %": (0, 3)},
+    "network": {"the network's error, mm": (0, 3), "level": (0.7, 0.8), "samples too full, %": (0, 2)},
     "no_offset": {"offset without the recipe, %": (5, 25), "offset with the recipe, %": (0, 0.5)},
 }
 
 
 @pytest.mark.parametrize("name", EXPECTED)
-@pytest.mark.slow("wall", "race_car", "tclab", "robot", "jacketed_reactor")
+@pytest.mark.slow("wall", "race_car", "tclab", "robot", "jacketed_reactor", "arm", "network")
 def test_example(name, capsys, monkeypatch):
     monkeypatch.setattr(sys, "argv", [name])
     runpy.run_path(ROOT / "examples" / f"{name}.py", run_name="__main__")
@@ -52,6 +55,14 @@ def test_example(name, capsys, monkeypatch):
 def test_the_recipe_leaves_no_offset(objective, solver):
     example = runpy.run_path(ROOT / "examples" / "no_offset.py")
     assert example["offset_percent"](example["RECIPE"], objective=objective, qp_solver=solver) < 0.5
+
+
+def test_the_arm_gains_the_energy_that_its_motors_give():
+    arm = runpy.run_path(ROOT / "examples" / "urdf.py")["Arm"](ROOT / "examples" / "arm.urdf", "hand")
+    q, v, u = np.random.default_rng(0).normal(size=(3, 7))
+    a, weight = arm.rates(np.r_[q, v], u, ())[1], arm.terms(q, 0 * v)[1]
+    kinetic = [(v + h * a) @ arm.terms(q + h * v, v)[0] @ (v + h * a) / 2 for h in (-1e-7, 1e-7)]
+    assert np.diff(kinetic)[0] / 2e-7 == pytest.approx((u - weight) @ v, rel=1e-6)
 
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -80,7 +80,7 @@ def test_a_robot_that_stands_facing_the_disc_turns_and_gets_round():
     """Noise puts it just inside half of the time, and it cannot reverse."""
     problem = real_problems.robot().problem
     problem = problem.replace(model=problem.model.with_params(centre=[2.5, 0]), x_ref=problem.x_ref[26:])
-    for seed in range(10):
+    for seed in range(30):
         run = sr.simulate(ordinary(problem, [2, 0, 0], guess=np.zeros((20, 2))), 110, seed=seed)
         assert run.x[-1, 0] > 6.5, seed
         assert ((run.x[:, :2] - [2.5, 0]) ** 2).sum(axis=1).min() > 0.4**2, seed

@@ -35,6 +35,7 @@ def stepper(kind, solver):
     controller = sr.Controller(problem, *start, qp_solver=solver, budget_us=1e-3, **options)
     readings = sr.simulate(sr.Controller(problem, *start), 3000).y
     readings[100::200], readings[150::200], readings[1000:1020] = np.nan, 1e300, 1e6
+    readings[1500:1560], readings[2000:2060] = 1e3, -1e3  # codes that last until the gate lets go
     applied = np.full((3000, problem.model.nu), 0.05)
     applied[500::700] = 1e300
     samples = [

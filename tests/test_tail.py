@@ -210,3 +210,18 @@ def test_a_random_plant_with_every_default_returns_to_its_rest_within_its_limits
         states.append(x := whole[:2] @ [*x, *u])
     assert (abs(np.array(states)) <= size).all()
     assert (abs(x) < 3e-3 * size).all()
+
+
+def test_a_pendulum_that_is_asked_only_for_speed_keeps_turning():
+    """It passes its unstable top again and again, and that angle is no place to rest."""
+    problem = pendulum_problem(Q=[0, 1], R=0.001, x_ref=[0, 3], x_max=[np.inf, 2])
+    run = sr.simulate(sr.Controller(problem, [2.9, 2], 1e-6, **ORDINARY), 2000)
+    assert run.x[:, 1].min() > 1.5
+
+
+def test_outputs_that_outweigh_x_ref_reach_their_target():
+    """The tail is needed on the way, and is wrong if it stays linearised at x_ref."""
+    outputs = {"outputs": lambda x, u, p: np.cos(x[0]), "output_ref": -0.5, "output_weight": 100}
+    problem = pendulum_problem(horizon=5, Q=[0.01, 1], R=1e-3, x_ref=[2.9, 0], **outputs)
+    run = sr.simulate(sr.Controller(problem, [2.9, 0], 1e-6, **ORDINARY), 600)
+    assert run.outputs[-50:].mean() == pytest.approx(-0.5, abs=0.01)

@@ -153,8 +153,7 @@ def test_casadis_functions_take_whole_vectors(formula):
 @pytest.mark.parametrize(
     ("formula", "message"),
     [
-        ("ca.interpolant('t', 'linear', [[0, 1]], [0, 2])(x[0])", r"np\.interp.*instead"),
-        ("ca.interpolant('t', 'bspline', [range(5)], [0, 2, 1, 4, 3])(x[0])", r"np\.interp.*instead"),
+        ("ca.interpolant('t', 'linear', [[0, 1]], 1)(x[0], x[:2])", "constant values"),
         ("ca.erfinv(x[0])", "erfinv.*instead"),
         ("special.erfc(x)", r"1 - erf\(x\) instead"),
         ("special.gamma(x)", "gamma.*instead"),

@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 from scipy import sparse, special
 
-from srmpc_nb.model.printing import function_source, named
+from srmpc_nb.model.printing import named, printed
 from srmpc_nb.model.signature import Signature
 from srmpc_nb.model.tracing import trace_returned
 
@@ -70,12 +70,12 @@ class Trace:
         if order not in self.evaluators:
             values = self._expression(order)
             results = [(f"out[{i}] =", value) for i, value in enumerate(values.nonzeros())]
-            source = function_source("def f(z, p, out):", named("z", self.z) | named("p", self.p), results)
+            source = printed("def f(z, p, out):", named("z", self.z) | named("p", self.p), results).source
             scope = {"math": _C_MATH, "one": np.float64(1)}
             exec(source.replace(" / ", " * one / "), scope)  # Python's own floats refuse to divide by 0
             self.evaluators[order] = ca.Function("f", [self.z, self.p], [values]), scope["f"]
-        by_casadi, printed = self.evaluators[order]
+        by_casadi, as_printed = self.evaluators[order]
         found = np.array([by_casadi(z, k).full().ravel()] * 2)
         with np.errstate(all="ignore"):
-            printed(np.array(z, dtype=float), np.array([k]), found[1])
+            as_printed(np.array(z, dtype=float), np.array([k]), found[1])
         return found.reshape(2, -1, *[4] * order)

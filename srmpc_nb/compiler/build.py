@@ -19,10 +19,12 @@ from numba.core.compiler import CompileResult
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
 
-from . import cache, pipeline
-from .instructions import DOUBLE, call_kernel
+from . import cache, data, pipeline
+from .assembly import DOUBLE, Builder
+from .instructions import call_kernel
 from .listing import Listing
 from .lowering import lower, words_of
+from .progress import shown
 from .tree import REAL, Call, Declare, If, Kernel, Loop, Statement
 
 logger = logging.getLogger("srmpc_nb")
@@ -37,6 +39,7 @@ class Contents(NamedTuple):
     places: dict[str, int]  # of the fields in the record
     record_words: int
     stack_words: int  # for the local arrays of the deepest chain of calls
+    data: dict[str, Any]  # the tables outside the code, by their symbols
 
 
 _loaded: dict[str, tuple[Any, Any]] = {}  # for each key, what calls the code and what keeps it alive
@@ -44,7 +47,7 @@ _loaded: dict[str, tuple[Any, Any]] = {}  # for each key, what calls the code an
 
 class Program:
     def __init__(self, contents: Contents) -> None:
-        _, self._reals, self.places, self.record_words, self.stack_words = contents
+        _, self._reals, self.places, self.record_words, self.stack_words, _ = contents
         self.addresses = {name: _loaded[key][0] for name, key in contents.keys.items()}
         self._functions: dict[str, Any] = {}
 
@@ -77,6 +80,7 @@ def cached_program(name: object, build: Callable[[], Contents]) -> Program:
         key = cache.key_for(name, pipeline.fingerprint())
         stored = cache.read(key)
         contents = Contents(*pickle.loads(stored)) if stored else None
+        data.link(contents.data if contents else {})
         if contents is None or not all(map(_load, contents.keys.values())):
             with pipeline.compiling():
                 contents = build()
@@ -91,9 +95,11 @@ def compile_kernels(
     keys: dict[str, str] = {}
     reals: dict[str, tuple[bool, ...]] = {}
     depths: dict[Any, int] = {}
-    announced = False
-    for name, kernel in kernels.items():
-        listing = Listing(kernel, places, slots).text
+    announced, tables = False, dict[str, Any]()
+    for name, kernel in shown(kernels.items(), "Compiling", "kernels"):
+        listed = Listing(kernel, places, slots)
+        listing, tables = listed.text, tables | listed.data
+        data.link(tables)
         key = keys[name] = cache.key_for(listing, pipeline.fingerprint())
         reals[name] = tuple(kind == REAL for kind in (kernel.returns, *(a.kind for a in kernel.arguments)))
         depths[name] = _stack_words(kernel.body, depths)
@@ -109,7 +115,7 @@ def compile_kernels(
             library, symbol = compiled.library, compiled.fndesc.llvm_func_name
             _loaded[key] = library.get_pointer_to_function(symbol), library
             cache.write(key, pickle.dumps((symbol, library.serialize_using_object_code())), listing)
-    return Contents(keys, reals, places, words, max(depths.values()))
+    return Contents(keys, reals, places, words, max(depths.values()), tables)
 
 
 def _stack_words(block: list[Statement], depths: Mapping[Any, int]) -> int:
@@ -142,9 +148,9 @@ def _load(key: str) -> bool:
     return key in _loaded
 
 
-def _entering(builder: Any, arguments: list[Any]) -> Any:
+def _entering(builder: Builder, arguments: list[Any]) -> Any:
     kernel, record, stack, *integers = arguments
-    pointers = [builder.inttoptr(address, DOUBLE.as_pointer()) for address in (record, stack)]
+    pointers = [builder.cast("inttoptr", address, DOUBLE.pointer()) for address in (record, stack)]
     return call_kernel(builder, kernel, [*pointers, *integers], real=False)
 
 

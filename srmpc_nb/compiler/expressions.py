@@ -37,7 +37,7 @@ from .tree import (
     walk,
     written_by,
 )
-from .views import View
+from .views import View, cell
 
 OPERATORS: dict[type, str] = {
     ast.Add: "+",
@@ -91,6 +91,7 @@ _ARITY: dict[Any, int] = {
     ),
     **dict.fromkeys((min, max, math.atan2, math.pow, math.fmod, math.copysign, math.hypot), 2),
 }
+_signature = functools.cache(inspect.signature)
 
 
 class Expressions:
@@ -156,7 +157,9 @@ class Expressions:
         for node in nodes:
             start = len(self.block)
             value = self.value(node)
-            found = [*(self.value_before(start, earlier) for earlier in found), value]
+            if start != len(self.block):
+                found = [self.value_before(start, earlier) for earlier in found]
+            found.append(value)
         return found
 
     def condition(self, node: ast.expr) -> Any:
@@ -171,14 +174,14 @@ class Expressions:
 
     def value(self, node: ast.expr | None) -> Any:
         match node:
+            case ast.Name(id=name):
+                return self.frame.look_up(name)
+            case ast.Attribute(value=owner, attr=name):
+                return getattr(self.value(owner), name)
             case None:
                 return None
             case ast.Constant(constant):
                 return constant
-            case ast.Name(name):
-                return self.frame.look_up(name)
-            case ast.Attribute(owner, name):
-                return getattr(self.value(owner), name)
             case ast.Subscript(owner, key):
                 source, index = self.values([owner, key])
                 found = source[index]
@@ -265,7 +268,7 @@ class Expressions:
         return self.call_function(function, arguments)
 
     def _primitive(self, function: Any, arguments: list[Any]) -> Any:
-        inspect.signature(function).bind(*arguments)
+        _signature(function).bind(*arguments)
         match function:
             case language.empty | language.zeros:
                 if not arguments or not all(isinstance(n, int) and n >= 0 for n in arguments):
@@ -285,6 +288,10 @@ class Expressions:
                 return Span(0, arguments[0], style="panels")
             case language.rolled:
                 return Span(0, arguments[0], style="rolled")
+            case language.entry:
+                table, last = arguments[0].storage, arguments[0].shape[0] - 1
+                index = operate("min", operate("max", 0.0, arguments[1]), float(last))
+                return cell(table, (self.settled(index, "place"),))
             case language.any_lane:
                 return operate("any", arguments[0])
             case language.discard:

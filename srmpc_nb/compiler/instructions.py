@@ -1,51 +1,48 @@
 """The tree's operations as LLVM's instructions, for scalars and for lanes."""
 
 import ctypes
-import math
 import sys
-from typing import Any
 
-from llvmlite import binding, ir
-from numba.core import cgutils
+from llvmlite import binding
 
+from .assembly import BIT, DOUBLE, INT32, INT64, Builder, Type, Value
 from .tree import BOOL, COMPARISONS, INT, LANE, LANES, MASK, OVER_LANES, REAL, WIDTH, Operation, kind_of
 
-DOUBLE, INT32, INT64, _BIT = ir.DoubleType(), ir.IntType(32), ir.IntType(64), ir.IntType(1)
-_VECTOR = ir.VectorType(DOUBLE, WIDTH)
-TYPES = {REAL: DOUBLE, INT: INT64, LANE: INT64, BOOL: _BIT, LANES: _VECTOR, MASK: ir.VectorType(_BIT, WIDTH)}
+_VECTOR = DOUBLE.vector(WIDTH)
+TYPES = {REAL: DOUBLE, INT: INT64, LANE: INT64, BOOL: BIT, LANES: _VECTOR, MASK: BIT.vector(WIDTH)}
 
-_OF_REALS = {"+": "fadd", "-": "fsub", "*": "fmul", "/": "fdiv", "neg": "fneg"}
-_OF_INTEGERS = {"+": "add", "-": "sub", "*": "mul", "neg": "neg"}
-_OF_BITS = {"&": "and_", "and": "and_", "|": "or_", "or": "or_", "~": "not_", "not": "not_"}
+_OF_REALS = {"+": "fadd", "-": "fsub", "*": "fmul", "/": "fdiv"}
+_OF_INTEGERS = {"+": "add nsw", "-": "sub nsw", "*": "mul nsw"}
+_OF_BITS = {"&": "and", "and": "and", "|": "or", "or": "or"}
 _KNOWN_TO_LLVM = {"sqrt", "fabs", "floor", "ceil", "copysign", "sin", "cos", "exp", "log", "pow"}
 
 
-def spread(builder: Any, value: Any, kind: Any) -> Any:
+def spread(builder: Builder, value: Value, kind: Type) -> Value:
     """One value in every lane."""
-    if isinstance(value, ir.Constant):
-        return kind([value] * kind.count)
-    first = builder.insert_element(kind(None), value, INT32(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(INT32, kind.count)(None))
+    if value.name[0] != "%":
+        return Value(kind, f"<{', '.join([str(value)] * kind.width)}>")
+    return builder.shuffled(builder.with_lane(kind(None), 0, value), [0] * kind.width)
 
 
-def converted(builder: Any, value: Any, kind: Any) -> Any:
+def converted(builder: Builder, value: Value, kind: Type) -> Value:
     if value.type == kind:
         return value
-    if isinstance(kind, ir.VectorType):
+    if kind.width:
         return spread(builder, converted(builder, value, kind.element), kind)
-    return builder.sitofp(value, kind) if kind == DOUBLE else builder.zext(value, kind)
+    return builder.cast("sitofp" if kind == DOUBLE else "zext", value, kind)
 
 
-def instruction(builder: Any, operation: Operation, values: list[Any]) -> Any:
+def instruction(builder: Builder, operation: Operation, values: list[Value]) -> Value:
     name, kinds = operation.name, list(map(kind_of, operation.arguments))
     if name == "float" and kinds == [LANE]:
-        return builder.fadd(converted(builder, values[0], _VECTOR), _VECTOR(list(map(float, range(WIDTH)))))
-    if name == "int":
-        return builder.fptosi(values[0], INT64)
-    if name == "any":
-        return builder.icmp_unsigned(
-            "!=", builder.bitcast(values[0], ir.IntType(WIDTH)), ir.IntType(WIDTH)(0)
+        return builder.binary(
+            "fadd", converted(builder, values[0], _VECTOR), _VECTOR(map(float, range(WIDTH)))
         )
+    if name == "int":
+        return builder.cast("fptosi", values[0], INT64)
+    if name == "any":
+        bits = Type(f"i{WIDTH}")
+        return builder.compare("!=", builder.cast("bitcast", values[0], bits), bits(0))
     if name in OVER_LANES:
         return _over_lanes(builder, OVER_LANES[name], values[0])
     if name == "select":
@@ -56,70 +53,65 @@ def instruction(builder: Any, operation: Operation, values: list[Any]) -> Any:
     return _of_like_values(builder, name, [converted(builder, value, TYPES[kind]) for value in values])
 
 
-def _of_like_values(builder: Any, name: str, values: list[Any]) -> Any:
-    whole = values[0].type == INT64
+def _of_like_values(builder: Builder, name: str, values: list[Value]) -> Value:
+    first, whole = values[0], values[0].type == INT64
+    if name in (table := _OF_INTEGERS if whole else _OF_REALS):
+        return builder.binary(table[name], *values)
     if name == "isnan":
-        return _of_like_values(builder, "!=", values * 2)
+        return builder.compare("!=", first, first)
     if name in COMPARISONS:
-        real = builder.fcmp_unordered if name == "!=" else builder.fcmp_ordered
-        return (builder.icmp_signed if whole else real)(name, *values)
+        return builder.compare(name, *values)
     if name in ("min", "max"):  # as in Python, the first stands unless the second beats it
         return builder.select(
-            _of_like_values(builder, "<" if name == "min" else ">", values[::-1]), *values[::-1]
+            builder.compare("<" if name == "min" else ">", values[1], first), values[1], first
         )
     if name in _OF_BITS:
-        return getattr(builder, _OF_BITS[name])(*values)
+        return builder.binary(_OF_BITS[name], *values)
+    if name in ("~", "not"):
+        return builder.binary("xor", first, INT64(-1) if whole else converted(builder, BIT(1), first.type))
     if name in ("//", "%"):
         return _floored(builder, *values)[name == "%"]
+    if name == "neg":
+        return builder.binary("sub", INT64(0), first) if whole else builder.negated(first)
     if whole and name == "abs":
-        return _of_like_values(builder, "max", [values[0], builder.neg(values[0])])
-    if whole:
-        return getattr(builder, _OF_INTEGERS[name])(*values, **({} if name == "neg" else {"flags": ["nsw"]}))
-    if name in _OF_REALS:
-        return getattr(builder, _OF_REALS[name])(*values)
-    return values[0] if name == "float" else _libm(builder, "fabs" if name == "abs" else name, values)
+        return _of_like_values(builder, "max", [first, _of_like_values(builder, "neg", values)])
+    return first if name == "float" else _libm(builder, "fabs" if name == "abs" else name, values)
 
 
-def _floored(builder: Any, a: Any, b: Any) -> tuple[Any, Any]:
+def _floored(builder: Builder, a: Value, b: Value) -> tuple[Value, Value]:
     """The quotient and the remainder. The processor rounds towards 0, and Python down."""
-    quotient, rest, zero = builder.sdiv(a, b), builder.srem(a, b), INT64(0)
-    above = builder.and_(
-        builder.icmp_signed("!=", rest, zero), builder.icmp_signed("<", builder.xor(a, b), zero)
-    )
-    return builder.sub(quotient, builder.zext(above, INT64)), builder.add(
-        rest, builder.select(above, b, zero)
-    )
+    quotient, rest, zero = builder.binary("sdiv", a, b), builder.binary("srem", a, b), INT64(0)
+    opposite = builder.compare("<", builder.binary("xor", a, b), zero)
+    above = builder.binary("and", builder.compare("!=", rest, zero), opposite)
+    lower = builder.binary("sub", quotient, builder.cast("zext", above, INT64))
+    return lower, builder.binary("add", rest, builder.select(above, b, zero))
 
 
-def _over_lanes(builder: Any, name: str, value: Any) -> Any:
+def _over_lanes(builder: Builder, name: str, value: Value) -> Value:
     count = WIDTH
     while count > 1:
         count //= 2
-        picks = (ir.VectorType(INT32, count)(list(range(first, first + count))) for first in (0, count))
-        value = _of_like_values(builder, name, [builder.shuffle_vector(value, value, each) for each in picks])
-    return builder.extract_element(value, INT32(0))
+        halves = [builder.shuffled(value, range(first, first + count)) for first in (0, count)]
+        value = _of_like_values(builder, name, halves)
+    return builder.lane(value, 0)
 
 
-def _libm(builder: Any, name: str, values: list[Any]) -> Any:
+def _libm(builder: Builder, name: str, values: list[Value]) -> Value:
     kind = values[0].type
     if kind == _VECTOR and name not in _KNOWN_TO_LLVM:
-        result = _VECTOR([math.nan] * WIDTH)
-        for lane in map(INT32, range(WIDTH)):
-            one = _libm(builder, name, [builder.extract_element(value, lane) for value in values])
-            result = builder.insert_element(result, one, lane)
+        result = _VECTOR(None)
+        for lane in range(WIDTH):
+            one = _libm(builder, name, [builder.lane(value, lane) for value in values])
+            result = builder.with_lane(result, lane, one)
         return result
     suffix = f"v{WIDTH}f64" if kind == _VECTOR else "f64"
-    symbol = f"llvm.{name}.{suffix}" if name in _KNOWN_TO_LLVM else name
-    signature = ir.FunctionType(kind, [kind] * len(values))
-    return builder.call(cgutils.get_or_insert_function(builder.module, signature, symbol), values)
+    return builder.call(f"llvm.{name}.{suffix}" if name in _KNOWN_TO_LLVM else name, kind, values)
 
 
-def call_kernel(builder: Any, address: Any, arguments: list[Any], real: bool) -> Any:
+def call_kernel(builder: Builder, address: Value, arguments: list[Value], real: bool) -> Value:
     """Numba's functions first take where to put the result, and an exception, which no kernel raises."""
-    result, raised = cgutils.alloca_once(builder, DOUBLE if real else INT64), INT64.as_pointer()(None)
-    passed = [result, raised, *arguments]
-    kind = ir.FunctionType(INT32, [each.type for each in passed])
-    builder.call(builder.inttoptr(address, kind.as_pointer()), passed)
+    result = builder.variable(DOUBLE if real else INT64)
+    builder.call(address, INT32, [result, INT64.pointer()(None), *arguments])
     return builder.load(result)
 
 
@@ -129,9 +121,8 @@ _clock = ctypes.pythonapi["PyTime_PerfCounterRaw" if _CLOCK_FILLS_ARGUMENT else 
 binding.add_symbol("srmpc_clock", ctypes.cast(_clock, ctypes.c_void_p).value)
 
 
-def clock_us(builder: Any) -> Any:
-    slot = cgutils.alloca_once(builder, INT64)
-    kind = ir.FunctionType(INT64, [slot.type])
-    returned = builder.call(cgutils.get_or_insert_function(builder.module, kind, "srmpc_clock"), [slot])
+def clock_us(builder: Builder) -> Value:
+    slot = builder.variable(INT64)
+    returned = builder.call("srmpc_clock", INT64, [slot])
     nanoseconds = builder.load(slot) if _CLOCK_FILLS_ARGUMENT else returned
-    return builder.fmul(builder.sitofp(nanoseconds, DOUBLE), DOUBLE(1e-3))
+    return builder.binary("fmul", builder.cast("sitofp", nanoseconds, DOUBLE), DOUBLE(1e-3))

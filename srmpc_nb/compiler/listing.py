@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
+from .data import symbol_of
 from .tree import (
     Assign,
     Call,
@@ -28,9 +29,11 @@ class Listing:
         self._fields, self._slots = fields, slots
         self._names: dict[Variable | Storage, str] = {}
         self._taken: Counter[str] = Counter()
+        self.data: dict[str, Any] = {}  # the tables that stay outside the code
         self._lines: list[str] = []
         self._notes: list[str] = []
         head = f"def {kernel.name}({', '.join(map(self._text, kernel.arguments))}) -> {kernel.returns}:"
+        head = "@rare\n" * kernel.rare + head
         self._block(kernel.body, "    ")
         self.text = "\n".join([head, *self._lines, "", *self._notes, ""])
 
@@ -74,7 +77,11 @@ class Listing:
             return f"buffer({', '.join(map(self._text, (storage.content, *storage.shape)))})"
         if storage in self._names:
             return self._names[storage]
-        place = storage.content.tolist() if storage.home == "table" else storage.home
+        place = storage.home
+        if storage.home == "table":
+            symbol = symbol_of(storage)
+            place = symbol or storage.content.tolist()
+            self.data |= {symbol: storage.content} if symbol else {}
         if storage.home == "field":
             place = f"at {self._fields[storage.name]}"
         form = " staged" * storage.staged + " triangular" * storage.triangular

@@ -5,15 +5,15 @@ memory for the local arrays that did not become variables. Kernels call each oth
 addresses at the start of the record, so that none is optimised again in its callers.
 """
 
+import functools
 from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
-from llvmlite import ir
-from numba.core import cgutils
-
 from . import tiles
-from .instructions import DOUBLE, INT32, INT64, TYPES, call_kernel, clock_us, converted, instruction
+from .assembly import BIT, DOUBLE, INT8, INT32, INT64, VOID, Builder, Type, Value
+from .data import symbol_of
+from .instructions import TYPES, call_kernel, clock_us, converted, instruction
 from .tree import (
     BOOL,
     INT,
@@ -47,6 +47,7 @@ def words_of(local: Storage) -> int:
     return in_whole_blocks(size_of(local) * (WIDTH if local.kind == LANES else 1))
 
 
+@functools.lru_cache(maxsize=4096)
 def _strides(storage: Storage) -> list[Any]:
     """In doubles. The stage axis is stored last."""
     shape, stride = storage.stored_shape, WIDTH if storage.kind == LANES else 1
@@ -77,48 +78,48 @@ def _in_memory(block: list[Statement], visible: set[Variable], assigned: Counter
 
 
 def lower(
-    kernel: Kernel, fields: Mapping[str, int], slots: Mapping[str, int], builder: Any, given: Any
+    kernel: Kernel, fields: Mapping[str, int], slots: Mapping[str, int], builder: Builder, given: Any
 ) -> Any:
     """`fields` has the offsets of the fields, and `slots` those of the kernels' addresses."""
     return _Lowering(builder, fields, slots).kernel(kernel, given)
 
 
 class _Lowering:
-    def __init__(self, builder: Any, fields: Mapping[str, int], slots: Mapping[str, int]) -> None:
+    def __init__(self, builder: Builder, fields: Mapping[str, int], slots: Mapping[str, int]) -> None:
         self._builder, self._fields, self._slots = builder, fields, slots
         self._values: dict[Variable, Any] = {}
         self._locals: dict[Storage, int] = {}
-        self._tables: dict[Storage, Any] = {}
+        self._tables: dict[Storage, Value] = {}
         self._jumps: dict[str, Any] = {}  # the block that each keyword leads to
         self._top = 0
 
     def kernel(self, kernel: Kernel, arguments: tuple[Any, ...]) -> Any:
         """Returns its result: a real, or else an integer."""
         builder, kind = self._builder, REAL if kernel.returns == REAL else INT
+        self._is_rare = kernel.rare
         self._record, self._stack, *scalars = arguments
         self._homes = {
-            variable: cgutils.alloca_once(builder, TYPES[variable.kind])
+            variable: builder.variable(TYPES[variable.kind])
             for variable in _in_memory(kernel.body, set(kernel.arguments), Counter())
         }
         for variable, value in zip(kernel.arguments, scalars, strict=True):
             self._assign(variable, self._received(variable, value))
-        self._result, self._kind = cgutils.alloca_once(builder, TYPES[kind]), kind
-        self._jumps["return"] = builder.append_basic_block("return")
+        self._result, self._kind = builder.variable(TYPES[kind]), kind
+        self._jumps["return"] = builder.label()
         self._block(kernel.body, self._jumps["return"])
-        builder.position_at_end(self._jumps["return"])
+        builder.begin(self._jumps["return"])
         return builder.load(self._result)
 
     def _received(self, variable: Variable, value: Any) -> Any:
         """Truth values pass between kernels as integers."""
-        return self._builder.icmp_signed("!=", value, INT64(0)) if variable.kind == BOOL else value
+        return self._builder.compare("!=", value, INT64(0)) if variable.kind == BOOL else value
 
     def _block(self, block: list[Statement], following: Any) -> None:
         top = self._top
         for statement in block:
-            if not self._builder.block.is_terminated:
+            if not self._builder.has_ended:
                 self._statement(statement)
-        if not self._builder.block.is_terminated:
-            self._builder.branch(following)
+        self._builder.branch(following)
         self._top = top
 
     def _statement(self, statement: Statement) -> None:
@@ -127,14 +128,14 @@ class _Lowering:
             case Assign(Variable() as target, value):
                 self._assign(target, self._as(value, target.kind))
             case Assign(Cell() as target, value):
-                builder.store(self._as(value, target.kind), self._entry(target), align=8)
+                builder.store(self._as(value, target.kind), self._address(target))
             case If(condition, then, otherwise):
-                first, second, after = (builder.append_basic_block() for _ in range(3))
-                builder.cbranch(self._value(condition), first, second)
+                first, second, after = (builder.label() for _ in range(3))
+                builder.branch_on(self._value(condition), first, second)
                 for start, block in ((first, then), (second, otherwise)):
-                    builder.position_at_end(start)
+                    builder.begin(start)
                     self._block(block, after)
-                builder.position_at_end(after)
+                builder.begin(after)
             case Loop():
                 self._loop(statement)
             case Jump(keyword, returned):
@@ -148,7 +149,10 @@ class _Lowering:
             case Declare(storage, cleared):
                 self._locals[storage] = self._top
                 if cleared:
-                    cgutils.memset(builder, self._at(self._stack, self._top), INT64(8 * words_of(storage)), 0)
+                    place = builder.cast("bitcast", builder.at(self._stack, self._top), INT8.pointer())
+                    builder.call(
+                        "llvm.memset.p0i8.i64", VOID, [place, INT8(0), INT64(8 * words_of(storage)), BIT(0)]
+                    )
                 self._top += words_of(storage)
 
     def _assign(self, variable: Variable, value: Any) -> None:
@@ -160,22 +164,14 @@ class _Lowering:
     def _loop(self, loop: Loop) -> None:
         builder, start, stop, step = self._builder, self._value(loop.start), self._value(loop.stop), loop.step
         if loop.index.kind == LANE:
-            start, step = builder.and_(start, INT64(-WIDTH)), WIDTH
-        before, outer = builder.block, dict(self._jumps)
-        head, body, last, after = (builder.append_basic_block() for _ in range(4))
-        builder.branch(head)
-        builder.position_at_end(head)
-        index = self._values[loop.index] = builder.phi(INT64)
-        builder.cbranch(builder.icmp_signed("<" if step > 0 else ">", index, stop), body, after)
-        builder.position_at_end(body)
-        self._jumps |= {"break": after, "continue": last}
-        self._block(loop.body, last)
+            start, step = builder.binary("and", start, INT64(-WIDTH)), WIDTH
+        # Unrolling takes long to compile. It gains nothing over a few blocks of lanes, and little where rare.
+        known, outer = is_constant(loop.start) and is_constant(loop.stop), self._jumps
+        rolled = loop.index.kind == LANE or (self._is_rare and not known)
+        with builder.loop(start, stop, step, rolled) as (self._values[loop.index], last, after):
+            self._jumps = outer | {"break": after, "continue": last}
+            self._block(loop.body, last)
         self._jumps = outer
-        builder.position_at_end(last)
-        index.add_incoming(start, before)
-        index.add_incoming(builder.add(index, INT64(step), flags=["nsw"]), last)
-        builder.branch(head)
-        builder.position_at_end(after)
 
     def _call(self, function: Any, arguments: tuple[Any, ...], result: Variable | None) -> Any:
         builder = self._builder
@@ -185,18 +181,15 @@ class _Lowering:
             operands = list(map(self._operand, arguments[:-1], function.axes))
             return tiles.emit(builder, function, operands, self._as(arguments[-1], REAL))
         if isinstance(function, str):
-            slot = builder.bitcast(self._at(self._record, self._slots[function]), INT64.as_pointer())
+            address = builder.load(builder.at(self._record, self._slots[function]), INT64)
             scalars = [self._as(each, REAL if kind_of(each) == REAL else INT) for each in arguments]
-            passed = [self._record, self._at(self._stack, self._top), *scalars]
-            return call_kernel(
-                builder, builder.load(slot), passed, result is not None and result.kind == REAL
-            )
+            passed = [self._record, builder.at(self._stack, self._top), *scalars]
+            return call_kernel(builder, address, passed, result is not None and result.kind == REAL)
         passed = [
-            self._address(each) if isinstance(each, Cell) else builder.trunc(self._value(each), INT32)
+            self._address(each) if isinstance(each, Cell) else builder.cast("trunc", self._value(each), INT32)
             for each in arguments
         ]
-        kind = ir.FunctionType(INT32, [each.type for each in passed]).as_pointer()
-        return builder.sext(builder.call(builder.inttoptr(self._value(function), kind), passed), INT64)
+        return builder.cast("sext", builder.call(self._value(function), INT32, passed), INT64)
 
     def _operand(self, cell: Cell, axes: tuple[int, ...]) -> tuple[Any, tiles.Operand]:
         strides = _strides(cell.storage)
@@ -204,14 +197,11 @@ class _Lowering:
         top = cell.indices[-2] if cell.storage.triangular else None
         return self._address(cell), tiles.Operand(down, across, cell.kind == LANES, top)
 
-    def _at(self, pointer: Any, offset: Any) -> Any:
-        return self._builder.gep(pointer, [INT64(offset) if is_constant(offset) else offset], inbounds=True)
-
     def _address(self, cell: Cell) -> Any:
         """That of a lane's entry is the first of its block."""
         builder, storage, indices, strides = self._builder, cell.storage, cell.indices, _strides(cell.storage)
         if storage.home == "buffer":
-            pointer, start = builder.inttoptr(self._value(storage.content), DOUBLE.as_pointer()), 0
+            pointer, start = builder.cast("inttoptr", self._value(storage.content), DOUBLE.pointer()), 0
         elif storage.home == "table":
             pointer, start = self._table(storage), 0
         else:
@@ -225,21 +215,32 @@ class _Lowering:
             if is_constant(index) and is_constant(stride):
                 start += index * stride
             else:
-                pointer = self._at(
+                pointer = builder.at(
                     pointer, self._value(index if stride == 1 else Operation("*", (index, stride), INT))
                 )
-        return self._at(pointer, start) if start else pointer
+        return builder.at(pointer, int(start)) if start else pointer
 
-    def _table(self, storage: Storage) -> Any:
+    def _table(self, storage: Storage) -> Value:
+        content = storage.content
+        if symbol := symbol_of(storage):
+            kind = DOUBLE if storage.kind == REAL else Type(f"i{8 * content.itemsize}")
+            return self._builder.table(symbol, kind, content.size)
         if storage not in self._tables:
-            values = [int(value) for value in storage.content.flat] or [0]
-            content = ir.Constant(ir.ArrayType(INT64, len(values)), values)
-            self._tables[storage] = cgutils.global_constant(self._builder, storage.name, content)
-        return self._builder.bitcast(self._tables[storage], INT64.as_pointer())
+            values, name = [int(value) for value in content.flat] or [0], f"table_{len(self._tables)}"
+            self._tables[storage] = self._builder.table(name, INT64, len(values), values)
+        return self._tables[storage]
 
-    def _entry(self, cell: Cell) -> Any:
-        address = self._address(cell)
-        return address if cell.kind == REAL else self._builder.bitcast(address, TYPES[cell.kind].as_pointer())
+    def _looked_up(self, cell: Cell) -> Value:
+        builder = self._builder
+        if kind_of(cell.indices[0]) != LANES:
+            return builder.cast("sext", builder.load(self._address(cell)), TYPES[cell.kind])
+        table, found = self._table(cell.storage), TYPES[LANES](None)
+        places = builder.cast("fptosi", self._value(cell.indices[0]), INT32.vector(WIDTH))
+        for lane in range(WIDTH):
+            found = builder.with_lane(
+                found, lane, builder.load(builder.at(table, builder.lane(places, lane)))
+            )
+        return found
 
     def _as(self, value: Any, kind: str) -> Any:
         return converted(self._builder, self._value(value), TYPES[kind])
@@ -248,8 +249,10 @@ class _Lowering:
         match value:
             case Variable():
                 return self._builder.load(self._homes[value]) if value in self._homes else self._values[value]
+            case Cell(storage) if storage.home == "table":
+                return self._looked_up(value)
             case Cell():
-                return self._builder.load(self._entry(value), align=8)
+                return self._builder.load(self._address(value), TYPES[value.kind])
             case Operation():
                 return instruction(self._builder, value, list(map(self._value, value.arguments)))
         kind = kind_of(value)

@@ -3,28 +3,45 @@
 Numba would take five times as long to read, type and lower the same statements from Python.
 """
 
+import copy
+import functools
 import gc
+import signal
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import llvmlite
 import numba
+from llvmlite import binding
 from numba.core import cgutils, compiler, compiler_machinery, config, typed_passes, untyped_passes
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
 from numba.extending import intrinsic
 
+from .assembly import Builder
+
 _OPTIONS = {
     "_nrt": False,  # an allocation is then a compile error
-    "fastmath": {"contract", "reassoc", "arcp", "nsz"},  # all of fastmath would delete the checks for NaN
     "no_cfunc_wrapper": True,
 }
 
 
+def _nothing(*_: Any) -> None:
+    pass
+
+
+def _optimise(library: Any) -> None:
+    options = binding.create_pipeline_tuning_options(speed_level=int(config.OPT))
+    options.loop_vectorization, options.slp_vectorization = config.LOOP_VECTORIZE, config.SLP_VECTORIZE
+    builder = binding.create_pass_builder(library.codegen._tm, options)
+    builder.getModulePassManager().run(library._final_module, builder)
+
+
 @compiler_machinery.register_pass(mutates_CFG=False, analysis_only=True)
 class _OneOptimisation(compiler_machinery.FunctionPass):
-    """A kernel is one function, which Numba would optimise once alone and again as a module."""
+    """A kernel is one function, which Numba would optimise once alone and twice as a module."""
 
     _name = "srmpc_one_optimisation"
 
@@ -35,7 +52,10 @@ class _OneOptimisation(compiler_machinery.FunctionPass):
         state.flags.noalias = True  # the record and the local arrays never overlap
         state.library = state.targetctx.codegen().create_library(state.func_id.func_qualname)
         state.library.enable_object_caching()
-        state.library._optimize_functions = lambda module: None
+        state.library._optimize_functions = _nothing
+        state.targetctx = copy.copy(state.targetctx)
+        state.targetctx.post_lowering = _nothing  # which would link the runtime in
+        state.library._optimize_final_module = functools.partial(_optimise, state.library)
         return False
 
 
@@ -63,12 +83,36 @@ def compiling() -> Iterator[None]:
     with global_compiler_lock:
         collecting, disabled, config.DISABLE_JIT = gc.isenabled(), config.DISABLE_JIT, False
         gc.disable()
+        # Kernels use neither Numba's NumPy nor its runtime, which take half a second to load.
+        contexts = cpu_target.typing_context, cpu_target.target_context
+        before = [vars(context).get("load_additional_registries") for context in contexts]
+        for context in contexts:
+            context.load_additional_registries = _nothing
         try:
             yield
         finally:
+            for context, patched in zip(contexts, before, strict=True):
+                if not patched:
+                    del context.load_additional_registries
             config.DISABLE_JIT = disabled
             if collecting:
                 gc.enable()
+
+
+@contextmanager
+def _interrupts_held() -> Iterator[None]:
+    """Until one kernel is done. LLVM calls back into Python, where Ctrl-C would be lost."""
+    usual, held = signal.getsignal(signal.SIGINT), list[Any]()
+    if not callable(usual) or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    signal.signal(signal.SIGINT, lambda *arguments: held.append(arguments))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, usual)
+    if held:
+        usual(*held[0])
 
 
 def njit(
@@ -78,7 +122,8 @@ def njit(
 
     def typed(typing: Any, arguments: Any) -> Any:
         def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
-            return lower(builder, cgutils.unpack_tuple(builder, values[0]))
+            given, text = cgutils.unpack_tuple(builder, values[0]), Builder(builder)
+            return text.finish(lower(text, list(map(text.received, given))))
 
         return signature.return_type(arguments), emit
 
@@ -86,7 +131,8 @@ def njit(
     scope, defined = {"__name__": module, "body": intrinsic(typed)}, dict[str, Any]()
     exec(f"def {name}({names}):\n    return body(({names}))", scope, defined)
     options = {**_OPTIONS, "pipeline_class": _Lean, "no_cpython_wrapper": not for_python}
-    (result,) = numba.njit(signature, **options)(defined[name]).overloads.values()
+    with _interrupts_held():
+        (result,) = numba.njit(signature, **options)(defined[name]).overloads.values()
     return result
 
 

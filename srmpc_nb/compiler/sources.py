@@ -42,7 +42,7 @@ def digest(part: str) -> str:
 
 def kernel_names() -> list[str]:
     found = re.findall(
-        rb"^@(?:kernel|rare)\s+def (\w+)", b"\n".join(_SOURCES["kernels"].values()), re.MULTILINE
+        rb"^@(?:kernel|rare|dormant)\s+def (\w+)", b"\n".join(_SOURCES["kernels"].values()), re.MULTILINE
     )
     return sorted(name.decode() for name in found)
 
@@ -53,9 +53,16 @@ class Definition(NamedTuple):
     bindings: Counter[str]  # how often each local name is bound, as a parameter or by assignment
 
 
-@functools.lru_cache(maxsize=64)
+def _statements(node: Any) -> Iterator[Any]:
+    """Nested ones too, but no expressions, which are most of a file."""
+    for statement in (*getattr(node, "body", ()), *getattr(node, "orelse", ())):
+        yield statement
+        yield from _statements(statement)
+
+
+@functools.lru_cache(maxsize=128)
 def _functions_in(source: str | bytes) -> dict[int, ast.FunctionDef]:
-    nodes = (node for node in ast.walk(ast.parse(source)) if isinstance(node, ast.FunctionDef))
+    nodes = (node for node in _statements(ast.parse(source)) if isinstance(node, ast.FunctionDef))
     return {min([node.lineno, *(item.lineno for item in node.decorator_list)]): node for node in nodes}
 
 
@@ -75,6 +82,9 @@ def definition_of(function: Any) -> Definition:
         raise SyntaxError(f"a kernel can call only plain functions whose source is at hand, not {function!r}")
     if syntax.args.posonlyargs or syntax.args.kwonlyargs or syntax.args.vararg or syntax.args.kwarg:
         raise SyntaxError(f"a kernel can call only functions with plain parameters, not {syntax.name}")
-    stored = (n.id for n in ast.walk(syntax) if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store))
+    targets = (
+        t for s in _statements(syntax) for t in getattr(s, "targets", [getattr(s, "target", None)]) if t
+    )
+    stored = (n.id for t in targets for n in getattr(t, "elts", [t]) if isinstance(n, ast.Name))
     bindings = Counter([*(parameter.arg for parameter in syntax.args.args), *stored])
     return Definition(syntax, code.co_filename, bindings)

@@ -45,7 +45,7 @@ from .views import View
 _KINDS = {"None": None, "bool": BOOL, "int": INT, "float": REAL}
 _NEUTRAL = {"+": 0.0, "min": math.inf, "max": -math.inf}
 _IN_LANES = {REAL: LANES}
-_PANEL_UNROLL = 600
+_PANEL_UNROLL, _DORMANT_SHARE = 600, 16
 
 
 class _OpenLanes(NamedTuple):
@@ -58,7 +58,12 @@ class KernelError(Exception):
 
 
 def _has_jumps(body: list[ast.stmt]) -> bool:
-    return any(isinstance(inner, ast.Break | ast.Continue) for node in body for inner in ast.walk(node))
+    return any(
+        _has_jumps(node.body + node.orelse)
+        if isinstance(node, ast.If | ast.For)
+        else isinstance(node, ast.Break | ast.Continue)
+        for node in body
+    )
 
 
 def _is_left_early(body: list[ast.stmt]) -> bool:
@@ -132,6 +137,7 @@ class Specialiser(Expressions):
         outside = self.lanes_depth, self.unroll, self.discards
         self.lanes_depth, self.discards = 0, set()
         self.unroll = 0 if rare and not self.simd else self._usual_unroll
+        self.unroll //= _DORMANT_SHARE if getattr(function, "is_dormant", False) else 1
         with self.collecting() as body:
             self._expand(function, parameters, top_level=True)
         scalars, discards = tuple(each for each in parameters if is_scalar(each)), frozenset(self.discards)

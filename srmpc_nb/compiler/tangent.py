@@ -121,7 +121,9 @@ class _Twins:
     def _twin(self, place: Variable | Cell) -> Any:
         if isinstance(place, Variable):
             return self._twins.setdefault(place, Variable(twin_name(place.name), LANES, changes=True))
-        if place.storage.home == "field" and place.storage.name in self._constant:
+        if place.storage.home == "table" or (
+            place.storage.home == "field" and place.storage.name in self._constant
+        ):
             return 0.0
         return Cell(self._storage(place.storage), place.indices)
 

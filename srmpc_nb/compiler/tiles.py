@@ -7,12 +7,11 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
-from llvmlite import ir
-from numba.core import cgutils
 from numba.core.registry import cpu_target
 
 from ..kernels.language import MIRRORED, WHOLE
-from .instructions import DOUBLE, INT32, INT64, spread
+from .assembly import DOUBLE, INT64, Builder
+from .instructions import spread
 from .tree import WIDTH, Tiled
 
 
@@ -30,69 +29,62 @@ class Operand(NamedTuple):
 
 
 class _Matrix:
-    def __init__(self, builder: Any, pointer: Any, operand: Operand) -> None:
+    def __init__(self, builder: Builder, pointer: Any, operand: Operand) -> None:
         self.builder, self.pointer, self.operand = builder, pointer, operand
 
     def at(self, row: Any, column: Any) -> "_Matrix":
         b, (down, across, _, top) = self.builder, self.operand
         if top is not None:
-            row = b.lshr(b.mul(row, b.add(row, INT64(2 * top + 1))), INT64(1))
-        offset = b.add(b.mul(row, INT64(down)), b.mul(column, INT64(across)))
-        return _Matrix(b, b.gep(self.pointer, [offset]), self.operand)
+            row = b.binary("lshr", b.binary("mul", row, b.binary("add", row, INT64(2 * top + 1))), INT64(1))
+        offset = b.binary("add", b.binary("mul", row, INT64(down)), b.binary("mul", column, INT64(across)))
+        return _Matrix(b, b.at(self.pointer, offset), self.operand)
 
-    def _entry(self, i: int, j: int, kind: Any = DOUBLE) -> Any:
-        place = self.builder.gep(self.pointer, [INT64(i * self.operand.down + j * self.operand.across)])
-        return self.builder.bitcast(place, kind.as_pointer())
+    def _entry(self, i: int, j: int) -> Any:
+        return self.builder.at(self.pointer, int(i * self.operand.down + j * self.operand.across))
 
     def spread(self, i: int, j: int, kind: Any) -> Any:
         """One entry in every lane."""
         if self.operand.wide:
-            return self.builder.load(self._entry(i, j, kind), align=8)
+            return self.builder.load(self._entry(i, j), kind)
         return spread(self.builder, self.builder.load(self._entry(i, j)), kind)
 
     def row(self, i: int, j: int, kind: Any) -> Any:
         if self.operand.wide or self.operand.across == 1:
-            return self.builder.load(self._entry(i, j, kind), align=8)
+            return self.builder.load(self._entry(i, j), kind)
         row = kind(None)
-        for n in range(kind.count):
-            row = self.builder.insert_element(row, self.builder.load(self._entry(i, j + n)), INT32(n))
+        for n in range(kind.width):
+            row = self.builder.with_lane(row, n, self.builder.load(self._entry(i, j + n)))
         return row
 
     def store(self, i: int, j: int, row: Any) -> None:
         if self.operand.wide or self.operand.across == 1:
-            self.builder.store(row, self._entry(i, j, row.type), align=8)
+            self.builder.store(row, self._entry(i, j))
             return
-        for n in range(row.type.count):
-            self.builder.store(self.builder.extract_element(row, INT32(n)), self._entry(i, j + n))
+        for n in range(row.type.width):
+            self.builder.store(self.builder.lane(row, n), self._entry(i, j + n))
 
 
-def _resized(builder: Any, row: Any, count: int) -> Any:
+def _resized(builder: Builder, row: Any, count: int) -> Any:
     """Cut, or filled up with zeros. LLVM keeps a row in registers only if its length is a power of 2."""
-    picks = [min(n, row.type.count) for n in range(count)]
-    return builder.shuffle_vector(row, row.type(None), ir.VectorType(INT32, count)(picks))
+    return builder.shuffled(row, [min(n, row.type.width) for n in range(count)])
 
 
-def _padded(builder: Any, row: Any) -> Any:
-    return _resized(builder, row, 1 << (row.type.count - 1).bit_length())
+def _padded(builder: Builder, row: Any) -> Any:
+    return _resized(builder, row, 1 << (row.type.width - 1).bit_length())
 
 
 @contextmanager
-def _loop(builder: Any, start: Any, stop: Any, step: int = 1) -> Iterator[Any]:
+def _loop(builder: Builder, start: Any, stop: Any, step: int = 1) -> Iterator[Any]:
     """One that stays rolled: unrolling would gain little, and take most of the time to compile."""
-    with cgutils.for_range_slice(builder, start, stop, INT64(step)) as (index, _):
+    with builder.loop(start, stop, step, rolled=True) as (index, _, _):
         yield index
-        last = builder.block
-    hint = builder.module.add_metadata([ir.MetaDataString(builder.module, "llvm.loop.unroll.disable")])
-    identity = ir.MDValue(builder.module, [hint], name=str(len(builder.module.metadata)))
-    identity.operands = (identity, hint)  # LLVM knows a loop's hints by their pointing to themselves
-    last.terminator.set_metadata("llvm.loop", identity)
 
 
-def _in_tiles(builder: Any, count: int, most: int, start: Any, body: Callable[[Any, int], None]) -> None:
+def _in_tiles(builder: Builder, count: int, most: int, start: Any, body: Callable[[Any, int], None]) -> None:
     """Tiles of `most` from the one that holds `start`, and then a smaller one."""
     size, whole = INT64(most), count - count % most
     if whole:
-        first = builder.mul(builder.udiv(start, size), size)
+        first = builder.binary("mul", builder.binary("udiv", start, size), size)
         with _loop(builder, first, INT64(whole), most) as offset:
             body(offset, most)
     if whole < count:
@@ -110,14 +102,16 @@ def _evenly(count: int, most: int) -> int:
     return -(-count // -(-count // most))
 
 
-def _multiply(builder: Any, shape: Tiled, out: _Matrix, A: _Matrix, B: _Matrix, scale: Any) -> None:
+def _multiply(builder: Builder, shape: Tiled, out: _Matrix, A: _Matrix, B: _Matrix, scale: Any) -> None:
     wide, zero = out.operand.wide, INT64(0)
 
     def tile(row: Any, rows: int, column: Any, columns: int) -> None:
-        exact = ir.VectorType(DOUBLE, WIDTH if wide else columns)
+        exact = DOUBLE.vector(WIDTH if wide else columns)
         kind = _padded(builder, exact(None)).type
         across = range(columns if wide else 1)
-        sums = {(i, j): cgutils.alloca_once_value(builder, kind(None)) for i in range(rows) for j in across}
+        sums = {(i, j): builder.variable(kind) for i in range(rows) for j in across}
+        for total in sums.values():
+            builder.store(kind(None), total)
         with _loop(builder, zero, INT64(shape.depth)) as index:
             left, right = A.at(row, index), B.at(index, column)
             factors = (
@@ -128,12 +122,14 @@ def _multiply(builder: Any, shape: Tiled, out: _Matrix, A: _Matrix, B: _Matrix, 
             for i in range(rows):
                 entry = left.spread(i, 0, kind)
                 for j in across:
-                    term = builder.fmul(entry, factors[j])
-                    builder.store(builder.fadd(builder.load(sums[i, j]), term), sums[i, j])
+                    term = builder.binary("fmul", entry, factors[j])
+                    builder.store(builder.binary("fadd", builder.load(sums[i, j]), term), sums[i, j])
         target, factor = out.at(row, column), spread(builder, scale, kind)
         for (i, j), total in sums.items():
-            value = _resized(builder, builder.fmul(factor, builder.load(total)), exact.count)
-            target.store(i, j, builder.fadd(target.row(i, j, exact), value) if shape.adds else value)
+            value = _resized(builder, builder.binary("fmul", factor, builder.load(total)), exact.width)
+            target.store(
+                i, j, builder.binary("fadd", target.row(i, j, exact), value) if shape.adds else value
+            )
 
     most_rows, most_columns = _tile_size(wide)
 
@@ -144,37 +140,38 @@ def _multiply(builder: Any, shape: Tiled, out: _Matrix, A: _Matrix, B: _Matrix, 
     _in_tiles(builder, shape.columns, most_columns, zero, strip)
 
 
-def _by_dots(builder: Any, shape: Tiled, out: _Matrix, A: _Matrix, B: _Matrix, scale: Any) -> None:
+def _by_dots(builder: Builder, shape: Tiled, out: _Matrix, A: _Matrix, B: _Matrix, scale: Any) -> None:
     """A vector `B`, as a row, and rows of `A` that are contiguous."""
-    exact, zero = ir.VectorType(DOUBLE, shape.depth), INT64(0)
+    exact, zero = DOUBLE.vector(shape.depth), INT64(0)
     vector = _padded(builder, B.row(0, 0, exact))
-    name, kind = (
-        f"llvm.vector.reduce.fadd.v{vector.type.count}f64",
-        ir.FunctionType(DOUBLE, [DOUBLE, vector.type]),
-    )
-    total = cgutils.get_or_insert_function(builder.module, kind, name)
-    with cgutils.for_range(builder, INT64(shape.rows)) as loop:
-        terms = builder.fmul(_padded(builder, A.at(loop.index, zero).row(0, 0, exact)), vector)
-        value = builder.fmul(scale, builder.call(total, [DOUBLE(-0.0), terms], fastmath=("reassoc",)))
-        place = out.at(loop.index, zero).pointer
-        builder.store(builder.fadd(builder.load(place), value) if shape.adds else value, place)
+    total = f"llvm.vector.reduce.fadd.v{vector.type.width}f64"
+    with builder.loop(zero, INT64(shape.rows), 1, rolled=False) as (index, _, _):
+        terms = builder.binary("fmul", _padded(builder, A.at(index, zero).row(0, 0, exact)), vector)
+        value = builder.binary("fmul", scale, builder.call(total, DOUBLE, [DOUBLE(-0.0), terms]))
+        place = out.at(index, zero).pointer
+        builder.store(builder.binary("fadd", builder.load(place), value) if shape.adds else value, place)
 
 
-def _move(builder: Any, shape: Tiled, out: _Matrix, A: _Matrix, scale: Any) -> None:
+def _move(builder: Builder, shape: Tiled, out: _Matrix, A: _Matrix, scale: Any) -> None:
     zero = INT64(0)
 
     def put(row: Any, column: Any, values: Any) -> None:
-        target, values = out.at(row, column), builder.fmul(spread(builder, scale, values.type), values)
-        target.store(0, 0, builder.fadd(target.row(0, 0, values.type), values) if shape.adds else values)
+        target, values = (
+            out.at(row, column),
+            builder.binary("fmul", spread(builder, scale, values.type), values),
+        )
+        target.store(
+            0, 0, builder.binary("fadd", target.row(0, 0, values.type), values) if shape.adds else values
+        )
 
     def piece(row: Any, column: Any, count: int) -> Any:
-        return A.at(row, column).row(0, 0, ir.VectorType(DOUBLE, count))
+        return A.at(row, column).row(0, 0, DOUBLE.vector(count))
 
     if out.operand.wide:
         with _loop(builder, zero, INT64(shape.rows)) as i:
-            stop = INT64(shape.columns) if shape.part == WHOLE else builder.add(i, INT64(1))
+            stop = INT64(shape.columns) if shape.part == WHOLE else builder.binary("add", i, INT64(1))
             with _loop(builder, zero, stop) as j:
-                entry = A.at(i, j).spread(0, 0, ir.VectorType(DOUBLE, WIDTH))
+                entry = A.at(i, j).spread(0, 0, DOUBLE.vector(WIDTH))
                 put(i, j, entry)
                 if shape.part == MIRRORED:
                     put(j, i, entry)
@@ -184,12 +181,12 @@ def _move(builder: Any, shape: Tiled, out: _Matrix, A: _Matrix, scale: Any) -> N
     else:
         for n in range(shape.rows):
             row = piece(INT64(n), zero, shape.columns if shape.part == MIRRORED else n + 1)
-            for m in range(n + 1, row.type.count):
-                row = builder.insert_element(row, builder.load(A.at(INT64(m), INT64(n)).pointer), INT32(m))
+            for m in range(n + 1, row.type.width):
+                row = builder.with_lane(row, m, builder.load(A.at(INT64(m), INT64(n)).pointer))
             put(INT64(n), zero, row)
 
 
-def emit(builder: Any, shape: Tiled, operands: list[tuple[Any, Operand]], scale: Any) -> None:
+def emit(builder: Builder, shape: Tiled, operands: list[tuple[Any, Operand]], scale: Any) -> None:
     """The operands are out, A and perhaps B, each with a pointer to its first entry."""
     matrices = [_Matrix(builder, *operand) for operand in operands]
     out, A, *_ = matrices

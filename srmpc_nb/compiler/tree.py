@@ -69,7 +69,7 @@ class Cell:
 
     @property
     def kind(self) -> str:
-        return LANES if any(kind_of(index) == LANE for index in self.indices) else self.storage.kind
+        return LANES if any(kind_of(index) in (LANE, LANES) for index in self.indices) else self.storage.kind
 
 
 @dataclass(frozen=True)
@@ -157,16 +157,20 @@ class Kernel:
     discards: frozenset[str] = frozenset()  # the fields whose contents it forgets first
 
 
+_NODES = (Variable, Cell, Operation)  # as a union, they would be joined again in every test
+_SCALARS = (int, float, *_NODES)
+
+
 def is_constant(value: object) -> bool:
     return isinstance(value, (int, float))
 
 
 def is_scalar(value: object) -> bool:
-    return isinstance(value, int | float | Variable | Cell | Operation)
+    return isinstance(value, _SCALARS)
 
 
 def kind_of(value: Any) -> str:
-    if isinstance(value, Variable | Cell | Operation):
+    if isinstance(value, _NODES):
         return value.kind
     if not is_constant(value):
         raise TypeError(f"a number is needed here, not {type(value).__name__}")
@@ -289,20 +293,21 @@ def walk(block: list[Statement]) -> Iterator[Statement]:
             yield from walk(statement.body)
 
 
-def parts(value: Any) -> Iterator[Any]:
+def parts(value: Any) -> list[Any]:
     """An expression and all those inside it."""
-    yield value
-    if isinstance(value, Operation):
-        for argument in value.arguments:
-            yield from parts(argument)
-    elif isinstance(value, Cell):
-        yield from _address_parts(value)
+    found, waiting = [], [value]
+    while waiting:
+        found.append(part := waiting.pop())
+        if type(part) is Operation:
+            waiting += part.arguments[::-1]
+        elif type(part) is Cell:
+            waiting += _address(part)[::-1]
+    return found
 
 
-def _address_parts(cell: Cell) -> Iterator[Any]:
-    outside = (cell.storage.content, *cell.storage.shape[1:]) if cell.storage.home == "buffer" else ()
-    for index in (*cell.indices, *outside):
-        yield from parts(index)
+def _address(cell: Cell) -> tuple[Any, ...]:
+    storage = cell.storage
+    return (*cell.indices, storage.content, *storage.shape[1:]) if storage.home == "buffer" else cell.indices
 
 
 def read_by(statement: Statement) -> Iterator[Any]:
@@ -311,7 +316,7 @@ def read_by(statement: Statement) -> Iterator[Any]:
         case Assign(target, value):
             yield from parts(value)
             if isinstance(target, Cell):
-                yield from _address_parts(target)
+                yield from parts(target)[1:]
         case If(condition):
             yield from parts(condition)
         case Loop(_, start, stop):

@@ -71,6 +71,10 @@ def _takes_lanes(storage: Storage, axis: int) -> bool:
 
 
 def cell(storage: Storage, indices: tuple[Any, ...]) -> Any:
+    if storage.home == "table" and kind_of(index := indices[0]) == REAL:
+        # Whole numbers are kept inside too, for a C compiler that assumes away NaN.
+        whole = int(index) if is_constant(index) else operate("int", index)
+        indices = (operate("min", operate("max", whole, 0), storage.shape[0] - 1),)
     if storage.home == "table" and all(map(is_constant, indices)):
         return storage.content[indices].item()
     return Cell(storage, indices)

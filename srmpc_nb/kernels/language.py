@@ -52,6 +52,12 @@ def rare(function: Decorated) -> Decorated:
     return kernel(function)
 
 
+def dormant(function: Decorated) -> Decorated:
+    """A rare kernel that most steps never call. Only its smallest loops are worth the time to unroll."""
+    function.is_dormant = True  # type: ignore[attr-defined]
+    return rare(function)
+
+
 def inline(function: Decorated) -> Decorated:
     """Expand at every call, so that shapes stay constant. It may return a view, but not early."""
     return function
@@ -100,6 +106,11 @@ def panels(count: int) -> range:
 def rolled(count: int) -> range:
     """A `range` that is not unrolled, because its body is long."""
     return range(count)
+
+
+def entry(table: Array, index: float) -> float:
+    """Of a constant table, at a whole number that may differ from lane to lane. Beyond an end, that end's."""
+    return float(table[int(min(max(0.0, index), len(table) - 1))])
 
 
 def any_lane(condition: bool) -> bool:

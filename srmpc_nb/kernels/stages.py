@@ -27,6 +27,7 @@ class Stages(Part):
     n_forecast: int
     n_point: int  # nz + n_forecast
     angle_states: tuple[int, ...]
+    quaternion_states: tuple[tuple[int, ...], ...]
     tol: Tolerances
 
     T: int = fixed(whole=True)  # stages: the horizon, after those in which an input is already sent

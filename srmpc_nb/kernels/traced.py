@@ -6,7 +6,7 @@ Its derivatives are in z, and are stored as their non-zeros. "Curved" variables 
 from collections.abc import Callable
 
 from .language import Array, empty, inline, zeros
-from .linalg.matrix import add
+from .linalg.matrix import add, is_finite
 
 
 class Function:
@@ -31,6 +31,12 @@ class Function:
     hessian: Callable[..., None]  # the non-zeros of the Hessians
     third: Callable[..., None]  # μ, M at the pairs, out += ∇ tr(M ∇²(μᵀrows))
 
+    # Large dynamics have these in place of `hessian`. Each is a few times the work of `slope`.
+    by_direction: bool
+    weighted_hessian: Callable[..., None]  # μ, ∇²(μᵀrows) at the pairs
+    traces: Callable[..., None]  # M at the pairs, tr(M ∇²row) for each row
+    jacobian_gradient: Callable[..., None]  # J̄ at the bent entries, out += ∇⟨J̄, J⟩
+
 
 @inline
 def dense_jacobian(f: Function, slopes: Array, columns: int) -> Array:
@@ -52,6 +58,11 @@ def add_jacobian_transposed(f: Function, out: Array, slopes: Array, v: Array) ->
                 out[a] += slopes[e] * v[i]
             else:
                 add(out[a], slopes[e], v[i])
+
+
+@inline
+def finite_or_zero(value: float) -> float:
+    return value if is_finite(value) else 0.0
 
 
 @inline

@@ -65,3 +65,9 @@ def is_risk(value: float) -> bool:
 def softens(penalty: float, low: float, high: float) -> bool:
     """Whether a penalty will do for a state's soft bounds."""
     return is_weight(penalty) and (penalty > 0.0 or not (is_finite(low) or is_finite(high)))
+
+
+@inline
+def is_unit(squared_norm: float) -> bool:
+    """Of a quaternion, as one is typed with a digit or two."""
+    return squared_norm >= 0.8 and squared_norm <= 1.2

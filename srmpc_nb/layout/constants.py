@@ -128,6 +128,7 @@ def _features(problem: Description, sizes: dict[str, int]) -> dict[str, Any]:
         "chooses_substeps": model.chooses_substeps,
         "watches_motion": bool(model.dynamics.nonlinear_rows) or kinked or problem.purpose == "model",
         "kinked": kinked,
+        "has_kinks": not all(each.smooth for each in (model.dynamics, costs, constraints)),
         "linear": not model.dynamics.nonlinear_rows,
         "nonlinear": varying_noise or any(function.nonlinear_rows for function in functions),
         "mixed_delays": problem.mixed_delays,
@@ -169,6 +170,8 @@ def _features(problem: Description, sizes: dict[str, int]) -> dict[str, Any]:
         "has_mixed_rows": any(constraints.rows_with(sizes["ne"])),
         "has_obstacles": bool(_obstacles(problem)),
         "angle_states": problem.angle_states,
+        "quaternion_states": problem.quaternion_states,
+        "quaternion_readings": problem.quaternion_readings,
     }
 
 

@@ -36,6 +36,8 @@ class Description:
     rate_terms: bool = False
     state_bounds: str = ""  # or "soft", or "hard"
     angle_states: tuple[int, ...] = ()
+    quaternion_states: tuple[tuple[int, ...], ...] = ()
+    quaternion_readings: tuple[tuple[int, ...], ...] = ()
     forecast_sizes: tuple[int, ...] = ()
     costs: FunctionCode = _NO_ROWS
     exact_hessian: bool = False

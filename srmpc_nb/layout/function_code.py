@@ -1,15 +1,29 @@
 """A traced function as the compiler takes it: its sparsity, and the source of each derivative."""
 
 import ast
+import hashlib
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from ..kernels import language, traced
 from ..kernels.dynamics import untraced
 
 Table = tuple[tuple[int, int], ...]
+
+
+@dataclass(frozen=True)
+class Data:
+    """An array that a function reads, named after its content."""
+
+    name: str
+    values: Any = field(compare=False, repr=False)
+
+    @classmethod
+    def of(cls, values: Any) -> "Data":
+        return cls(f"data_{hashlib.sha256(values.tobytes()).hexdigest()[:16]}", values)
 
 
 @dataclass(frozen=True)
@@ -25,6 +39,8 @@ class FunctionCode:
     nonlinear_rows: tuple[int, ...] = ()
     smooth: bool = True  # known to have no kink or jump
     by_address: bool = False
+    by_direction: bool = False
+    data: tuple[Data, ...] = ()
 
     def rows_with(self, first_variable: int) -> list[bool]:
         """Whether each row depends on this variable or a later one."""
@@ -50,19 +66,22 @@ class FunctionCode:
             "n_pairs": len(self.pair_at),
             "n_hessian": len(self.hessian_at),
             "n_bent": len(bent),
+            "by_direction": self.by_direction,
+            "n_written_out": 0 if self.by_direction else len(self.hessian_at),
+            **{each.name: each.values for each in self.data},
         }
 
     def literals(self) -> set[float]:
         nodes = (node for source in self.sources[:1] for node in ast.walk(ast.parse(source)))
-        return {
-            node.value for node in nodes if isinstance(node, ast.Constant) and isinstance(node.value, float)
-        }
+        found = {n.value for n in nodes if isinstance(n, ast.Constant) and isinstance(n.value, float)}
+        tables = (each.values for each in self.data if each.name in self.sources[0] and each.values.ndim == 1)
+        return found.union(*(values[np.isfinite(values)].tolist() for values in tables))
 
     def functions(self) -> dict[str, Any]:
         functions: dict[str, Any] = {}
         for source in self.sources:
             defined: dict[str, Any] = {}
-            exec(source, {**vars(untraced), "math": math}, defined)
+            exec(source, {**vars(language), **vars(traced), **vars(untraced), "math": math}, defined)
             functions |= defined
             defined.popitem()[1].source = source
         return functions

@@ -48,7 +48,8 @@ def _as_table(name: str, value: Any) -> Any:
     if isinstance(value, SimpleNamespace):
         return SimpleNamespace(**{key: _as_table(f"{name}_{key}", each) for key, each in vars(value).items()})
     if isinstance(value, np.ndarray):
-        return View.of(Storage(name.replace(".", "_"), value.shape, INT, "table", content=value))
+        kind = REAL if value.dtype.kind == "f" else INT
+        return View.of(Storage(name.replace(".", "_"), value.shape, kind, "table", content=value))
     return value
 
 

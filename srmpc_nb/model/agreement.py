@@ -8,6 +8,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from .calls import has_loop
 from .checks import Floats
 from .graph import ByNode, constant, operands, walk
 from .symbols import TraceError
@@ -139,6 +140,8 @@ def _agrees(function: Any, point: Point, expected: Floats) -> bool:
     if found.shape != expected.shape:
         return False
     known = np.isfinite(expected)
+    if has_loop(function):  # on numbers, a factor of 0 can hide from a root what is not finite
+        known &= np.isfinite(found)
     found, expected = found[known], expected[known]
     with np.errstate(all="ignore"):
         slack = 1e-6 * np.abs(expected) + 1e-9 * np.abs(expected).max(initial=1e-3)

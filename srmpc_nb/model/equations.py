@@ -8,6 +8,7 @@ import numpy as np
 
 from ..layout.function_code import FunctionCode
 from . import by_address, checks
+from .calls import has_loop
 from .checks import Floats
 from .derivatives import Derivatives
 from .signature import Signature
@@ -62,9 +63,9 @@ class Equations:
     def is_linear(self) -> bool:
         """Whether the dynamics are, in x and u."""
         x, u, p = self.signature.symbols()
-        return "rhs" in self.traced and bool(
-            ca.is_linear(self.traced["rhs"].function(x, u, p), ca.vertcat(x, u))
-        )
+        if self.untraced or ca.OP_CALL in self.traced["rhs"].operations():
+            return False
+        return bool(ca.is_linear(self.traced["rhs"].function(x, u, p), ca.vertcat(x, u)))
 
     @classmethod
     def hand_derived(
@@ -161,6 +162,20 @@ class Equations:
         derivatives = self._derivatives(family)
         return Traced.of(self._shape(name), derivatives.entries(order), derivatives.point)
 
+    def inputs_without_slope(self) -> list[bool]:
+        """For each, whether the dynamics depend on it and yet have no slope in it."""
+
+        def find() -> list[bool]:
+            x, u, p = self.signature.symbols()
+            acts = ca.which_depends(self.traced["rhs"].function(x, u, p), u, 1, False)
+            sloped = self.without_derivatives()._derivatives("dynamics").inputs_with_slope()
+            return [each and not has_slope for each, has_slope in zip(acts, sloped, strict=True)]
+
+        return [] if self.untraced else list(self.once("without slope", find))
+
+    def has_root(self) -> bool:
+        return any(has_loop(each.function) for each in self.traced.values())
+
     def reads(self, index: int) -> bool:
         """Whether the dynamics or the sensor may depend on this entry of p."""
         point = self.signature.symbols()
@@ -168,7 +183,12 @@ class Equations:
         return bool(self.untraced) or any(ca.depends_on(value, point[2][index]) for value in values)
 
     def code(
-        self, family: str, order: int, learnt: tuple[int, ...], forecast_at: tuple[int, ...]
+        self,
+        family: str,
+        order: int,
+        learnt: tuple[int, ...],
+        forecast_at: tuple[int, ...],
+        contractions: tuple[str, ...] = (),
     ) -> FunctionCode:
         """With the derivatives up to this order."""
         name = FAMILIES[family][0]
@@ -178,8 +198,10 @@ class Equations:
         if self.untraced:
             return by_address.dense_code(list(_PLACES).index(name), n_rows, nz, order)
         code: FunctionCode = self.once(
-            (family, order, learnt, forecast_at),
-            lambda: self._derivatives(family, learnt).code(order, forecast_at, lenient=True),
+            (family, order, learnt, forecast_at, contractions),
+            lambda: self._derivatives(family, learnt).code(
+                order, forecast_at, lenient=True, contractions=contractions
+            ),
         )
         return code
 
@@ -199,4 +221,4 @@ class Equations:
         for family, names in FAMILIES.items():
             if names[0] in self.traced:
                 pieces += self._derivatives(family).njit_sources(names)
-        return "\n\n".join(pieces)
+        return "\n\n".join(dict.fromkeys(pieces))

@@ -85,9 +85,22 @@ def nearby(root: Any, most: int, enters: Enters = lambda node: True) -> list[Any
     return found
 
 
+def call_with(function: Any, arguments: list[Any]) -> list[Any]:
+    """From the non-zeros of all its inputs to those of all its outputs."""
+    rest, inputs = iter(arguments), []
+    for i in range(function.n_in()):
+        entries = ca.vertcat(ca.SX(0, 1), *(next(rest) for _ in range(function.nnz_in(i))))
+        inputs.append(ca.SX(function.sparsity_in(i), entries))
+    return [entry for output in function.call(inputs) for entry in output.nonzeros()]
+
+
 def with_operands(node: Any, new: list[Any]) -> Any:
     if all(map(same, operands(node), new)):
         return node
+    if node.is_output():
+        return new[0].get_output(node.which_output())
+    if node.is_call():
+        return call_with(node.which_function(), new)[0].dep(0)
     return (ca.SX.unary if len(new) == 1 else ca.SX.binary)(node.op(), *new)
 
 

@@ -141,7 +141,7 @@ def rebound(value: Any, reach: Reach) -> Any:
     """The stand-in for a function, or for anything that it refers to."""
     if isinstance(value, types.ModuleType):
         return value if value.__name__ == "casadi" else _Module(value, reach)
-    if not callable(value) or isinstance(value, type):
+    if not callable(value) or isinstance(value, type) or getattr(value, "takes_symbols", None) is True:
         return value
     value = getattr(value, "py_func", value)
     name = getattr(value, "__name__", "")

@@ -26,7 +26,11 @@ class Stepper:
     integrator: str
 
     def code(
-        self, orders: tuple[int, int], learnt: tuple[int, ...] = (), forecast_at: tuple[int, ...] = ()
+        self,
+        orders: tuple[int, int],
+        learnt: tuple[int, ...] = (),
+        forecast_at: tuple[int, ...] = (),
+        contractions: tuple[str, ...] = (),
     ) -> ModelCode:
         """With the derivatives of the dynamics and of the sensor up to these orders. 0 is no sensor."""
         equations, signature = self.equations, self.equations.signature
@@ -36,7 +40,7 @@ class Stepper:
             n_params=signature.n_params,
             learnt=learnt,
             forecast_at=forecast_at,
-            dynamics=equations.code("dynamics", orders[0], learnt, forecast_at),
+            dynamics=equations.code("dynamics", orders[0], learnt, forecast_at, contractions),
             sensor=equations.code("sensor", orders[1], learnt, forecast_at) if orders[1] else FunctionCode(),
             integrator=self.integrator,
             substeps=self.substeps or 1,

@@ -20,10 +20,18 @@ class TraceError(TypeError, ValueError):
     """A function does something that cannot be recorded."""
 
 
+class TooLarge(TraceError):
+    """No other way of tracing it would help."""
+
+
 # Decides an `if` on a symbol, while the paths of a hand-derived function are explored.
 branch_chooser: ContextVar[Callable[[Any], bool] | None] = ContextVar("branch_chooser", default=None)
 # Collects what must hold for NumPy's result to mean anything, such as the order of a table's points.
 premises: ContextVar[list[Any] | None] = ContextVar("premises", default=None)
+
+# Counts the operations of the function that is being traced.
+operation_count: ContextVar[list[int] | None] = ContextVar("operation_count", default=None)
+MOST_TRACED = 150_000
 
 CASADI = (ca.SX, ca.DM)
 _LOGICAL = {ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_NOT, ca.OP_AND, ca.OP_OR}
@@ -37,6 +45,14 @@ def assume(conditions: Iterable[Any]) -> None:
     collected = premises.get()
     if collected is not None:
         collected.extend(conditions)
+
+
+def count_operations(done: int, coming: int = 0) -> None:
+    count = operation_count.get()
+    if count is not None:
+        count[0] += done
+        if count[0] + coming > MOST_TRACED:
+            raise TooLarge(f"it takes over {MOST_TRACED:,} operations, which is the most that can be traced")
 
 
 def unmasked(value: Any) -> Any:
@@ -100,6 +116,7 @@ def _is_ordinary(value: Any) -> bool:
 
 
 def _record(name: str, *values: Any) -> "Symbol":
+    count_operations(1)
     if name in _SUMS_AND_PRODUCTS and all(map(_is_ordinary, values)):  # most of a large model, so a short cut
         sx = ca.SX.binary(_SUMS_AND_PRODUCTS[name], *map(expression, values))
         return Symbol(sx, risky=any(map(_risky, values)))
@@ -180,6 +197,7 @@ def as_casadi(value: Any) -> Any:
 
 
 def each(function: Callable[..., Any], *values: Any) -> Any:
+    count_operations(0, max(value.size if isinstance(value, np.ndarray) else 1 for value in values))
     with np.errstate(all="ignore"):  # CasADi's own arithmetic leaves floating-point flags set
         return as_symbols(np.frompyfunc(function, len(values), 1)(*map(objects, values)))
 
@@ -304,7 +322,8 @@ class Symbol(Traceable):
             return float(self.sx)
         raise TraceError(
             "a state, an input or a parameter cannot become a plain number, as `math`'s functions, `float` "
-            "and arrays of numbers need. Write np.sin(x[0]) instead of math.sin(x[0]), and return a list"
+            "and arrays of numbers need. Write np.sin(x[0]) instead of math.sin(x[0]), and return a list. "
+            "Wrap a SciPy spline or table in traceable()"
         )
 
     def __index__(self) -> int:

@@ -1,7 +1,9 @@
 """Record a user's function of (x, u, p) by running it on symbols."""
 
 import contextlib
+import functools
 import math
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -12,20 +14,26 @@ from numpy.typing import ArrayLike
 
 from .agreement import SWITCHES, Witness, probes
 from .array_functions import call_function
+from .calls import Opened
+from .casadi_calls import NOT_SCALAR_CASADI, with_own_calls
+from .checks import MAX_STATES
 from .graph import EXPONENTIALS, POWERS
+from .instructions import PRINTABLE
 from .kinks import finite_roots, one_sided
 from .overflow import without_overflow
 from .poles import without_poles
-from .printing import PRINTABLE
 from .rebind import Reach, rebound
 from .signature import Signature
 from .sparse import sparse_products
 from .symbols import (
+    MOST_TRACED,
     SymbolArray,
+    TooLarge,
     Traceable,
     TraceError,
     branch_chooser,
     expression,
+    operation_count,
     premises,
     symbol_array,
     unmasked,
@@ -38,10 +46,7 @@ Index = tuple[int, ...]
 Entries = dict[Index, Any]  # the non-zeros of an array, as expressions
 
 MOST_PATHS = 64
-_NOT_SCALAR_CASADI = (
-    "CasADi's interpolants, solvers, callbacks and MX cannot be compiled. For a table, write "
-    "np.interp(x[0], grid, values) instead; for the rest, write the formula with SX or NumPy"
-)
+MOST_ROWS = MAX_STATES**2  # a covariance. The other functions have lower limits of their own
 
 
 @dataclass(frozen=True)
@@ -62,8 +67,7 @@ class Traced:
         return cls(shape, tuple(entries), ca.Function("traced", point, [values]))
 
     def at(self, point: list[Any]) -> Entries:
-        values = self.function(*point)
-        return {index: values[position] for position, index in enumerate(self.indices)}
+        return dict(zip(self.indices, ca.densify(ca.SX(self.function(*point))).nonzeros(), strict=True))
 
     def on_symbols(self, *arguments: Any) -> Any:
         """Inside another function that is being traced."""
@@ -71,7 +75,11 @@ class Traced:
         return symbol_array(ca.vertcat(*(found.get((i,), ca.SX(0)) for i in range(self.shape[0]))))
 
     def operations(self) -> set[int]:
-        return {self.function.instruction_id(k) for k in range(self.function.n_instructions())}
+        return self._operations
+
+    @functools.cached_property
+    def _operations(self) -> set[int]:
+        return set(map(self.function.instruction_id, range(self.function.n_instructions())))
 
     def check_at(self, x: ArrayLike, u: ArrayLike, p: ArrayLike) -> None:
         """Raise `TraceError` if the plain function is at hand, unchanged, and differs here. `p` is flat."""
@@ -80,14 +88,15 @@ class Traced:
             self.witness.check_later(self.function, (x, u, p))
 
 
-def _with_finite_slopes(traced: Traced, entries: Entries, point: list[Any]) -> Traced:
+def with_finite_slopes(traced: Traced, entries: Entries, point: list[Any]) -> Traced:
     """The same values, by formulas whose derivatives are finite wherever that can be had."""
     operations, z = traced.operations(), ca.vertcat(*point[:2])
     roots = operations & {ca.OP_SQRT, *POWERS}
     gates = operations & {ca.OP_SIGN, ca.OP_LT, ca.OP_LE, ca.OP_COPYSIGN}
     if not operations & {*roots, *gates, *EXPONENTIALS, ca.OP_DIV, ca.OP_INV, ca.OP_LOG, ca.OP_LOG1P}:
         return traced
-    values = ca.cse(ca.densify(ca.vertcat(*entries.values()))).nonzeros()
+    calls = Opened(ca.cse(ca.densify(ca.vertcat(*entries.values()))).nonzeros(), ca.OP_CALL in operations)
+    values = [*calls.values, *calls.arguments]
     if (roots and gates) or (ca.OP_FABS in operations and (roots or gates)):
         values = one_sided(values, z, bool(gates))
     if operations & {ca.OP_DIV, ca.OP_INV, *POWERS}:
@@ -95,6 +104,7 @@ def _with_finite_slopes(traced: Traced, entries: Entries, point: list[Any]) -> T
     if operations & {*EXPONENTIALS, *POWERS, ca.OP_LOG, ca.OP_LOG1P}:
         values = without_overflow(values)
     values = finite_roots(values) if roots else values
+    values = calls.closed_anew(values[: len(entries)], values[len(entries) :])
     return Traced.of(traced.shape, dict(zip(entries, values, strict=True)), point)
 
 
@@ -111,7 +121,7 @@ def _run(name: str, function: Callable[..., Any], signature: Signature, point: l
     return result
 
 
-def _results(name: str, result: Any) -> list[Any]:
+def results_in(name: str, result: Any) -> list[Any]:
     """The scalars in it."""
     if result is None:
         raise ValueError(f"{name} returned None. It must return a list or an array")
@@ -120,7 +130,7 @@ def _results(name: str, result: Any) -> list[Any]:
     if isinstance(result, np.ndarray) or hasattr(result, "to_numpy"):
         result = np.asarray(unmasked(result)).ravel().tolist()
     if isinstance(result, list | tuple):
-        return [value for item in result for value in _results(name, item)]
+        return [value for item in result for value in results_in(name, item)]
     return [result]
 
 
@@ -132,6 +142,8 @@ def _first_that_runs(
         try:
             callee = rebound(function, reach)
             return callee, record(callee)
+        except TooLarge as error:
+            raise TraceError(f"{name}: {error}") from None
         except Exception as error:
             failure = error
         if reach == Reach.ARRAYS and not isinstance(failure, TraceError):
@@ -141,7 +153,7 @@ def _first_that_runs(
     if isinstance(refusal, TraceError):
         raise TraceError(f"{name}: {refusal}").with_traceback(failure.__traceback__) from None
     sizes = ", ".join(f"{part.numel()} in {letter}" for letter, part in zip("xup", point, strict=True))
-    advice = f"\n{_NOT_SCALAR_CASADI}" if "eval_sx" in str(failure) or "MX" in str(failure) else ""
+    advice = f"\n{NOT_SCALAR_CASADI}" if "eval_sx" in str(failure) or "MX" in str(failure) else ""
     raise TraceError(
         f"{name}(x, u, p) failed, with {sizes}: {type(failure).__name__}: {failure}{advice}"
     ) from failure
@@ -149,14 +161,25 @@ def _first_that_runs(
 
 def _check_operations(name: str, traced: Traced) -> None:
     function, unknown = traced.function, traced.operations() - PRINTABLE
-    if ca.OP_CALL in unknown:
-        raise TraceError(f"{name}: {_NOT_SCALAR_CASADI}")
     for operation in unknown:
         label = next(key[3:].lower() for key in dir(ca) if key[:3] == "OP_" and getattr(ca, key) == operation)
         raise TraceError(f"{name}: CasADi's {label} cannot be compiled. Use NumPy's functions instead")
     constants = (k for k in range(function.n_instructions()) if function.instruction_id(k) == ca.OP_CONST)
     if any(math.isnan(function.instruction_constant(k)) for k in constants):
         raise ValueError(f"{name} contains a constant that is NaN")
+
+
+def _refuse_many_rows(name: str, plain: Callable[..., Any], signature: Signature) -> None:
+    """On numbers, which is a hundred times as quick as on symbols."""
+    try:
+        with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+            rows = len(
+                plain(*(np.full(size, 0.5) for size in (signature.nx, signature.nu, signature.n_params)))
+            )
+    except Exception:
+        return  # the trace will say why, if it is more than that point
+    if rows > MOST_ROWS:
+        raise ValueError(f"{name} has {rows:,} rows, and no function may have more than {MOST_ROWS:,}")
 
 
 def trace_returned(name: str, function: Any, signature: Signature, size: int | None) -> Traced:
@@ -167,17 +190,24 @@ def trace_returned(name: str, function: Any, signature: Signature, size: int | N
 
     def record(callee: Callable[..., Any]) -> tuple[Traced, Entries, list[Any]]:
         assumed: list[Any] = []
-        token = premises.set(assumed)
+        token, counting = premises.set(assumed), operation_count.set([0])
         try:
             with sparse_products(), np.errstate(all="ignore"):
-                values = _results(name, _run(name, callee, signature, point))
+                values = results_in(name, _run(name, callee, signature, point))
         finally:
             premises.reset(token)
+            operation_count.reset(counting)
         entries: Entries = {(i,): expression(value) for i, value in enumerate(values)}
-        return Traced.of((len(values),), entries, point), entries, assumed
+        traced = Traced.of((len(values),), entries, point)
+        if traced.function.n_instructions() > 2 * MOST_TRACED:  # made by CasADi. Its constants count too
+            raise TooLarge(f"it takes over {MOST_TRACED:,} operations, which is the most that can be traced")
+        if ca.OP_CALL in traced.operations():
+            entries = dict(zip(entries, with_own_calls(list(entries.values())), strict=True))
+            traced = Traced.of(traced.shape, entries, point)
+        return traced, entries, assumed
 
     def plain(x: Any, u: Any, p: Any) -> Any:
-        return np.array([float(value) for value in _results(name, function(x, u, signature.named(p)))])
+        return np.array([float(value) for value in results_in(name, function(x, u, signature.named(p)))])
 
     def traces_the_same() -> bool:
         try:
@@ -185,6 +215,7 @@ def trace_returned(name: str, function: Any, signature: Signature, size: int | N
         except TraceError:
             return False
 
+    _refuse_many_rows(name, plain, signature)
     callee, (written, entries, assumed) = _first_that_runs(name, function, point, record)
     if not written.shape[0] or size not in (None, written.shape[0]):
         raise ValueError(f"{name} must return {size or 'some'} results, got {written.shape[0]}")
@@ -195,10 +226,10 @@ def trace_returned(name: str, function: Any, signature: Signature, size: int | N
             f"{name} gives another result each time: it is random, or remembers its calls. "
             "Noise belongs in the problem's W and V"
         )
-    traced = _with_finite_slopes(written, entries, point)
+    traced = with_finite_slopes(written, entries, point)
     holds = ca.Function("premises", point, [ca.vertcat(ca.SX(1), *assumed)])
     witness = Witness(name, plain, written.function, holds, traces_the_same)
-    switches = written.operations() & SWITCHES
+    switches = written.operations() & SWITCHES and ca.OP_CALL not in written.operations()
     for probe in probes(list(entries.values()) if switches else [], point):
         witness.check_at_set_up(traced.function, probe)
     return replace(traced, witness=witness)
@@ -241,7 +272,7 @@ def trace_filled(name: str, function: Any, signature: Signature, shape: Index) -
         return entries
 
     filled = {index: value for index, value in explore([]).items() if not value.is_zero()}
-    return _with_finite_slopes(Traced.of(shape, filled, point), filled, point)
+    return with_finite_slopes(Traced.of(shape, filled, point), filled, point)
 
 
 def _either(condition: Any, a: Any, b: Any) -> Any:

@@ -15,6 +15,7 @@ from .symbols import (
     as_casadi,
     as_symbols,
     cast,
+    count_operations,
     objects,
     scalar_function,
 )
@@ -98,10 +99,16 @@ def _fold(ufunc: Any, method: str, inputs: tuple[Any, ...], options: dict[str, A
     return as_symbols(getattr(pairwise, method)(a, *inputs[1:], **options))
 
 
+def _terms(factor: Any) -> int:
+    """The least that a product with it has."""
+    return int(np.count_nonzero(factor)) if isinstance(factor, np.ndarray) and factor.dtype != object else 0
+
+
 def _product(ufunc: Any, inputs: tuple[Any, ...], options: dict[str, Any]) -> Any:
     if ufunc is np.matmul and any(isinstance(item, CASADI) for item in inputs):
         left, right = (item if isinstance(item, CASADI) else as_casadi(item) for item in inputs)
         return left @ right
+    count_operations(0, 2 * max(map(_terms, inputs)))
     return as_symbols(ufunc(*map(objects, inputs), **options))
 
 

@@ -11,6 +11,7 @@ from ..kernels.codes import FAULT, INFEASIBLE, LEARNING_SKIPPED, MODEL_NOT_FINIT
 from ..layout.record import Record
 from ..model import checks
 from ..model.checks import Floats
+from ..problem.angles import reference_near
 from ..problem.lowering import layout_of
 from ..problem.objective import Objective, chosen_objective, objective_code
 from ..problem.problem import Problem
@@ -66,6 +67,8 @@ def _started(
 ) -> Record:
     belief = initial_belief(problem, x0, cov0)
     start, objective = belief[0][: problem.model.nx], chosen_objective(problem, objective)
+    if problem.quaternion_states:  # a plan has no kernel that finds P_N="lqr" again for the start's signs
+        problem = problem.replace(x_ref=reference_near(problem, start))
     check_functions(problem, start, inputs)
     substeps = fewest_substeps(problem, start)
     layout = layout_of(problem, objective_code(objective), "offline", substeps=substeps)

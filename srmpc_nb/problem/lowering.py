@@ -15,7 +15,7 @@ from ..layout.layout import CAPACITIES, Layout
 from ..model.checks import Floats
 from ..model.signature import flat
 from ..model.stage_function import stacked_code
-from .angles import periods
+from .angles import periods, quaternion_readings
 from .constraint import SETTABLE
 from .statement import Statement
 
@@ -52,9 +52,9 @@ def layout_of(
     priced = bool(problem.cost or problem.terminal_cost)
     # Where Gauss-Newton lacks curvature, the line search keeps changing κ, and the dual weights never settle.
     exact = priced or (objective == DUAL and purpose == "offline")
-    model = stepper.code(
-        (max(order, 2) if priced else order, 2 if second_order else min(order, 2)), *variables
-    )
+    needs = {"jacobian_gradient": order > 1, "weighted_hessian": exact or order > 2, "third": order > 2}
+    orders = max(order, 2) if priced else order, 2 if second_order else min(order, 2)
+    model = stepper.code(orders, *variables, tuple(name for name, needed in needs.items() if needed))
     if substeps and model.dynamics.hessian_at:  # only the passes for curvature keep each substep's points
         model = dataclasses.replace(model, substeps=substeps)
     costs = (problem.cost, problem.terminal_cost, *filter(None, [problem.outputs]))
@@ -70,6 +70,8 @@ def layout_of(
         rate_terms=problem.R_du is not None,
         state_bounds="" if problem.x_min is None else "hard" if problem.x_penalty is None else "soft",
         angle_states=problem.angle_states,
+        quaternion_states=problem.quaternion_states,
+        quaternion_readings=quaternion_readings(problem),
         forecast_sizes=tuple(np.size(rows[0]) for rows in problem.forecast.values()),
         costs=stacked_code(costs, 3 if objective == DUAL else max(order, 2), *variables),
         exact_hessian=exact and bool(model.dynamics.hessian_at),
@@ -92,7 +94,16 @@ def filter_layout(problem: Statement, purpose: str, second_order: bool, **option
     """The filter alone, so that costs and limits make no difference to what is compiled."""
     whole = layout_of(problem, NOMINAL, purpose, second_order=second_order)
     model = problem.model._stepper.code((1, 1 + second_order), whole.model.learnt, whole.model.forecast_at)
-    kept = ("ny", "forecast_sizes", "process_noise", "sensor_noise", "second_order", "has_range")
+    kept = (
+        "ny",
+        "forecast_sizes",
+        "process_noise",
+        "sensor_noise",
+        "second_order",
+        "has_range",
+        "quaternion_states",
+        "quaternion_readings",
+    )
     return _shared(Layout(model, purpose, **{name: getattr(whole, name) for name in kept}, **options))
 
 

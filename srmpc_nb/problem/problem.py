@@ -16,6 +16,7 @@ from ..model.checks import Floats
 from ..model.noise_function import Noise, NoiseFunction
 from ..model.stage_function import StageFunction
 from . import lowering, lqr
+from .angles import check_quaternions, normalised_step
 from .constraint import DEFAULT_RISK, Constraint, check_risk, soft_with_risk, traced_constraints
 from .estimate import Estimate
 from .statement import Statement
@@ -65,6 +66,7 @@ class Problem(Statement):
         x_risk: ArrayLike | None = None,
         forecast: Mapping[str, ArrayLike] | None = None,
         x_range: tuple[ArrayLike | None, ArrayLike | None] | None = None,
+        quaternion_states: Sequence[Sequence[int | str]] = (),
     ) -> None:
         given = {name: value for name, value in locals().items() if name != "self"}
         if not isinstance(model, Model):
@@ -83,12 +85,14 @@ class Problem(Statement):
         fields["u_min"], fields["u_max"] = checks.bounds("u", u_min, u_max, model.input_names)
         fields["forecast"] = MappingProxyType(self._forecasts(forecast))
         fields["angle_states"] = _indices("angle_states", angle_states, model.state_names)
+        fields["quaternion_states"] = self._quaternions(quaternion_states)
         fields["constraints"] = traced_constraints(constraints, model._signature)
         fields |= self._functions(cost, terminal_cost, outputs, output_weight, output_ref)
         for name, weight in {"Q": Q, "R": R}.items():
             if weight is None and not self._has_traced_costs:
                 raise TypeError(f"a Problem needs {name}, unless it has a cost or outputs")
         fields["Q"] = checks.semidefinite("Q", 0 if Q is None else Q, model.nx)
+        check_quaternions(self, "x_ref", self.x_ref, self.Q)
         fields["W"] = self._noise("W", W, model.nx)
         fields |= self._sensors(C, V, measure_every, angles)
         fields |= self._input_weights(0 if R is None else R, R_du, du_max)
@@ -222,6 +226,21 @@ class Problem(Statement):
             raise ValueError(f"x_penalty must be positive for every state with a bound, got {x_penalty}")
         return {"x_min": x_min, "x_max": x_max, "x_penalty": x_penalty}
 
+    def _quaternions(self, given: Any) -> tuple[tuple[int, ...], ...]:
+        groups = np.array(given, dtype=object)
+        if groups.size and (groups.ndim not in (1, 2) or groups.shape[-1] != 4):
+            raise ValueError(
+                f"quaternion_states must be lists of four states, such as [[3, 4, 5, 6]], got {given!r}"
+            )
+        found = tuple(
+            _indices("quaternion_states", group, self.model.state_names) for group in groups.reshape(-1, 4)
+        )
+        if len({*self.angle_states, *(j for group in found for j in group)}) < groups.size + len(
+            self.angle_states
+        ):
+            raise ValueError(f"a state comes twice in quaternion_states and angle_states: got {given!r}")
+        return found
+
     def _range(self, x_range: Any) -> Floats:
         if not (isinstance(x_range, list | tuple) or np.ndim(x_range)) or len(x_range) != 2:
             raise TypeError(f"x_range must be (lower, upper), got {x_range!r}")
@@ -272,9 +291,8 @@ class Problem(Statement):
             (y, C), weight = self.outputs.linearised(x, u, p), self.output_weight
             at_end = 1.0 - np.array(self.outputs.rows_with_input())
         R_du = 0 * self.R if self.R_du is None else self.R_du
-        return lqr.LinearProblem(
-            x, np.array(step.J[0]), step.f[0] - x, self.Q, self.R, R_du, C, y, weight, at_end
-        )
+        f, J = normalised_step(self, step.f[0], step.J[0])
+        return lqr.LinearProblem(x, np.array(J), f - x, self.Q, self.R, R_du, C, y, weight, at_end)
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"a Problem cannot be changed: use problem.replace({name}=...)")

@@ -13,11 +13,13 @@ from ..model.checks import Floats
 from ..model.equations import FAMILIES
 from ..model.noise_function import NoiseFunction
 from ..model.signature import flat
+from .angles import check_quaternions
 from .problem import Problem
 
 
 def checked_start(problem: Problem, x0: ArrayLike) -> Floats:
     start = checks.vector("x0", x0, problem.model.nx)
+    check_quaternions(problem, "x0", start)
     if problem.x_range is not None:
         for name, value, lower, upper in zip(problem.model.state_names, start, *problem.x_range, strict=True):
             if not lower <= value <= upper:
@@ -56,6 +58,7 @@ def check_functions(problem: Problem, x0: Floats, guess: Floats | None = None) -
     """
     _, u, p = problem._reference_at(0)
     u = (u if guess is None else guess[0]).clip(problem.u_min, problem.u_max)
+    check_inputs_have_slopes(problem)
     noises = [noise for noise in (problem.W, problem.V) if isinstance(noise, NoiseFunction)]
     costs = filter(None, (problem.cost, problem.terminal_cost, problem.outputs))
     functions = [*costs, *(constraint._traced for constraint in problem.constraints), *noises]
@@ -70,6 +73,16 @@ def check_functions(problem: Problem, x0: Floats, guess: Floats | None = None) -
                     f"{found.tolist()}. The first input is that of guess, or else u_ref inside its bounds"
                 )
     check_noise(problem, x0, u, p)
+
+
+def check_inputs_have_slopes(problem: Problem) -> None:
+    """No step would move an input that the dynamics see only through steps, such as those of `round`."""
+    model = problem.model
+    for name in compress(model.input_names, model._equations.inputs_without_slope()):
+        raise ValueError(
+            f"the input {name!r} has no slope in the model: it acts only through round, floor, sign or a "
+            "comparison, so no step would move it. Let it act smoothly, and round it on its way to the plant"
+        )
 
 
 def check_hand_derived(problem: Problem, layout: Layout, x0: Floats) -> None:
@@ -121,7 +134,9 @@ def warn_of_model(problem: Problem, x0: Floats, guess: Floats | None) -> None:
     if faults := model_faults(problem, x0, u, p):
         warnings.warn(
             f"the model is not finite at the start, x={x0} and u={u}: {faults}. Steps there set "
-            "MODEL_NOT_FINITE. Start a little away from that point, or smooth the formula",
+            "MODEL_NOT_FINITE. Start a little away from that point, or smooth the formula"
+            + ". Or a root has no solution there, or needs a better guess"
+            * problem.model._equations.has_root(),
             RuntimeWarning,
             stacklevel=3,
         )

@@ -46,6 +46,7 @@ class Statement:
     input_delay: Any  # an integer, or a tuple where the inputs differ
     angles: tuple[int, ...]
     angle_states: tuple[int, ...]
+    quaternion_states: tuple[tuple[int, ...], ...]
     _delays: tuple[int, ...]
     _terminal_centre: Floats
     _given: dict[str, Any]

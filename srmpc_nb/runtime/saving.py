@@ -162,6 +162,7 @@ def _identity(problem: Problem, objective: Objective) -> Arrays:
         "measure_every": problem.measure_every,
         "angles": problem.angles,
         "angle_states": problem.angle_states,
+        "quaternion_states": problem.quaternion_states,
         "learnt": list(problem.estimate),
         "estimate": [dataclasses.astuple(learnt)[:4] for learnt in problem.estimate.values()],
         "correlation": [

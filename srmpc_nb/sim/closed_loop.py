@@ -10,6 +10,7 @@ from ..kernels.codes import ANSWERED, PREPARED
 from ..layout.record import Record
 from ..model import Model, checks
 from ..model.checks import Floats
+from ..problem.angles import normalised
 from ..problem.problem import Problem
 from ..runtime.controller import Controller
 from ..runtime.loading import input_delays
@@ -88,6 +89,7 @@ def close_loop(
     prior = prior if prior is not None and prior.nx == nx else Prior.of(controller)
     offset, drawn = prior.draw(luck.unit(START, len(prior.cov))) if from_prior else (0, {})
     state = controller.x_hat + offset if state is None else state
+    state = normalised(problem, state)
     limit = _DIVERGED * (1 + max(np.abs(state).max(), np.abs(problem.x_ref).max()))
     foretold = _coming_forecasts(ws, steps)
     p, plant_p = truth.params(foretold, prior, drawn, luck)
@@ -123,6 +125,7 @@ def close_loop(
             status[k], step_us[k] = ws.status, ws.prepare_us + ws.feedback_us
             disturbance = truth.shaped(truth.W, process[k], state, held, p[k], plant_p[k])
             state = model._stepper.integrated(state, held, plant_p[k]).f[0] + disturbance
+            state = normalised(problem, state)
 
     columns: dict[str, Any] = {"x": x, "y": y, "u": u, "acting": acting, "u_before": before, "p": p}
     columns |= {"x_ref": x_ref, "u_ref": u_ref, "output_ref": output_ref, "step_us": step_us}

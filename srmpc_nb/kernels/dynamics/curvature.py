@@ -69,16 +69,20 @@ def hessian_pass(integrator: Integrator, passes: Passes) -> None:
                 pulled_s = zeros(integrator.nx)
                 add_jacobian_transposed(phi, pulled_s, points.phi_z[k, point], mu)
                 copy(pulled[s], pulled_s)
-                phi_zz = empty(phi.n_hessian)
-                phi.hessian(points.zeta[k, point], phi_zz)
                 H_s = zeros(phi.n_pairs)
-                for e in range(phi.n_hessian):
-                    H_s[phi.hessian_at[e, 1]] += mu[phi.hessian_at[e, 0]] * phi_zz[e]
+                if phi.by_direction:
+                    phi.weighted_hessian(points.zeta[k, point], mu, H_s)
+                else:
+                    phi_zz = empty(phi.n_hessian)
+                    phi.hessian(points.zeta[k, point], phi_zz)
+                    for e in range(phi.n_hessian):
+                        H_s[phi.hessian_at[e, 1]] += mu[phi.hessian_at[e, 0]] * phi_zz[e]
+                    if passes.reflects:
+                        copy(passes.phi_zz[k, point], phi_zz)
                 S = sensitivity(integrator, k, point, 0, integrator.n_reach)
                 add_lower_product(H, 1.0, S.T, hessian_times(phi, H_s, S))
                 if passes.reflects:
                     copy(passes.mu[k, point], mu)
-                    copy(passes.phi_zz[k, point], phi_zz)
                     copy(passes.H_s[k, point], H_s)
             for s in rolled(integrator.rk_stages):
                 add(lam, 1.0, pulled[s])
@@ -116,7 +120,9 @@ def trace_pass(integrator: Integrator, passes: Passes) -> None:
                 for j in range(max(s - integrator.rk_band, 0), s):
                     add(d_s, rk_a(integrator, s, j), slopes[j])
                 slope = zeros(integrator.nx)
-                for e in range(phi.n_hessian):
+                if phi.by_direction:
+                    phi.traces(points.zeta[k, point], M_s, slope)
+                for e in range(0 if phi.by_direction else phi.n_hessian):
                     slope[phi.hessian_at[e, 0]] += passes.phi_zz[k, point, e] * M_s[phi.hessian_at[e, 1]]
                 for e in range(phi.n_jacobian):
                     if phi.jacobian_at[e, 1] < integrator.nx:
@@ -167,19 +173,22 @@ def point_adjoint(integrator: Integrator, passes: Passes, k: int, point: int, KS
     """Σ_i ∇²φ_i S_s K̄_s[i]ᵀ + H_s (d_s, 0) + ∇_ζ tr(M_s H_s): all of ζ̄_s but φ_ζᵀ k̄_s."""
     points = integrator.points
     phi = integrator.dynamics
-    phi_zz = passes.phi_zz[k, point] if passes.reflects else empty(phi.n_hessian)
     if passes.reflects:
         for e in range(phi.n_bent):
             if phi.bent_at[e, 1] < integrator.n_bending:
                 KS[e] += passes.mu[k, point, phi.bent_at[e, 0]] * passes.d[k, point, phi.bent_at[e, 1]]
-    else:
-        phi.hessian(points.zeta[k, point], phi_zz)
     zeta_bar = zeros(integrator.nz)
-    for e in range(phi.n_hessian):
-        a, b = phi.pair_at[phi.hessian_at[e, 1], 0], phi.pair_at[phi.hessian_at[e, 1], 1]
-        zeta_bar[phi.curved[a]] += phi_zz[e] * KS[phi.bends_at[e, 1]]
-        if a != b:
-            zeta_bar[phi.curved[b]] += phi_zz[e] * KS[phi.bends_at[e, 0]]
+    if phi.by_direction:
+        phi.jacobian_gradient(points.zeta[k, point], KS, zeta_bar)
+    else:
+        phi_zz = passes.phi_zz[k, point] if passes.reflects else empty(phi.n_hessian)
+        if not passes.reflects:
+            phi.hessian(points.zeta[k, point], phi_zz)
+        for e in range(phi.n_hessian):
+            a, b = phi.pair_at[phi.hessian_at[e, 1], 0], phi.pair_at[phi.hessian_at[e, 1], 1]
+            zeta_bar[phi.curved[a]] += phi_zz[e] * KS[phi.bends_at[e, 1]]
+            if a != b:
+                zeta_bar[phi.curved[b]] += phi_zz[e] * KS[phi.bends_at[e, 0]]
     if passes.reflects:
         phi.third(points.zeta[k, point], passes.mu[k, point], passes.M_s[k, point], zeta_bar)
     return zeta_bar

@@ -81,7 +81,7 @@ class Passes(Stages):
     J_bar: Array = scratch("stage", "nx", "n_reach", when="learns")
     g: Array = scratch("stage", "nz", when="learns")  # ∂E/∂z_k with the other stages held
 
-    phi_zz: Array = scratch("stage", "n_points", "dynamics.n_hessian", when="reflects")
+    phi_zz: Array = scratch("stage", "n_points", "dynamics.n_written_out", when="reflects")
     mu: Array = scratch("stage", "n_points", "nx", when="reflects")
     H_s: Array = scratch("stage", "n_points", "dynamics.n_pairs", when="reflects")
     SM: Array = scratch("stage", "n_points", "dynamics.n_curved", "n_reach", when="reflects")

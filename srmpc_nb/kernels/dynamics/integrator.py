@@ -12,6 +12,7 @@ from ..linalg.matrix import add, copy, entry_sum, fill, identity, inverse, is_fi
 from ..traced import dense_jacobian
 from .fields import Integrator
 from .parameters import Parameters
+from .states import normalise, to_tangent
 
 NEWTON_STEPS = 20
 
@@ -261,6 +262,8 @@ def integrate_stages(parameters: Parameters, integrator: Integrator, first: int)
             apply_scheme(parameters, integrator, k, 1, keeps)  # with no loop, a small J stays in registers
         else:
             apply_scheme(parameters, integrator, k, integrator.substeps_taken, keeps)
+        normalise(integrator, integrator.f[k])
+        to_tangent(integrator, integrator.f[k], integrator.J[k])
     if integrator.large:
         for stage in range(first, integrator.T + 1):
             copy(integrator.J_rows[stage], integrator.J[stage])

@@ -12,7 +12,7 @@ from ..linalg.matrix import add, clip, copy, entry_sum, fill, is_finite, loaded
 from .fields import Integrator
 from .integrator import integrate_stages, take_substep
 from .parameters import Parameters
-from .states import move_state
+from .states import move_state, normalise
 
 TOLERANCE = 7.5e-4  # the finer result has an error too, and the margins below add a little
 STIFFNESS_MARGIN = 1.1
@@ -278,6 +278,7 @@ def following_state(integrator: Integrator, k: int) -> Array:
     x = loaded(integrator.f[k])
     if integrator.adapts:
         move_state(x, 1.0, integrator.planned_disturbance)
+    normalise(integrator, x)
     return x
 
 

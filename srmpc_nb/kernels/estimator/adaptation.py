@@ -2,7 +2,7 @@
 
 import math
 
-from ..language import inline, rare, rolled
+from ..language import dormant, inline, rolled
 from ..linalg.matrix import add, copy, entry_sum, fill, is_finite
 from .disturbance import correct_disturbance, find_floor, find_shapes, predict_disturbance
 from .fields import Adaptation, Filter
@@ -26,7 +26,7 @@ def forget_readings(adaptation: Adaptation) -> None:
         fill(field, 0.0)
 
 
-@rare
+@dormant
 def note_readings(f: Filter) -> None:
     """Of an update that stands. The work waits for `prepare`."""
     adaptation, estimator = f.adaptation, f.estimator
@@ -38,7 +38,7 @@ def note_readings(f: Filter) -> None:
                 adaptation.seen_V[i, j] = estimator.used[j] * estimator.V_now[i, j]
 
 
-@rare
+@dormant
 def decouple(f: Filter) -> None:
     """After an estimate that did not come of the filter's own update."""
     adaptation = f.adaptation
@@ -50,7 +50,7 @@ def decouple(f: Filter) -> None:
     copy(adaptation.stated_cov, f.estimator.cov)
 
 
-@rare
+@dormant
 def resume_tuning(f: Filter) -> None:
     """From the factors and d alone, as the C saves them."""
     decouple(f)
@@ -59,7 +59,7 @@ def resume_tuning(f: Filter) -> None:
     copy(f.gate.trusted_factors, f.adaptation.log_factors)
 
 
-@rare
+@dormant
 def return_to_stated(f: Filter) -> None:
     adaptation = f.adaptation
     for field in (adaptation.evidence, adaptation.log_factors, adaptation.W_floor, adaptation.disturbance):
@@ -70,7 +70,7 @@ def return_to_stated(f: Filter) -> None:
     fill(f.gate.trusted_factors, 0.0)
 
 
-@rare
+@dormant
 def start_tuning(f: Filter, wakes: bool) -> None:
     adaptation = f.adaptation
     if wakes:
@@ -82,7 +82,7 @@ def start_tuning(f: Filter, wakes: bool) -> None:
     adaptation.evidence[0] = CONVINCED
 
 
-@rare
+@dormant
 def revive_factors(f: Filter, biased: bool) -> None:
     """The likelihood is flat in a variance that is too small to show. Raise those that the alarm names."""
     adaptation, factors = f.adaptation, f.adaptation.log_factors
@@ -110,7 +110,7 @@ def weigh_evidence(f: Filter) -> None:
         adaptation.evidence[0] = min(evidence, standing * CONVINCED)
 
 
-@rare
+@dormant
 def adapt(f: Filter) -> None:
     """Before a prediction, if it is awake or there is an alarm. The spare stage is integrated."""
     adaptation, alarm, wakes = f.adaptation, f.watch.alarm[0], not is_awake(f.adaptation)

@@ -10,7 +10,8 @@ Plans take the same sum for white noise, so d has no room in the QP or in the sw
 import math
 
 from ..dynamics.parameters import estimated_transition
-from ..language import Array, empty, inline, rare, rolled, zeros
+from ..dynamics.states import cov_to_tangent
+from ..language import Array, dormant, empty, inline, rolled, zeros
 from ..linalg.matrix import (
     add,
     add_lower_product,
@@ -48,7 +49,9 @@ def stretch_of(f: Filter) -> float:
 
 @inline
 def stated_now(f: Filter) -> Array:
-    return stated_process_cov(f, noise_rows(f.noise.process_noise, f.integrator.z[f.T]))
+    W = stated_process_cov(f, noise_rows(f.noise.process_noise, f.integrator.z[f.T]))
+    cov_to_tangent(f, f.integrator.f[f.T], W)
+    return W
 
 
 @inline
@@ -78,7 +81,7 @@ def log_determinant(factor: Array) -> float:
     return total
 
 
-@rare
+@dormant
 def find_floor(f: Filter) -> None:
     """Share the states out among the sensors. Where those of one have hardly any W to scale, add to it."""
     floor, W, C = f.adaptation.W_floor, stated_now(f), sensor_slope_now(f)
@@ -109,7 +112,7 @@ def find_floor(f: Filter) -> None:
                 )
 
 
-@rare
+@dormant
 def correct_disturbance(f: Filter) -> None:
     """With the last readings. Leaves S⁻¹, K and F for the disturbed state."""
     adaptation, ne, nd = f.adaptation, f.ne, f.adaptation.nd
@@ -139,7 +142,7 @@ def kept_share(f: Filter) -> float:
     return 1.0 - FADING * stretch_of(f) / f.adaptation.adapt_memory
 
 
-@rare
+@dormant
 def find_shapes(f: Filter) -> None:
     """d drifts as W does, but only in the part that the readings show: all of W less what they leave open."""
     adaptation, nx = f.adaptation, f.nx
@@ -175,7 +178,7 @@ def drift_factor(adaptation: Adaptation) -> float:
     return FIRST_DRIFT * math.exp(adaptation.log_factors[at_drift(adaptation)])
 
 
-@rare
+@dormant
 def predict_disturbance(f: Filter) -> None:
     """Its covariances, and what they add to that of (x, θ)."""
     adaptation, nx, stretch, kept = f.adaptation, f.nx, stretch_of(f), kept_share(f)

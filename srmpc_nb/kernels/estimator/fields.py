@@ -22,6 +22,7 @@ class Noise(Stages):
     W_estimated: Array = derived("ne", "ne")  # W and then the drift, as plans go by them
     sensor_matrix: Array = fixed("ny", "ne")
     period: Array = fixed("ny")  # of a reading that wraps, or 0
+    quaternion_readings: tuple[tuple[int, ...], ...]  # which may come with either sign
     scheduled: int = fixed(whole=True)
     measure_every: Array = fixed("ny", whole=True)  # 0 for a sensor with no schedule
     wait: Array = lasting("ny", whole=True)  # samples until each reading is due

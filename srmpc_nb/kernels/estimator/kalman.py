@@ -31,7 +31,7 @@ from .disturbance import stretch_of
 from .fields import Estimator, Filter, Noise
 from .noise import derive_noise, is_awake, noise_rows, process_cov, sensor_cov
 from .presence import is_due
-from .ranges import project_to_range
+from .ranges import keep_unit_norm, project_to_range
 from .second_order import add_second_order
 from .sensor import drop_reading, kalman_gain, linearise_sensor, rounding_of
 from .window import forget_window, linearise_path, open_slot, refine_window, remember
@@ -76,6 +76,7 @@ def project_estimate(f: Filter) -> None:
 def keep_in_range(f: Filter) -> None:
     if f.estimator.has_range or f.past.moving_horizon:
         project_estimate(f)
+    keep_unit_norm(f.estimator)
 
 
 @inline
@@ -96,7 +97,7 @@ def predict(f: Filter, slot: int) -> bool:
     finite = is_finite(dot(x, x) + entry_sum(cov))
     if adaptation.adapts and finite and (is_awake(adaptation) or f.watch.alarm[0] != 0):
         adapt(f)
-    W = process_cov(integrator, f.noise, noise_rows(f.noise.process_noise, integrator.z[f.T]))
+    W = process_cov(integrator, f.noise, noise_rows(f.noise.process_noise, integrator.z[f.T]), f.T)
     if finite and is_finite(entry_sum(W)):
         if is_awake(adaptation):
             copy(W, adaptation.W_effective)

@@ -13,7 +13,7 @@ scores still have a mean of 0 where the noise is right.
 import math
 
 from ..dynamics.parameters import estimated_transition
-from ..language import Array, empty, inline, rare, rolled, zeros
+from ..language import Array, dormant, empty, inline, rolled, zeros
 from ..linalg.matrix import (
     add,
     add_lower,
@@ -145,7 +145,7 @@ def move_factors(f: Filter, steps: Array, telling: Array) -> None:
         adaptation.log_factors[m] = clip(moved, LEAST_FACTOR, MOST_FACTOR)
 
 
-@rare
+@dormant
 def tune_factors(f: Filter) -> None:
     """One step of Fisher's scoring, unless no sensor has shown any noise."""
     adaptation, n, telling = f.adaptation, f.adaptation.n_directions, zeros(f.ny)
@@ -177,7 +177,7 @@ def tune_factors(f: Filter) -> None:
         move_factors(f, steps, telling)
 
 
-@rare
+@dormant
 def predict_slopes(f: Filter) -> None:
     adaptation, nx, ne = f.adaptation, f.nx, f.ne
     F, K, V, alpha = (
@@ -212,7 +212,7 @@ def predict_slopes(f: Filter) -> None:
         add(adaptation.estimate_slope[own + i], -V[i, i] * alpha[i], K[:, i])
 
 
-@rare
+@dormant
 def follow_stated_filter(f: Filter) -> float:
     """To first order about ours, once d is corrected. Returns the log of our likelihood over its own."""
     adaptation, C, nu = f.adaptation, f.adaptation.seen_C, f.adaptation.seen_innovation

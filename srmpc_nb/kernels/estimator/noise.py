@@ -3,6 +3,7 @@
 import math
 
 from ..dynamics.fields import Integrator
+from ..dynamics.states import cov_to_tangent
 from ..language import Array, empty, inline, rare, zeros
 from ..linalg.matrix import add, copy, fill, loaded, scaled
 from ..plan import point
@@ -84,11 +85,12 @@ def stated_process_cov(f: Filter, rows: Array) -> Array:
 
 
 @inline
-def process_cov(integrator: Integrator, noise: Noise, rows: Array) -> Array:
-    """For the estimated state."""
+def process_cov(integrator: Integrator, noise: Noise, rows: Array, k: int) -> Array:
+    """For the estimated state, on its way from stage k."""
     W = loaded(noise.W_estimated)
     if len(rows) > 0:
         add(W[: integrator.nx, : integrator.nx], factor_on_W(noise), as_matrix(rows, integrator.nx))
+    cov_to_tangent(integrator, integrator.f[k], W)
     return scaled(integrator.stretch, W) if integrator.logged else W
 
 

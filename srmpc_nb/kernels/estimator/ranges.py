@@ -2,9 +2,16 @@
 
 import math
 
+from ..dynamics.states import cov_to_tangent, normalise
 from ..language import Array, inline, rolled
 from ..linalg.matrix import add, clip, loaded
-from .fields import Filter
+from .fields import Estimator, Filter
+
+
+@inline
+def keep_unit_norm(estimator: Estimator) -> None:
+    normalise(estimator, estimator.estimate)
+    cov_to_tangent(estimator, estimator.estimate, estimator.cov)
 
 
 @inline

@@ -3,7 +3,7 @@
 import math
 
 from ..codes import ESTIMATE_INCONSISTENT, MEASUREMENT_MISSING, MEASUREMENT_REJECTED, MODEL_NOT_FINITE
-from ..dynamics.states import move_state
+from ..dynamics.states import align, inner, move_state
 from ..dynamics.substeps import next_state
 from ..language import Array, empty, inline, rare, rolled
 from ..linalg.matrix import (
@@ -36,7 +36,7 @@ from .gate import (
 )
 from .kalman import return_to_trusted, start_afresh, stop_learning, update_gain
 from .noise import is_awake
-from .ranges import clip_to_range, project_to_range
+from .ranges import clip_to_range, keep_unit_norm, project_to_range
 from .watch import MISFIT, count_repeats, uses_stuck_sensor, watch_innovations, whiten
 from .window import note_update
 
@@ -113,6 +113,7 @@ def correct(f: Filter, slot: int) -> int:
     copy(estimator.corrected, estimator.estimate)
     if f.past.has_window:
         copy(f.past.past_y[slot], estimator.y)
+    align(f.noise.quaternion_readings, estimator.y, estimator.y_expected)
     outcome, suspect = gate_readings(f)
     if outcome == RETURNED:
         return_to_trusted(f)
@@ -141,6 +142,7 @@ def correct(f: Filter, slot: int) -> int:
         if is_finite(MOST_WIDENING * entry_sum(estimator.cov_corrected)) and model_survives(f, steps):
             copy(estimator.estimate, estimator.corrected)
             copy(estimator.cov, estimator.cov_corrected)
+            keep_unit_norm(estimator)
         else:
             estimator.status |= MEASUREMENT_REJECTED
             fill(estimator.used, 0.0)
@@ -180,6 +182,9 @@ def take_state(f: Filter, with_cov: bool) -> None:
         estimator.corrected[j] = estimator.estimate[j] + angle_from(
             f, estimator.corrected[j], estimator.estimate[j], math.tau
         )
+    align(f.quaternion_states, estimator.corrected, estimator.estimate)
+    for q in f.quaternion_states:  # no rotation is 0
+        overload = overload or inner(q, estimator.corrected, estimator.corrected) < f.tol.resolution
     clip_to_range(f, estimator.corrected)
     if overload or not model_survives(f, 0):
         estimator.status |= MEASUREMENT_REJECTED
@@ -191,6 +196,7 @@ def take_state(f: Filter, with_cov: bool) -> None:
         estimator.status |= MEASUREMENT_MISSING if with_cov else 0
         if is_finite(entry_sum(estimator.cov_corrected)):
             copy(estimator.cov, estimator.cov_corrected)
+    keep_unit_norm(estimator)
     start_afresh(f)
     if not estimator.status & MODEL_NOT_FINITE:
         trust_estimate(f)

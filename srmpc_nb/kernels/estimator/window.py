@@ -138,7 +138,8 @@ def filter_sample(f: Filter, age: int, mean: Array, Sigma: Array) -> None:
     copy(past.past_cov[slot], Sigma)
     if past.bounded_path:
         add_product(mean, 1.0, Sigma, past.path_multiplier[slot])
-    error, F = difference(mean, past.path[slot]), loaded(past.path_A[slot])
+    error, F = difference(mean, past.path[slot]), past.path_F[slot]
+    copy(F, past.path_A[slot])
     innovation = linearised_readings(f, slot, error, C, V)
     S = loaded(V)
     G = kalman_gain(product(C, Sigma), C, S)
@@ -152,7 +153,6 @@ def filter_sample(f: Filter, age: int, mean: Array, Sigma: Array) -> None:
     solve_factored(S, innovation)
     if past.bounded_path:
         copy(past.path_information[slot], product(C.T, solved(S, C)))
-    copy(past.path_F[slot], F)
     copy(past.path_pull[slot], product(C.T, innovation))
 
 

@@ -5,6 +5,7 @@ A pointer of 0 keeps a value. What a setter writes acts from the next `prepare`.
 
 from ..codes import FAULT, FRESH, OTHERS_CHANGED, PREPARED, WEIGHTS_CHANGED
 from ..dynamics.parameters import Parameters
+from ..dynamics.states import inner
 from ..estimator.fields import Noise
 from ..fields import Limits
 from ..language import Array, Pointer, buffer, empty, inline, rare, rolled
@@ -12,7 +13,16 @@ from ..linalg.matrix import add, copy, fill, is_finite, loaded
 from ..objectives.fields import Cost, Terminal
 from ..objectives.loss import KEPT
 from ..sqp.linearise import linearise
-from ..validity import DEFINITE, is_rate_limit, is_risk, is_weight, judge_matrix, leaves_room, softens
+from ..validity import (
+    DEFINITE,
+    is_rate_limit,
+    is_risk,
+    is_unit,
+    is_weight,
+    judge_matrix,
+    leaves_room,
+    softens,
+)
 from ..workspace import Workspace
 from .fields import Pending, Previews, Sample
 from .settings import is_weight_matrix
@@ -252,6 +262,12 @@ def set_preview(
         and rows <= most
         and are_finite(buffer(values, rows * columns))
     )
+    for q in previews.quaternion_states:
+        for row in range(rows if valid and number == 0 else 0):
+            x, weight = buffer(values, rows, previews.nx)[row], 0.0
+            for j in q:
+                weight += pending.new.Q[j, j]
+            valid = valid and (weight == 0.0 or is_unit(inner(q, x, x)))
     if valid and commits:
         for track in previews.tracks:
             if not previews.tables_outside and track.number == number:

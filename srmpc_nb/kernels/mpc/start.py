@@ -3,13 +3,16 @@
 import math
 
 from ..codes import FAULT, FRESH, MODEL_NOT_FINITE, PREPARED
+from ..dynamics.states import align
 from ..dynamics.substeps import forget_substeps
 from ..estimator.gate import start_gate
 from ..estimator.kalman import expect_readings
+from ..estimator.ranges import keep_unit_norm
 from ..fields import Limits, Plan
 from ..language import inline, kernel, rare, rolled
 from ..linalg.matrix import clip, copy, fill
 from ..objectives.loss import ITERATED, KEPT
+from ..objectives.lqr import follow_lqr
 from ..objectives.spreads import WANTED
 from ..objectives.tail import start_tail
 from ..qp.data import QpSettings
@@ -61,6 +64,8 @@ def start_state(nlp: Nlp, pending: Pending, sample: Sample) -> None:
     """From an estimate and its covariance, with all else that lasts cleared. The plan rests there."""
     plan, estimator, limits = nlp.plan, nlp.estimator, nlp.limits
     adopt_settings(nlp, pending)
+    keep_unit_norm(estimator)
+    align(nlp.quaternion_states, nlp.cost.x_ref[nlp.T], estimator.estimate)
     start_gate(estimator, nlp.gate)
     fill(estimator.innovation, math.nan)
     for i in rolled(nlp.nu):
@@ -123,10 +128,21 @@ def plan_first(nlp: Nlp, pending: Pending, second: SecondPlan, tolerance: float,
     converge(nlp, tolerance, most)
 
 
+@inline
+def follow_reference(nlp: Nlp, pending: Pending, changed: int) -> None:
+    """A terminal cost ties a quaternion to the other states, so it is found for the plan's sign."""
+    align(nlp.quaternion_states, nlp.cost.x_ref[nlp.T], nlp.plan.x[nlp.T])
+    if nlp.terminal.follows_lqr and nlp.terminal.lqr[0] > 0.0 and follow_lqr(nlp, changed):
+        copy(pending.new.P_N, nlp.cost.P_N)
+        copy(pending.new.terminal_centre, nlp.cost.terminal_centre)
+
+
 @rare
 def start_controller(nlp: Nlp, pending: Pending, second: SecondPlan) -> None:
     """The first plan, as the constructor and `reset` find it. The status is left clear."""
     cost = nlp.cost
+    if len(nlp.quaternion_states) > 0:
+        follow_reference(nlp, pending, 0)
     if cost.has_tail:
         cost.tail_counts, nlp.terminal.tail_stages = 0, 0
         fill(cost.tail, 0.0)

@@ -27,7 +27,6 @@ from ..language import clock_us, inline, kernel, rare
 from ..linalg.matrix import clip, copy, entry_sum, is_finite
 from ..objectives.fields import Cost
 from ..objectives.loss import KEPT, SHIFTED
-from ..objectives.lqr import follow_lqr
 from ..objectives.tail import follow_tail
 from ..plan import point
 from ..qp.solve import forget_qp
@@ -51,6 +50,7 @@ from .shift import shift_memory, shift_plan
 from .start import (
     adopt_plan,
     await_measurement,
+    follow_reference,
     rest_plan,
     start_controller,
     start_inputs,
@@ -128,9 +128,7 @@ def prepare(ws: Workspace, applied: bool) -> None:
     same_problem = advance_previews(plan, ws.previews) and changed & OTHERS_CHANGED == 0
     if changed:
         adopt_settings(ws, pending)
-    if ws.terminal.follows_lqr and ws.terminal.lqr[0] > 0.0 and follow_lqr(ws, changed):
-        copy(pending.new.P_N, cost.P_N)
-        copy(pending.new.terminal_centre, cost.terminal_centre)
+    follow_reference(ws, pending, changed)
     if integrator.chooses_substeps:
         age_substeps(integrator)
     if cost.has_tail and cost.open_ended[0] > 0.0:

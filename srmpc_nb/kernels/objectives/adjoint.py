@@ -82,7 +82,7 @@ def closed_loop_sweep(
             add(
                 following[integrator.nv :, integrator.nv :],
                 0.5,
-                process_cov(integrator, noise, sweeps.W_rows[k]),
+                process_cov(integrator, noise, sweeps.W_rows[k], k),
             )
         copy_symmetric(P_bar, following)
     copy_lower(sweeps.P_bar[integrator.T], P_bar)

@@ -75,7 +75,7 @@ def covariance_sweep(nlp: Nlp) -> None:
                 copy(Sigma, nlp.estimator.cov_corrected)
             copy_lower(sweeps.Sigma_plus[k], Sigma)
         A_Sigma = product(A, symmetric(Sigma))
-        following = process_cov(integrator, noise, sweeps.W_rows[k])
+        following = process_cov(integrator, noise, sweeps.W_rows[k], k)
         add_lower_product(following, 1.0, A_Sigma, A.T)
         copy_symmetric(Sigma, following)
         copy_lower(sweeps.Sigma[k + 1], following)

@@ -138,7 +138,7 @@ def expected_cost(integrator: Integrator, noise: Noise, loss: Loss, sweeps: Swee
         regret = trace_of_product(product(K, symmetric(sweeps.Sigma_plus[k])), X)
         disturbed = trace_of_product(
             symmetric(sweeps.P[k + 1, integrator.nv :, integrator.nv :]),
-            process_cov(integrator, noise, sweeps.W_rows[k]),
+            process_cov(integrator, noise, sweeps.W_rows[k], k),
         )
         total += regret + disturbed
         if loss.steers_filter:
@@ -173,7 +173,7 @@ def age_information(parameters: Parameters, integrator: Integrator, noise: Noise
         Sigma = symmetric(sweeps.Sigma_plus[chosen])
         for stage in range(chosen, k):
             following = lower_sandwich(estimated_transition(integrator, parameters, stage), Sigma)
-            add_lower(following, 1.0, process_cov(integrator, noise, sweeps.W_rows[stage]))
+            add_lower(following, 1.0, process_cov(integrator, noise, sweeps.W_rows[stage], stage))
             copy_symmetric(Sigma, following)
         copy_lower(sweeps.Sigma_plus[k], Sigma)
 

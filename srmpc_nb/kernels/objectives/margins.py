@@ -139,7 +139,7 @@ def spread_at_bound(nlp: Nlp, row: int, end: int) -> float:
     add_rows(nlp.sweeps.augmented_pattern, nlp.qp.c_z[end], a, weights)
     v = loaded(a[nlp.nv : nlp.na])
     for k in reversed(range(end)):
-        variance += quadratic(process_cov(nlp.integrator, nlp.noise, nlp.sweeps.W_rows[k]), v)
+        variance += quadratic(process_cov(nlp.integrator, nlp.noise, nlp.sweeps.W_rows[k], k), v)
         copy(v, product(estimated_transition(nlp.integrator, nlp.parameters, k).T, v))
     return math.sqrt(abs(variance + quadratic(symmetric(nlp.sweeps.Sigma_plus[0]), v)))
 

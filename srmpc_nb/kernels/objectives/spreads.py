@@ -60,7 +60,7 @@ def rows_acted_on(nlp: Nlp, k: int, following: Array, cov: Array) -> tuple[Array
     integrator, limits = nlp.integrator, nlp.limits
     J = augmented_jacobian(integrator, nlp.parameters, k)[nlp.nv :, nlp.nv :]
     later = lower_sandwich(J[:, : len(cov)], cov)
-    W = process_cov(integrator, nlp.noise, noise_rows(nlp.noise.process_noise, integrator.z[k]))
+    W = process_cov(integrator, nlp.noise, noise_rows(nlp.noise.process_noise, integrator.z[k]), k)
     add_lower(later, 1.0, W)
     copy(following[: nlp.nx], following_state(integrator, k))
     values, variances = rows_at(nlp, following, later)

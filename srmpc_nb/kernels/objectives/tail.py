@@ -9,7 +9,7 @@ at most one pass. The variables are (1, w), with w counted from its reference, s
 from ..codes import WEIGHTS_CHANGED
 from ..dynamics.fields import Integrator
 from ..dynamics.parameters import Parameters, augmented_jacobian
-from ..dynamics.states import error_between, shortest_error
+from ..dynamics.states import error_between, normalise, shortest_error
 from ..dynamics.substeps import following_state, integrate
 from ..estimator.fields import Estimator
 from ..estimator.noise import is_awake
@@ -26,6 +26,7 @@ from ..linalg.matrix import (
     is_finite,
     loaded,
     product,
+    quadratic,
     scaled,
 )
 from ..linalg.riccati import carried_back, riccati_step
@@ -39,17 +40,43 @@ from .nominal import OUTPUTS, add_augmented_hessian, derive_hessians
 WEAKER = 0.7  # the loop round an unstable plant must stay stable with this share of its gain
 DISCOUNT = 1.0 - 2.0**-14  # a state that can be neither moved nor waited out has no finite cost without it
 TAIL_STAGES = 4096  # added after a change, unless the tail has settled before
-SAMPLES_AFTER_MOVE, SAMPLES_AT_REST = 32, 256  # from one judgement to the next
+SAMPLES_WITH_PLAN, SAMPLES_AFTER_MOVE, SAMPLES_AT_REST = 8, 32, 256  # from one judgement to the next
+
+
+@inline
+def tracking_cost(plan: Plan, cost: Cost, z: Array) -> float:
+    """Of the states and the outputs, from their last references."""
+    values = empty(cost.costs.n_rows)
+    cost.costs.value(z, values)
+    total = quadratic(cost.output_weight, difference(values[OUTPUTS:], cost.output_ref[plan.T]))
+    return total + quadratic(cost.Q, shortest_error(plan, z[: plan.nx], cost.x_ref[plan.T]))
 
 
 @inline
 def resting_point(plan: Plan, estimator: Estimator, cost: Cost) -> Array:
     """The reference of a state with no weight may be anything, and that of an input need not hold the plant.
-    The middle of the plan stands in for those."""
+
+    The middle of the plan stands in for those, and for all states where outputs draw it to a better place.
+    """
     middle, state = (plan.longest_delay + plan.T) // 2, loaded(estimator.estimate)
     for i in range(plan.nx):
         state[i] = cost.x_ref[plan.T, i] if cost.Q[i, i] > 0.0 else plan.x[middle, i]
-    return point(plan, state, plan.u[middle], plan.forecast[plan.T])
+    normalise(plan, state)
+    z = point(plan, state, plan.u[middle], plan.forecast[plan.T])
+    if cost.n_outputs > 0:
+        planned = loaded(z)
+        copy(planned[: plan.nx], plan.x[middle])
+        if tracking_cost(plan, cost, planned) < tracking_cost(plan, cost, z):
+            copy(z, planned)
+    return z
+
+
+@inline
+def follows_plan(cost: Cost) -> bool:
+    follows = cost.n_outputs > 0
+    for i in range(cost.nx):
+        follows = follows or cost.Q[i, i] == 0.0
+    return follows
 
 
 @inline
@@ -67,16 +94,17 @@ def offset_of_point(integrator: Integrator, cost: Cost) -> Array:
 
 
 @inline
-def affine_dynamics(parameters: Parameters, integrator: Integrator, offset: Array) -> Array:
+def affine_dynamics(parameters: Parameters, integrator: Integrator, cost: Cost, offset: Array) -> Array:
+    """A state with no weight counts as at rest, where its motion would leave the linearisation."""
     F = zeros(1 + integrator.na, 1 + integrator.naw)
     F[0, 0] = 1.0
     copy(F[1:, 1:], augmented_jacobian(integrator, parameters, integrator.T))
     copy(F[1:, 0], difference(offset[: integrator.na], product(F[1:, 1:], offset)))
-    add(
-        F[1 + integrator.nv : 1 + integrator.nv + integrator.nx, 0],
-        1.0,
-        error_between(following_state(integrator, integrator.T), integrator.z[integrator.T, : integrator.nx]),
+    motion = error_between(
+        following_state(integrator, integrator.T), integrator.z[integrator.T, : integrator.nx]
     )
+    for i in range(integrator.nx):
+        F[1 + integrator.nv + i, 0] += motion[i] if integrator.linear or cost.Q[i, i] > 0.0 else 0.0
     return F
 
 
@@ -140,7 +168,7 @@ def lengthen_tail(nlp: Nlp) -> bool:
     integrate(nlp.parameters, integrator, nlp.noise, nlp.T)
     offset = offset_of_point(integrator, cost)
     F, H, at_end = (
-        affine_dynamics(nlp.parameters, integrator, offset),
+        affine_dynamics(nlp.parameters, integrator, cost, offset),
         zeros(1 + nlp.naw, 1 + nlp.naw),
         zeros(1 + nlp.na, 1 + nlp.na),
     )
@@ -209,7 +237,8 @@ def follow_tail(nlp: Nlp, changed: int) -> None:
     at_once = (
         cost.tail_counts != 0 or changed & WEIGHTS_CHANGED != 0 or terminal.tail_age >= SAMPLES_AFTER_MOVE
     )
-    periodic = step.nonlinear and terminal.tail_age == SAMPLES_AT_REST
+    period = SAMPLES_WITH_PLAN if cost.tail_counts != 0 and follows_plan(cost) else SAMPLES_AT_REST
+    periodic = step.nonlinear and terminal.tail_age >= period
     if terminal.tail_stages > 0 or (not terminal.tail_fits and at_once) or periodic:
         lengthen_tail(nlp)
 

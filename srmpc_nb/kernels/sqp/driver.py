@@ -36,6 +36,7 @@ from .scales import measure_step
 BORNE_OUT = AGREES | LIMITS_KEPT | MARGINS_KEPT
 SLOWER = 1.5  # than the last that the next iteration may turn out
 CANCELLED = 1e-3  # a step that leaves so little of the plan leaves its own error in what remains
+JAMMED = 500.0  # times the Hessian. A line search that keeps asking for more has met a kink, not a curve
 RUNAWAY = 1e18  # the square of an input beyond this overflows a float. It follows a cost that has no minimum
 
 
@@ -220,5 +221,8 @@ def iterate(nlp: Nlp, wanted: int, tolerance: float, most: int, real_time: bool)
     if step.nonlinear:  # only a line search makes a longer step safe
         qp.hessian_scale = max(qp.hessian_scale, 1.0)
     unmet = tolerance > 0.0 and not (sqp.kkt_residual <= tolerance and sqp.qp_outcome != STOPPED)
+    unmet = unmet or (
+        step.nonlinear and step.has_kinks and qp.hessian_scale > JAMMED and sqp.kkt_residual > 1.0
+    )
     sqp.status |= NOT_CONVERGED if unmet or found & BORNE_OUT != BORNE_OUT else 0
     sqp.status |= QP_ITERATION_LIMIT if sqp.qp_outcome == STOPPED else 0

@@ -22,6 +22,7 @@ class Step(Stages):
     """The last step, and what the merit function should do along it."""
 
     nonlinear: bool  # whether a step can turn out otherwise than its QP says
+    has_kinks: bool
     last_step: Array = lasting("stage", "n_step", when="nonlinear")  # Δx and Δu
     step_length: float = lasting()  # how much of it the plan has taken, while it is still to be judged
     model_curvature: float = lasting()  # ΔwᵀH Δw

@@ -101,6 +101,9 @@ def keep_first_rows(nlp: Nlp, k: int, length: float, on_states: bool) -> int:
     )
     planned = row_values(plan, limits, k)
     add(planned, length, row_moves(limits.pattern, nlp.qp.c_z[k], loaded(nlp.solution.dw[k])))
+    before = loaded(planned)
+    if limits.has_curved_rows and nlp.sqp.qp_outcome != SOLVED and k > plan.delay:
+        limits.constraints.value(integrator.z[k - 1], before[limits.n_simple :])
     for j in rolled(limits.n_rows):
         if (
             j >= limits.n_fed
@@ -116,6 +119,8 @@ def keep_first_rows(nlp: Nlp, k: int, length: float, on_states: bool) -> int:
                 if nlp.sqp.qp_outcome != SOLVED and not limits.on_inputs[j]
                 else 0.0
             )
+            if limits.is_curved[j]:  # but no deeper for later tangents, which may lie beyond an obstacle
+                given_up = min(given_up, violation_of(limits, j, before[j]))
             excess = values[j] - clip(values[j], limits.lower[j] - given_up, limits.upper[j] + given_up)
             if not abs(excess) <= slack:
                 return 1 if correct_input(plan, integrator, limits, scales, k, j, excess) else -1

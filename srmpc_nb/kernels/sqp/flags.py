@@ -26,7 +26,7 @@ SOFT_SHARE = 1e-3  # of its scale. Riding a soft limit leaves its multiplier ove
 def filter_jitter(plan: Plan, integrator: Integrator, noise: Noise, estimator: Estimator) -> Array:
     jitter, W = (
         zeros(plan.nz),
-        process_cov(integrator, noise, noise_rows(noise.process_noise, stage_point(plan, 0))),
+        process_cov(integrator, noise, noise_rows(noise.process_noise, stage_point(plan, 0)), 0),
     )
     for a in range(plan.ne):
         jitter[a] = math.sqrt(abs(estimator.cov[a, a]) + W[a, a])
