@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from bench import embedded, filters, in_use, problems, rivals, sweeps
+from bench import embedded, filters, in_use, problems, rivals, schedules, sweeps
 from bench.loops import STEPS, Loop, closed_loop, state_loop
 from bench.problems import LONG_HORIZON, SOLVERS
 from bench.timing import FEW_ROUNDS, ROUNDS, against, measure, median_of
@@ -37,6 +37,8 @@ class Benchmark:
 
     @property
     def rounds(self):
+        if self.group == "schedules":  # each is a whole closed loop
+            return 5
         long_rounds = self.slow or self.name.startswith(("tail", "dompc", "sleeping", "reset"))
         return FEW_ROUNDS if long_rounds else ROUNDS
 
@@ -139,6 +141,19 @@ def _filters():
     yield row("dompc-window", "That whole step of the jacketed reactor, over do-mpc's estimator alone", build)
 
 
+def _schedules():
+    row = partial(Benchmark, "schedules")
+    for word, of in {"median": np.median, "worst": max}.items():
+
+        def build(of=of):
+            return lambda: tuple(map(of, schedules.beside_highs()()))
+
+        yield row(f"house-{word}", f"The house's {word} step over HiGHS's", build, 0.1)
+    for name, objective in itertools.product(("house", "tank"), ("nominal", "dual")):
+        title = f"60 stages over 192, the {name}, {OBJECTIVES.get(objective, objective)}"
+        yield row(f"stages-{name}-{objective}", title, partial(schedules.long_stages, name, objective), 0.5)
+
+
 def _growth():
     row = partial(Benchmark, "growth")
     build = _pair(step_at_horizon("riccati", LONG_HORIZON), step_at_horizon("riccati", None))
@@ -172,7 +187,16 @@ def _plants():
         yield row(f"{plant}-step-riccati", f"{label}: whole step, riccati", subject)
 
 
-BENCHMARKS = [*_reactor(), *_plants(), *_quotients(), *_in_use(), *_filters(), *_growth(), *_peers()]
+BENCHMARKS = [
+    *_reactor(),
+    *_plants(),
+    *_quotients(),
+    *_in_use(),
+    *_filters(),
+    *_schedules(),
+    *_growth(),
+    *_peers(),
+]
 
 
 def group_of(group):

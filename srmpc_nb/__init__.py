@@ -14,6 +14,7 @@ from .model.roots import root
 from .model.traceable import traceable
 from .offline import Plan, expected_loss, solve, steady_state
 from .problem.constraint import Constraint
+from .problem.discrete import Discrete
 from .problem.estimate import Estimate
 from .problem.objective import ExperimentDesign
 from .problem.problem import Problem
@@ -35,6 +36,7 @@ __all__ = [
     "Constraint",
     "Controller",
     "Diagnosis",
+    "Discrete",
     "Estimate",
     "ExperimentDesign",
     "Fit",

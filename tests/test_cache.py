@@ -34,7 +34,9 @@ def finish(process):
 
 def compiled_kernels(cache):
     """The name of the kernel in each listing."""
-    return {file: re.match(r"def (\w+)", file.read_text("utf-8"))[1] for file in cache.glob("srmpc_nb/*.txt")}
+    return {
+        file: re.search(r"def (\w+)", file.read_text("utf-8"))[1] for file in cache.glob("srmpc_nb/*.txt")
+    }
 
 
 def copy_of_package(folder):

@@ -23,6 +23,12 @@ EXPECTED = {
         "ordinary MPC, samples beyond the worst limit, %": (20, 40),
     },
     "building": {"ordinary MPC, samples too cold": (10, 40), "dual control, samples too cold": (0, 3)},
+    "house": {
+        "dual control, the bill": (24, 28),
+        "dual control, the peak, kW": (2.3, 3.5),
+        "dual control, switches": (10, 40),
+        "dual control, samples too cold": (0, 3),
+    },
     "robot": {
         "by itself, least gap": (0, 0.05),
         "by itself, last x": (5.8, 6),
@@ -41,7 +47,7 @@ EXPECTED = {
 
 
 @pytest.mark.parametrize("name", EXPECTED)
-@pytest.mark.slow("wall", "race_car", "tclab", "robot", "jacketed_reactor", "arm", "network")
+@pytest.mark.slow("wall", "race_car", "tclab", "robot", "jacketed_reactor", "arm", "network", "house")
 def test_example(name, capsys, monkeypatch):
     monkeypatch.setattr(sys, "argv", [name])
     runpy.run_path(ROOT / "examples" / f"{name}.py", run_name="__main__")

@@ -29,7 +29,9 @@ CONSTANTS = {
     **{"pattern": PATTERN, "row_of": ROW_OF, "yields": np.zeros(ROWS, int), "tol": tolerances(False)},
     **dict.fromkeys(("has_prices", "has_hard_rows", "has_stage_hessian", "has_costates"), True),
     **dict.fromkeys(("scales_hessian", "may_be_singular", "steady", "large", "mixed_delays"), False),
-    **dict.fromkeys(("has_dual_form", "has_condensed_form"), False),
+    **dict.fromkeys(
+        ("has_dual_form", "has_condensed_form", "may_pivot", "among_nodes", "long_stages"), False
+    ),
     **dict.fromkeys(("stage", "serial"), T + 1),
 }
 

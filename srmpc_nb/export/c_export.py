@@ -89,7 +89,10 @@ def export_c(
     controller.problem.model._equations.require_traced("export_c")
 
     ws, single = controller._ws, precision == "single"
-    layout = dataclasses.replace(ws.layout, purpose="export", capacity=int(ws.T) + 1, single=single)
+    rows = int(ws.stage_start[ws.T]) + 1 if ws.layout.sample_capacity else 0
+    layout = dataclasses.replace(
+        ws.layout, purpose="export", capacity=int(ws.T) + 1, sample_capacity=rows, single=single
+    )
     if single:
         check_range(controller, layout)
         for misfit in misfits(controller, layout):
@@ -141,7 +144,11 @@ def _parts(
     roots = (*_ROOTS, *[previews.advance_track] * bool(tables), *[adaptation.resume_tuning] * layout.adapts)
     kernels = _kernels(controller, layout, roots)
     parts = setter_parts(problem, layout) | state_parts(problem, layout, dialect, len(tables))
-    parts |= _timing_parts(name, layout.single) | table_parts(tables, name, dialect)
+    parts |= (
+        _timing_parts(name, layout.single)
+        | table_parts(tables, name, dialect)
+        | _search_parts(layout, max(problem._delays))
+    )
     wanted = set(re.findall(r"ws->(\w+)", templates + "".join(map(str, parts.values())))) - _OWN_MEMBERS
     drop_unread_fields(kernels.values(), wanted)
     cells = (part for kernel in kernels.values() for part in mentioned(kernel.body) if isinstance(part, Cell))
@@ -162,6 +169,7 @@ def _parts(
         "typecode": dialect.dtype.char,
         "ram_bytes": struct.bytes(),
         "horizon": problem.horizon,
+        "samples": problem._span,
         "delay": min(problem._delays),
         "delays": ", ".join(map(str, problem._delays)),
         "names": _names(controller),
@@ -170,6 +178,18 @@ def _parts(
         "kernels": functions,
         "initial_values": struct.initial_values(controller),
         "forgotten": forgotten(layout, struct.storages),
+    }
+
+
+def _search_parts(layout: Layout, delay: int) -> dict[str, str]:
+    """The report's, where there are discrete inputs."""
+    if not layout.level_counts:
+        return {"search_members": "", "report_search": ""}
+    values = {"nodes": "ws->nodes", "search_ended": "ws->ended"}
+    values["discrete_stages"] = f"ws->decided > {delay} ? ws->decided - {delay} : 0"
+    return {
+        "search_members": f"    int32_t {', '.join(values)};\n",
+        "report_search": "".join(f"    report.{member} = {value};\n" for member, value in values.items()),
     }
 
 

@@ -15,7 +15,7 @@ def setter_parts(problem: Problem, layout: Layout) -> dict[str, Any]:
         "constraint_starts": _starts([constraint._traced.n_rows for constraint in problem.constraints]),
         "n_constraints": len(problem.constraints),
         "output_track": 2 if problem.outputs else -1,
-        "window": layout.capacity,
+        "window": layout.constants["n_rows_ahead"],
     }
 
 

@@ -12,7 +12,7 @@ from ..problem.problem import Problem
 from ..problem.start import prior_cov
 
 _PREVIEWS = ("ahead", "table_rows", "cursor", "x_ref", "u_ref", "output_ref", "forecast", "forecast_held")
-_KEPT = (*_PREVIEWS, "follows_Q", "lqr_point", "tail", "tail_counts", "settings_changed")
+_KEPT = (*_PREVIEWS, "sample_rows", "follows_Q", "lqr_point", "tail", "tail_counts", "settings_changed")
 # Saved bytes hold these in this order, so it must stay as it is.
 _ADAPTED = (
     "evidence",
@@ -45,8 +45,10 @@ def state_parts(problem: Problem, layout: Layout, dialect: Dialect, tables: int)
     # Saved bytes hold this, so it must stay as it is.
     names = *model.state_names, *model.input_names, *model._signature.labels(problem.estimate)
     words = (nx, ne, nu, sizes["ny"], stages, *problem._delays, repr(float(model.dt or 0)), *names)
+    words += (*problem.stage_samples,) * problem._has_long_stages + (*problem.discrete,)
+    levels = ("last_input", "dwelt") if problem.discrete else ()
     identity = zlib.crc32("\0".join(map(str, words)).encode(errors="backslashreplace"))
-    numbers = ne + ne * ne + 2 * nu + stages * nx + (stages - 1) * nu
+    numbers = ne + ne * ne + 2 * nu + stages * nx + (stages - 1) * nu + len(levels) * nu
     adapted = {name: size_of(layout.storages[name]) for name in _ADAPTED if layout.adapts}
     count, version = sum(adapted.values()), 2 if tables or layout.adapts else 1
     saved = [] if tables else ["next = put_word(next, 0); /* tables */"]
@@ -64,6 +66,11 @@ def state_parts(problem: Problem, layout: Layout, dialect: Dialect, tables: int)
     more = 8 + 8 * tables + dialect.dtype.itemsize * count if version == 2 else 0
     return {
         "learnt_priors": "".join(priors),
+        "stages": stages,
+        "save_levels": "".join(f"    next = put_numbers(next, ws->{name}, {nu});\n" for name in levels),
+        "restore_levels": "".join(
+            f"    next = take_numbers(next, width, ws->{name}, {nu});\n" for name in levels
+        ),
         "identity": f"0x{identity:08X}u",
         "state_numbers": numbers,
         "state_bytes": 16 + dialect.dtype.itemsize * numbers + 4 * sizes["ny"] + more,

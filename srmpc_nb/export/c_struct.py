@@ -75,24 +75,26 @@ class Struct:
 
 
 def _rounded_inwards(name: str, values: dict[str, Any], dialect: Dialect) -> Any:
-    """So that an input inside its rounded bounds is inside the true ones."""
+    """So that an input inside its rounded bounds is inside the true ones. But no level may fall outside."""
     if not name.endswith(("u_min", "u_max")) or name.endswith("du_max"):
         return values[name]
     exact, other = values[name], values[name[:-3] + {"min": "max", "max": "min"}[name[-3:]]]
     with np.errstate(over="ignore"):
         near, across = exact.astype(dialect.dtype), other.astype(dialect.dtype)
     outside = near < exact if name.endswith("min") else near > exact
+    if "level_ends" in values:
+        outside &= np.isinf(values["level_ends"][:, 0, 0])
     inner = np.nextafter(near, across)
     return np.where(outside & np.isfinite(near) & (inner != across), inner, near).astype(float)
 
 
 def _windows(controller: Controller, layout: Layout) -> dict[str, Any]:
     """The rows of each table that the next sample needs."""
-    ws, columns, rows, cursors = controller._ws, [], [], []
+    ws, columns, rows, cursors, count = controller._ws, [], [], [], layout.constants["n_rows_ahead"]
     for (name, table), cursor in zip(tables_of(controller.problem).items(), ws.cursor.tolist(), strict=True):
         past = max(cursor - (int(ws.longest_delay) if name == "u_ref" else 0), 0)
-        columns.append(table[np.minimum(past + np.arange(layout.capacity), len(table) - 1)])
-        rows.append(min(max(len(table) - past, 1), layout.capacity))
+        columns.append(table[np.minimum(past + np.arange(count), len(table) - 1)])
+        rows.append(min(max(len(table) - past, 1), count))
         cursors.append(cursor - past)
     return {"ahead": np.hstack(columns), "table_rows": np.array(rows), "cursor": np.array(cursors)}
 
@@ -103,5 +105,5 @@ def present_state(controller: Controller, layout: Layout) -> dict[str, Any]:
     for name, field in layout.fields.items():
         if field.role not in ("scratch", "derived") and name not in (*values, *Timing._fields):
             value = getattr(controller._ws, name)
-            values[name] = value[: layout.capacity] if layout.storages[name].staged else value
+            values[name] = value[: layout.storages[name].shape[0]] if value.ndim else value
     return values

@@ -2,7 +2,7 @@
 
 from .language import Array
 from .qp.data import RowPattern
-from .roles import derived, lasting, scratch, setting
+from .roles import derived, fixed, lasting, scratch, setting
 from .stages import Stages
 from .traced import Function
 
@@ -15,9 +15,30 @@ class Plan(Stages):
     u_held: Array = lasting("nu")  # the input that acted up to this sample
     theta: Array = scratch("stage", "nt")
     u_before: Array = scratch("stage", "nu")
+    # The references and then the forecasts of every sample.
+    sample_rows: Array = lasting("n_rows_ahead", "n_ahead", when="long_stages")
+
+
+class Levels(Stages):
+    has_discrete: bool
+    n_discrete: int
+    discrete_inputs: Array
+    n_levels: int  # the most that an input has
+    level_count: Array
+
+    level_ends: Array = fixed("nu", "n_levels", 2, when="has_discrete")  # from the lowest level up
+    dwell: Array = fixed("nu", "n_levels", when="has_discrete")
+    longest_dwell: Array = fixed("nu", when="has_discrete")
+    switch_cost: Array = fixed("nu", when="has_discrete")
+    level_bounds: Array = derived("nu", "n_choices", 2, when="has_discrete")  # by number, within the bounds
+
+    level: Array = lasting("stage", "nu", when="has_discrete")
+    last_input: Array = lasting("nu", when="has_discrete")  # the one before the next to be sent
+    dwelt: Array = lasting("nu", when="has_discrete")  # samples for which it has been at its level
 
 
 class Limits(Stages):
+    levels: Levels
     constraints: Function
     pattern: RowPattern
     n_bounded: int  # nx with state bounds, otherwise 0

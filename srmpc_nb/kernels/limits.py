@@ -6,6 +6,7 @@ from .codes import INPUT_ROW, MIXED_ROW, STATE_ROW, TERMINAL_ROW
 from .dynamics.fields import Integrator
 from .fields import Limits, Plan
 from .language import Array, empty, inline, kernel, lanes, rolled
+from .levels import bounds_at_level, derive_levels
 from .linalg.matrix import add, clip, copy, entry_sum, fill, is_finite, loaded
 from .plan import stage_point
 from .qp.data import StageQP
@@ -41,6 +42,25 @@ def derive_rows(limits: Limits, qp: StageQP) -> None:
             # A limit that is far from the plan is never active, and must not blunt the other.
             nearer = is_finite(limit) and (qp.row_magnitude[j] == 0.0 or abs(limit) < qp.row_magnitude[j])
             qp.row_magnitude[j] = abs(limit) if nearer else qp.row_magnitude[j]
+        for k in range(qp.T + 1 if limits.long_stages else 0):
+            qp.row_factor[k, j] = samples_counted(limits, k, j)
+    if limits.levels.has_discrete:
+        derive_levels(limits.levels, limits.u_min, limits.u_max)
+
+
+@inline
+def samples_counted(limits: Limits, k: int, j: int) -> float:
+    """Those for which a row's penalty stands: a state's are the ones that lead up to it."""
+    if not limits.long_stages:
+        return 1.0
+    kind = limits.row_kind[j]
+    return (
+        limits.samples_before[k]
+        if kind == STATE_ROW
+        else limits.stage_samples[k]
+        if kind == MIXED_ROW
+        else 1.0
+    )
 
 
 @inline
@@ -77,11 +97,30 @@ def row_values(plan: Plan, limits: Limits, k: int) -> Array:
 
 
 @inline
+def input_bounds(limits: Limits, k: int, i: int) -> tuple[float, float]:
+    """At the level that this stage has."""
+    if limits.levels.has_discrete:
+        return bounds_at_level(limits.levels, k, i)
+    return limits.u_min[i], limits.u_max[i]
+
+
+@inline
 def first_limit(plan: Plan, limits: Limits, i: int, sign: float) -> float:
     """The first input's rate limit is a bound too. Where the two conflict, the true bound wins."""
-    return clip(
-        plan.u_before[delay_of(plan, i), i] + sign * limits.du_max[i], limits.u_min[i], limits.u_max[i]
-    )
+    low, high = input_bounds(limits, delay_of(plan, i), i)
+    return clip(plan.u_before[delay_of(plan, i), i] + sign * limits.du_max[i], low, high)
+
+
+@inline
+def input_limits(plan: Plan, limits: Limits, k: int, i: int) -> tuple[float, float]:
+    """Those of its row in the QP."""
+    low, high = input_bounds(limits, k, i)
+    if plan.nv == 0:
+        return low, high
+    first = k == delay_of(plan, i)
+    return first_limit(plan, limits, i, -1.0) if first else low, first_limit(
+        plan, limits, i, 1.0
+    ) if first else high
 
 
 @kernel
@@ -110,6 +149,10 @@ def load_rows(plan: Plan, integrator: Integrator, limits: Limits, qp: StageQP) -
             held = holds(limits, k, j)
             qp.over[k, j] = values[j] - limits.upper[j] if held else -math.inf
             qp.under[k, j] = limits.lower[j] - values[j] if held else -math.inf
+        for i in rolled(plan.nu if limits.levels.has_discrete else 0):
+            low, high = input_bounds(limits, k, i)
+            qp.over[k, i] = values[i] - high if holds(limits, k, i) else -math.inf
+            qp.under[k, i] = low - values[i] if holds(limits, k, i) else -math.inf
     for i in range(plan.nv):
         first = delay_of(plan, i)
         qp.over[first, i] = plan.u[first, i] - first_limit(plan, limits, i, 1.0)

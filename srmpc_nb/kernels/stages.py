@@ -36,6 +36,11 @@ class Stages(Part):
     longest_delay: int = fixed(whole=True)
     delays: Array = fixed("nu", whole=True, when="mixed_delays")
 
+    long_stages: bool  # whether any lasts several samples
+    stage_samples: Array = fixed("stage", when="long_stages")  # 1 from stage T on
+    samples_before: Array = fixed("stage", when="long_stages")  # those of the stage before
+    stage_start: Array = fixed("stage", whole=True, when="long_stages")  # in samples from now
+
 
 class Flagged(Stages):
     """A part whose kernels may raise the flags of the step."""
@@ -50,9 +55,27 @@ def delay_of(stages: Stages, i: int) -> int:
 
 
 @inline
+def samples_in(stages: Stages, k: int) -> float:
+    return stages.stage_samples[k] if stages.long_stages else 1.0
+
+
+@inline
+def start_of(stages: Stages, k: int) -> int:
+    """In samples from now."""
+    return stages.stage_start[k] if stages.long_stages else k
+
+
+@inline
 def shift(stages: Stages, field: Array, last: int) -> None:
-    """Move on one stage, and repeat the last."""
-    if field.ndim == 1:
+    """Move on one sample, and repeat the last stage. A long stage then starts within itself, and so stays."""
+    if stages.long_stages:
+        for k in range(last):
+            if stages.stage_samples[k] == 1.0:
+                if field.ndim == 1:
+                    field[k] = field[k + 1]
+                else:
+                    copy(field[k], field[k + 1])
+    elif field.ndim == 1:
         value = field[last]
         for k in lanes(0, stages.T):
             field[k] = field[k + 1]

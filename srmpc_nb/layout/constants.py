@@ -57,6 +57,10 @@ def _sizes(problem: Description) -> dict[str, int]:
         "first_forecast": 2 + bool(n_outputs),
         "n_tracks": 2 + bool(n_outputs) + len(problem.forecast_sizes),
         "n_ahead": nx + nu + n_outputs + n_forecast,
+        "n_rows_ahead": problem.sample_capacity or problem.capacity,
+        "n_discrete": sum(count > 0 for count in problem.level_counts),
+        "n_levels": max(problem.level_counts, default=0),
+        "n_choices": max(problem.level_counts, default=0) + 1,
         "n_step": nx + nu,
         "n_affine": 1 + nv + ne,
         "n_largest": max(ne, nu, problem.ny, n_outputs),
@@ -96,17 +100,33 @@ def _obstacles(problem: Description) -> list[int]:
     return [j for j in problem.constraints.nonlinear_rows if not mixed[j] and not problem.terminal_rows[j]]
 
 
+def _has_constant_slopes(problem: Description) -> bool:
+    """Whether J changes only with the settings, and nothing else needs the integrator or takes its place."""
+    dynamics, costs = problem.model.dynamics, problem.costs
+    varies: Any = (
+        dynamics.nonlinear_rows or dynamics.forecast_rows or not dynamics.smooth or problem.quaternion_states
+    )
+    if problem.sample_capacity:  # so do the later samples' Hessian and noise
+        outputs = [row for row in costs.forecast_rows if row >= OUTPUTS]
+        varies = varies or costs.nonlinear_rows or not costs.smooth or outputs or problem.process_noise.n_rows
+    plans = problem.purpose in ("controller", "offline", "export")
+    return plans and not (varies or problem.moving_horizon or problem.objective == codes.SELF_REFLECTIVE)
+
+
 def _features(problem: Description, sizes: dict[str, int]) -> dict[str, Any]:
     model, costs, constraints = problem.model, problem.costs, problem.constraints
     learns = problem.objective != codes.NOMINAL
     reflects, dual = problem.objective == codes.SELF_REFLECTIVE, problem.objective == codes.DUAL
-    varying_cost = bool(costs.hessian_at) or costs.n_rows > OUTPUTS
+    long_stages, has_discrete = problem.sample_capacity > 0, bool(problem.level_counts)
+    varying_cost = bool(costs.hessian_at) or costs.n_rows > OUTPUTS or long_stages
     varying_noise = learns and bool(problem.process_noise.jacobian_at or problem.sensor_noise.jacobian_at)
     keeps_points = learns or problem.exact_hessian
     functions = (model.dynamics, costs, constraints, *[model.sensor] * learns)
     steers_filter = learns and bool(sizes["n_reach"] or _sensor_varies(problem) or varying_noise)
     flat_loss = not (steers_filter or costs.hessian_at or constraints.hessian_at)
     kinked = not model.dynamics.smooth
+    has_kinks = not all(each.smooth for each in (model.dynamics, costs, constraints))
+    nonlinear = varying_noise or any(function.nonlinear_rows for function in functions)
     return {
         "objective": problem.objective,
         "learns": learns,
@@ -128,9 +148,16 @@ def _features(problem: Description, sizes: dict[str, int]) -> dict[str, Any]:
         "chooses_substeps": model.chooses_substeps,
         "watches_motion": bool(model.dynamics.nonlinear_rows) or kinked or problem.purpose == "model",
         "kinked": kinked,
-        "has_kinks": not all(each.smooth for each in (model.dynamics, costs, constraints)),
+        "has_kinks": has_kinks,
         "linear": not model.dynamics.nonlinear_rows,
-        "nonlinear": varying_noise or any(function.nonlinear_rows for function in functions),
+        "nonlinear": nonlinear,
+        "constant_slopes": _has_constant_slopes(problem),
+        "long_stages": long_stages,
+        "sums_effects": long_stages and keeps_points,
+        "decays_by_stage": long_stages and bool(set(model.learnt) & set(model.forecast_at)),
+        "has_discrete": has_discrete,
+        "is_convex": not (nonlinear or has_kinks),
+        "relinearises": has_discrete and (nonlinear or has_kinks or problem.purpose == "offline"),
         "mixed_delays": problem.mixed_delays,
         "offline": problem.purpose == "offline",
         "logged": problem.purpose in ("replay", "fit"),
@@ -148,7 +175,7 @@ def _features(problem: Description, sizes: dict[str, int]) -> dict[str, Any]:
         "hard_bounds": problem.state_bounds == "hard",
         "soft_bounds": problem.state_bounds == "soft",
         "a_criterion": problem.objective == codes.A_CRITERION,
-        "forecasts_cov": learns or problem.purpose == "offline",
+        "forecasts_cov": learns or problem.purpose == "offline" or long_stages,
         "discrete": model.integrator == "map",
         "implicit": model.integrator == "implicit",
         "untraced": model.dynamics.by_address,
@@ -188,6 +215,8 @@ def _qp_features(problem: Description, known: dict[str, Any]) -> dict[str, bool]
         "has_stage_hessian": known["varying_hessian"] or known["curved_noise"],
         "scales_hessian": known["nonlinear"],
         "may_be_singular": known["traced_costs"],
+        "may_pivot": known["traced_costs"] and not known["nonlinear"],
+        "among_nodes": known["has_discrete"],
         "has_costates": not known["linear"] or known["traced_costs"] or known["has_obstacles"],
         "rescales": known["traced_costs"] or has_hard_rows,
         "steady": not (known["nonlinear"] or known["n_forecast"] or known["untraced"]),
@@ -233,6 +262,8 @@ def _tables(problem: Description, sizes: dict[str, int]) -> dict[str, Any]:
         "is_error": [index in problem.model.forecast_at for index in problem.model.learnt],
         "needs_input": problem.costs.rows_with(sizes["ne"]),
         "reach": reach,
+        "discrete_inputs": [i for i, count in enumerate(problem.level_counts) if count],
+        "level_count": [max(count, 1) for count in problem.level_counts],
         "place_in_reach": [reach.index(a) if a in reach else -1 for a in range(sizes["nz"])],
         "row_kind": kinds,
         "row_of": [*range(sizes["n_rows"]), *(sizes["n_fed"] + n // 2 for n in range(sizes["n_extra"]))],

@@ -54,6 +54,8 @@ class Description:
     mixed_delays: bool = False
     follows_lqr: bool = False
     has_tail: bool = False
+    level_counts: tuple[int, ...] = ()  # of each input if any is discrete, with 0 for the others
+    sample_capacity: int = 0  # the rows of a preview, if any stage is long
     single: bool = False
 
     @property

@@ -37,6 +37,7 @@ class FunctionCode:
     hessian_at: Table = ()
     sources: tuple[str, ...] = ()  # of `value`, `slope`, and then as many more as are needed
     nonlinear_rows: tuple[int, ...] = ()
+    forecast_rows: tuple[int, ...] = ()  # those whose slopes depend on a forecast
     smooth: bool = True  # known to have no kink or jump
     by_address: bool = False
     by_direction: bool = False

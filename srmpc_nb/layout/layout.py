@@ -148,6 +148,7 @@ class Layout(Description):
             SimpleNamespace(
                 number=number,
                 window=window,
+                rows=found["sample_rows"][:, a:b] if self.sample_capacity else window,
                 lags=window is found["u_ref"],
                 ahead=found["ahead"][:, a:b] if "ahead" in found else None,
             )

@@ -172,10 +172,18 @@ class Derivatives:
             hessian_at=tuple((index[0], pairs[index[1:]]) for index in hessian),
             sources=tuple(function.source for function in functions),
             nonlinear_rows=self._nonlinear_rows(),
+            forecast_rows=self._forecast_rows(forecast_at),
             smooth=not self._given[0].operations() & _BRANCHES,
             by_direction=by_direction,
             data=tuple(dict.fromkeys(data for function in functions for data in function.data)),
         )
+
+    def _forecast_rows(self, forecast_at: tuple[int, ...]) -> tuple[int, ...]:
+        if not forecast_at:
+            return ()
+        slopes, forecasts = self.entries(1), _column(self.point[2][i] for i in forecast_at)
+        moves = ca.which_depends(_column(slopes.values()), forecasts, 1, True) if slopes else ()
+        return tuple(sorted({row for (row, _), each in zip(slopes, moves, strict=True) if each}))
 
     def _hessian_pattern(self) -> list[Index]:
         indices = list(self._open(1))

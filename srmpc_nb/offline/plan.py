@@ -12,6 +12,7 @@ from ..layout.record import Record
 from ..model import checks
 from ..model.checks import Floats
 from ..problem.angles import reference_near
+from ..problem.discrete import node_ceiling, switch_costs, switches
 from ..problem.lowering import layout_of
 from ..problem.objective import Objective, chosen_objective, objective_code
 from ..problem.problem import Problem
@@ -40,6 +41,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MOST_LINEARISATIONS = 5000
+MOST_NODES = 50_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,13 +120,16 @@ def solve(
     objective: Objective | None = None,
     guess: ArrayLike | None = None,
     tolerance: float | None = None,
+    max_nodes: float | None = None,
 ) -> Plan:
     """A local minimum of the whole problem. `guess` holds inputs of shape (horizon, nu) to start from."""
     initial_belief(problem, x0, cov0)
     inputs = checked_guess(problem, guess)
     if tolerance is not None:
         tolerance = checks.real_number("tolerance", tolerance, positive=True)
+    ceiling = node_ceiling(problem, max_nodes, MOST_NODES)
     ws = _started(problem, x0, cov0, objective, inputs)
+    ws.set(**ceiling)
     post_guess(ws, inputs)
     tol = ws.layout.constants["tol"]
     ws.set(acceptable=tolerance or tol.converged)
@@ -135,4 +140,7 @@ def solve(
     u, x, report = ws.u[planned_inputs(ws)], ws.x[planned_stages(ws)].copy(), report_of(ws, problem)
     readings = planned_readings(ws), planned_reading_std(ws)
     cost, std, drawn = expected_cost(ws), planned_std(ws), outline(ws, problem)
+    cost += (
+        float(switch_costs(problem, switches(problem, u, ws.last_input)).sum()) if problem.discrete else 0.0
+    )
     return Plan(u, x, planned_covariances(ws), cost, bool(converged), std, *readings, report, drawn)

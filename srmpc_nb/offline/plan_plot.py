@@ -55,8 +55,8 @@ def plot_plan(outline: Outline, x: Floats, u: Floats, cov: Floats, std: Floats |
     """Without the closed loop's spread, the tube is the filter's."""
     problem, model = outline.problem, outline.problem.model
     count = model.nx + model.nu + len(outline.constraints)
-    figure, axes = time_panels(count, "stage" if model.dt is None else "time")
-    panels, time = iter(axes), np.arange(len(x), dtype=float) * (model.dt or 1)
+    figure, axes = time_panels(count, "sample" if model.dt is None else "time")
+    panels, time = iter(axes), np.cumsum([0.0, *problem.stage_samples]) * (model.dt or 1)
     tube = "95% band of the estimate" if std is None else "95% of closed loops"
     for i, name in enumerate(model.state_names):
         panel = next(panels)

@@ -18,7 +18,7 @@ def steady_state(problem: Problem, states: Mapping[int | str, float] | None = No
     """
     model, hard = problem.model, [each for each in problem.constraints if each._is_hard]
     nx, nz = model.nx, model.nx + model.nu
-    *reference, p = problem._reference_at(problem.horizon)
+    *reference, p = problem._reference_at(problem._span)
     low, high = _bounds(problem, states or {})
     kept = np.eye(nx, nz) * (model.integrator == "map")
 

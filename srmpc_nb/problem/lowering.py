@@ -17,6 +17,7 @@ from ..model.signature import flat
 from ..model.stage_function import stacked_code
 from .angles import periods, quaternion_readings
 from .constraint import SETTABLE
+from .discrete import level_counts, level_fields
 from .statement import Statement
 
 # What the setters can change, besides the previews, the parameters and the constraints.
@@ -28,6 +29,17 @@ REFERENCES = ("x_ref", "u_ref", "output_ref")
 
 def stages_of(problem: Statement) -> int:
     return max(problem._delays) + problem.horizon
+
+
+def stage_lengths(problem: Statement) -> Floats:
+    """In samples, with the stages of the delay."""
+    return np.r_[np.ones(max(problem._delays)), problem.stage_samples]
+
+
+def sample_capacity(problem: Statement) -> int:
+    """The rows of a preview, rounded up so that like problems share their code. 0 if no stage is long."""
+    rows = int(stage_lengths(problem).sum()) + 1
+    return max(256, 1 << (rows - 1).bit_length()) if problem._has_long_stages else 0
 
 
 @functools.lru_cache(maxsize=256)
@@ -62,6 +74,7 @@ def layout_of(
     W, V = (noise if callable(noise) else None for noise in (problem.W, problem.V))
     sensor_noise = stacked_code((V,), 2 if second_order else min(order, 2), *variables)
     options.setdefault("capacity", next(capacity for capacity in CAPACITIES if capacity > stages_of(problem)))
+    options.setdefault("sample_capacity", sample_capacity(problem))
     layout = Layout(
         model,
         purpose,
@@ -85,6 +98,7 @@ def layout_of(
         follows_lqr=purpose == "controller" and problem._is_lqr,
         has_tail=problem._is_open_ended,
         mixed_delays=len(set(problem._delays)) > 1,
+        level_counts=level_counts(problem),
         **options,
     )
     return _shared(layout)
@@ -161,9 +175,21 @@ def fixed_fields(problem: Statement) -> dict[str, Any]:
     }
 
 
+def planning_fields(problem: Statement, layout: Layout) -> dict[str, Any]:
+    """The fixed fields of discrete inputs and of long stages."""
+    fields = level_fields(problem) if problem.discrete else {}
+    if problem._has_long_stages:
+        lengths = np.r_[stage_lengths(problem), np.ones(layout.capacity - stages_of(problem))]
+        fields |= {"stage_samples": lengths, "samples_before": np.r_[1, lengths[:-1]]}
+        fields |= {"stage_start": lengths.cumsum() - lengths, "most_samples": lengths.max()}
+        if problem._is_error.any():
+            fields["stage_decay"] = fixed_fields(problem)["decay"] ** lengths[:, None]
+    return fields
+
+
 def stage_pricer(problem: Statement) -> Callable[[Floats, Floats], float]:
     """The kernels' own cost of stage 0, run as Python so that nothing is compiled."""
-    layout = layout_of(problem, NOMINAL, "offline", capacity=1)
+    layout = layout_of(problem, NOMINAL, "offline", capacity=1, sample_capacity=0)
     first = {name: table[0] for name, table in tables_of(problem).items()}
     p = problem._reference_at(0)[2]
     values = {

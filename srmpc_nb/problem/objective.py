@@ -43,6 +43,7 @@ def chosen_objective(problem: Problem, objective: Objective | None) -> Objective
     if objective is not None:
         return objective
     limited = problem.x_min is not None or bool(problem.constraints)
+    limited = limited or bool(problem.discrete) or problem._has_long_stages
     beyond_paper = limited or problem._has_traced_costs or callable(problem.W) or callable(problem.V)
     return "dual" if beyond_paper else "self-reflective"
 

@@ -18,10 +18,12 @@ from ..model.stage_function import StageFunction
 from . import lowering, lqr
 from .angles import check_quaternions, normalised_step
 from .constraint import DEFAULT_RISK, Constraint, check_risk, soft_with_risk, traced_constraints
+from .discrete import Checked, Discrete, checked_discrete
 from .estimate import Estimate
 from .statement import Statement
 
 MAX_STAGES = CAPACITIES[-1] - 1
+MAX_SAMPLES = 100_000
 
 
 class Problem(Statement):
@@ -35,7 +37,7 @@ class Problem(Statement):
         self,
         model: Model,
         *,
-        horizon: int,
+        horizon: int | None = None,
         Q: ArrayLike | None = None,
         R: ArrayLike | None = None,
         W: ArrayLike | Callable[..., Any],
@@ -67,13 +69,16 @@ class Problem(Statement):
         forecast: Mapping[str, ArrayLike] | None = None,
         x_range: tuple[ArrayLike | None, ArrayLike | None] | None = None,
         quaternion_states: Sequence[Sequence[int | str]] = (),
+        stage_samples: Sequence[int] | None = None,
+        discrete: Mapping[int | str, Discrete] | None = None,
     ) -> None:
         given = {name: value for name, value in locals().items() if name != "self"}
         if not isinstance(model, Model):
             raise TypeError(f"model must be a Model, got {model!r}")
         fields = vars(self)
         fields["model"] = model
-        fields["horizon"] = checks.whole_number("horizon", horizon, 1, MAX_STAGES)
+        fields["stage_samples"] = _stage_samples(horizon, stage_samples)
+        fields["horizon"] = len(self.stage_samples)
         delays = fields["_delays"] = _one_or_each(
             "input_delay", input_delay, model.nu, 0, MAX_STAGES - self.horizon
         )
@@ -96,6 +101,7 @@ class Problem(Statement):
         fields["W"] = self._noise("W", W, model.nx)
         fields |= self._sensors(C, V, measure_every, angles)
         fields |= self._input_weights(0 if R is None else R, R_du, du_max)
+        fields |= checked_discrete(self, discrete)
         fields |= self._state_bounds(x_min, x_max, x_penalty)
         fields["x_range"] = None if x_range is None else self._range(x_range)
         if x_risk is not None and x_penalty is not None:
@@ -114,7 +120,9 @@ class Problem(Statement):
         }
         follows |= {"measure_every"} if np.ndim(measure_every) == 0 else set()
         fields["_given"] = {name: given[name] if name in follows else fields[name] for name in given}
-        self._given.update(estimate=dict(self.estimate), forecast=dict(self.forecast))
+        self._given.update(
+            estimate=dict(self.estimate), forecast=dict(self.forecast), discrete=Checked(self.discrete)
+        )
 
     def _learnt(self, estimate: Any) -> dict[str, Estimate]:
         estimate = {} if estimate is None else estimate
@@ -277,7 +285,7 @@ class Problem(Statement):
         if P_N != "lqr":
             raise ValueError(f'P_N must be a matrix or "lqr", got {P_N!r}')
         try:
-            return lqr.terminal_cost(self._linearised(*self._reference_at(self.horizon)))
+            return lqr.terminal_cost(self._linearised(*self._reference_at(self._span)))
         except (ArithmeticError, ValueError) as error:
             raise ValueError(
                 'P_N="lqr" has no solution: the plant may not be stabilisable at the reference, or Q, R and '
@@ -305,13 +313,23 @@ class Problem(Statement):
 
     def replace(self, **changes: Any) -> "Problem":
         """The same problem with other values for some of the constructor's arguments."""
+        if changes.get("stage_samples") is not None:
+            changes = {"horizon": None} | changes
+        elif "stage_samples" in changes or ("horizon" in changes and not self._has_long_stages):
+            changes = {"horizon": self.horizon, "stage_samples": None} | changes
+        if changes.keys() & {"u_min", "u_max"}:
+            changes = {"discrete": dict(self.discrete)} | changes
+        return _rebuilt(self._given | changes)
+
+    def _with_settings(self, changes: dict[str, Any]) -> "Problem":
+        """As `replace`, but bounds may rule out some levels."""
         return _rebuilt(self._given | changes)
 
     def _in_mid_run(self, changes: dict[str, Any], last: tuple[Floats, Floats], solving: bool) -> "Problem":
         """As `replace`, but the `last` terminal cost stands unless "lqr" is `solving` and succeeds."""
         if solving:
             with contextlib.suppress(ValueError):  # any other fault is raised again below
-                return self.replace(**changes)
+                return self._with_settings(changes)
         return _rebuilt(self._given | changes, last)
 
     def stage_cost(self, x: ArrayLike, u: ArrayLike) -> float:
@@ -337,6 +355,29 @@ def _rebuilt(arguments: dict[str, Any], terminal: tuple[Floats, Floats] | None =
 def forecast_rows(name: str, rows: Any, value: Any) -> Floats:
     """Of shape (samples,) for a parameter that is a number, and (samples, size) for a vector."""
     return checks.table(name, rows, np.size(value)).reshape(-1, *np.shape(value))
+
+
+def _stage_samples(horizon: Any, given: Any) -> tuple[int, ...]:
+    if horizon is None and given is None:
+        raise TypeError("a Problem needs horizon, or stage_samples")
+    if horizon is not None:
+        horizon = checks.whole_number("horizon", horizon, 1, MAX_STAGES)
+    if given is None:
+        return (1,) * horizon
+    if np.ndim(np.array(given, dtype=object)) != 1:
+        raise TypeError(
+            f"stage_samples must list the samples of each stage, as [1, 1, 4] does, got {given!r}"
+        )
+    checks.whole_number("the length of stage_samples", len(given), 1, MAX_STAGES)
+    lengths = tuple(checks.whole_number("each of stage_samples", length, 1) for length in given)
+    checks.whole_number("the sum of stage_samples", sum(lengths), 1, MAX_SAMPLES)
+    if lengths[0] != 1:
+        raise ValueError(f"stage_samples must start with 1, since each sample has an input, got {lengths[0]}")
+    if horizon not in (None, len(lengths)):
+        raise ValueError(
+            f"horizon must be the length of stage_samples, {len(lengths)}, or left out: got {horizon}"
+        )
+    return lengths
 
 
 def _one_or_each(name: str, given: Any, count: int, least: int, most: int) -> tuple[int, ...]:

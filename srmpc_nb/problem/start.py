@@ -64,7 +64,7 @@ def check_functions(problem: Problem, x0: Floats, guess: Floats | None = None) -
     functions = [*costs, *(constraint._traced for constraint in problem.constraints), *noises]
     for traced in (*problem.model._equations.traced.values(), *(function.traced for function in functions)):
         traced.check_at(x0, u, p)
-        traced.check_at(*problem._reference_at(problem.horizon))
+        traced.check_at(*problem._reference_at(problem._span))
     for function in functions:
         for what, found in zip(("value", "slope"), function.linearised(x0, u, p), strict=True):
             if not np.isfinite(found).all():
@@ -81,7 +81,7 @@ def check_inputs_have_slopes(problem: Problem) -> None:
     for name in compress(model.input_names, model._equations.inputs_without_slope()):
         raise ValueError(
             f"the input {name!r} has no slope in the model: it acts only through round, floor, sign or a "
-            "comparison, so no step would move it. Let it act smoothly, and round it on its way to the plant"
+            "comparison, so no step would move it. Let it act smoothly, and give its levels in discrete="
         )
 
 
@@ -91,7 +91,7 @@ def check_hand_derived(problem: Problem, layout: Layout, x0: Floats) -> None:
     if code.learnt:  # then all come from the functions themselves
         return
     names = [name for family in FAMILIES for name in FAMILIES[family][1 : len(getattr(code, family).sources)]]
-    x_ref, u_ref, p = problem._reference_at(problem.horizon)
+    x_ref, u_ref, p = problem._reference_at(problem._span)
     x_min, x_max = (np.inf * side * np.ones(model.nx) for side in (-1, 1))
     lower = np.r_[x_min if problem.x_min is None else problem.x_min, problem.u_min]
     upper = np.r_[x_max if problem.x_max is None else problem.x_max, problem.u_max]

@@ -16,6 +16,8 @@ from .estimate import Estimate
 class Statement:
     model: Model
     horizon: int
+    stage_samples: tuple[int, ...]
+    discrete: Mapping[str, Any]  # a Discrete under the name of each such input, in their order
     Q: Floats
     R: Floats
     P_N: Floats
@@ -56,6 +58,19 @@ class Statement:
         return bool(self.cost or self.terminal_cost or self.outputs)
 
     @property
+    def _is_priced(self) -> bool:
+        return bool(self.cost or self.discrete) or any(np.any(c.linear_penalty) for c in self.constraints)
+
+    @property
+    def _span(self) -> int:
+        """The horizon in samples."""
+        return sum(self.stage_samples)
+
+    @property
+    def _has_long_stages(self) -> bool:
+        return self._span > self.horizon
+
+    @property
     def _ny(self) -> int:
         return len(self.measure_every)
 
@@ -75,11 +90,11 @@ class Statement:
         foretold = split(self.forecast, forecast)
         return {name: value + foretold.get(name, 0) for name, value in split(self.estimate, theta).items()}
 
-    def _reference_at(self, stage: int) -> tuple[Floats, Floats, Floats]:
-        """x_ref, u_ref and p at a stage of the first plan, which has no input at its last."""
+    def _reference_at(self, sample: int) -> tuple[Floats, Floats, Floats]:
+        """x_ref, u_ref and p at a sample of the first plan, which has no input at its last."""
         x_ref, u_ref = np.atleast_2d(self.x_ref, self.u_ref)
-        forecast = {name: rows[min(stage, len(rows) - 1)] for name, rows in self.forecast.items()}
-        x, u = x_ref[min(stage, len(x_ref) - 1)], u_ref[min(stage, self.horizon - 1, len(u_ref) - 1)]
+        forecast = {name: rows[min(sample, len(rows) - 1)] for name, rows in self.forecast.items()}
+        x, u = x_ref[min(sample, len(x_ref) - 1)], u_ref[min(sample, self._span - 1, len(u_ref) - 1)]
         return x, u, flat(self.model.params | forecast)
 
     @property

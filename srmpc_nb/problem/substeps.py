@@ -61,7 +61,7 @@ def _check_stability(problem: Problem, x0: Floats, substeps: int) -> None:
     if model.integrator != "rk4" or model.dt is None:
         return
     fastest, step = {}, model.dt / substeps
-    for place, stage in (("x0", None), ("the reference", problem.horizon)):
+    for place, stage in (("x0", None), ("the reference", problem._span)):
         rates = _rates(problem, x0, stage)
         amplified = (rates.real <= 1e-9 * abs(rates)) & (abs(growth("rk4", rates * step)) > 1 + 1e-6)
         if amplified.any():

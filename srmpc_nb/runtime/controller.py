@@ -10,10 +10,12 @@ from numpy import ndarray
 from numpy.typing import ArrayLike
 
 from ..kernels.codes import FAULT, PREPARED
+from ..kernels.mpc.search import DEFAULT_NODES
 from ..kernels.mpc.step import NOT_PREPARED
 from ..model import checks
 from ..model.checks import Floats
 from ..problem import lowering
+from ..problem.discrete import node_ceiling
 from ..problem.filtering import DEFAULT_MEMORY, Filtering, checked_filtering
 from ..problem.objective import Objective, chosen_objective, objective_code
 from ..problem.problem import Problem
@@ -54,6 +56,7 @@ class Controller(Readout):
         adapt: bool | None = None,
         adapt_memory: float = DEFAULT_MEMORY,
         window: int = 0,
+        max_nodes: float | None = None,
     ) -> None:
         belief, inputs = initial_belief(problem, x0, cov0), checked_guess(problem, guess)
         fields: dict[str, float] = {"iterations": checks.whole_number("iterations", iterations, 1, 10**6)}
@@ -68,6 +71,7 @@ class Controller(Readout):
                     f'qp_iterations needs qp_solver="riccati": {qp_solver!r} takes no such limit'
                 )
             fields["qp_iterations"] = checks.whole_number("qp_iterations", qp_iterations, 1, 10**9)
+        fields |= node_ceiling(problem, max_nodes, DEFAULT_NODES)
         for name, budget in (("budget_us", budget_us), ("feedback_budget_us", feedback_budget_us)):
             if budget is not None:
                 fields[name] = checks.real_number(name, budget, positive=True, infinite=True)

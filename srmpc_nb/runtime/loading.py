@@ -37,7 +37,7 @@ def new_workspace(problem: Problem, objective: Objective, layout: Layout, subste
     elif isinstance(objective, ExperimentDesign):
         design["design_weight"] = objective.weight
     ws = Record(layout)
-    ws.set(**lowering.fixed_fields(problem), **design)
+    ws.set(**lowering.fixed_fields(problem), **lowering.planning_fields(problem, layout), **design)
     ws.set(iterations=1, curiosity=1)
     if layout.model.chooses_substeps:
         ws.set(fewest_substeps=substeps)

@@ -32,6 +32,9 @@ class Report:
     residual: float  # of the KKT conditions, scaled
     multipliers: dict[str, Floats]
     violated: list[Violation]
+    nodes: int = 0  # that the search over discrete inputs solved
+    discrete_stages: int = 0  # the first so many have their levels, and the others are relaxed
+    search_ended: bool = True  # whether no sequence of levels over the whole horizon is better
 
 
 def _limits(problem: Problem, ws: Record) -> Iterator[tuple[str, int]]:
@@ -63,7 +66,11 @@ def report_of(ws: Record, problem: Problem) -> Report:
             amounts = _table(ws, "reported_violation", range(planned.start, ws.T + 1), rows).max(axis=1)
             violated += [Violation(name, int(k), float(amounts[k])) for k in np.flatnonzero(amounts)]
     violated.sort(key=lambda violation: violation.stage)
-    return Report(int(ws.steps_taken), int(ws.factorised_qps), float(ws.kkt_residual), multipliers, violated)
+    found = Report(int(ws.steps_taken), int(ws.factorised_qps), float(ws.kkt_residual), multipliers, violated)
+    if not problem.discrete:
+        return found
+    decided = max(int(ws.decided - ws.longest_delay), 0)
+    return replace(found, nodes=int(ws.nodes), discrete_stages=decided, search_ended=bool(ws.ended))
 
 
 def planned_readings(ws: Record) -> Floats:
@@ -79,6 +86,8 @@ def planned_reading_std(ws: Record) -> Floats | None:
 
 def planned_covariances(ws: Record) -> Floats:
     """It spoils the record. Ordinary MPC has not compiled the sweep, so there it runs as Python."""
+    ws.set(always_sweeps=1)
+    ws.run("derive_settings")  # so that the noise of long stages is summed
     ws.run("load_plan")
     ws.run("integrate_plan")
     if ws.layout.constants["forecasts_cov"]:

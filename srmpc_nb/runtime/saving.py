@@ -58,6 +58,8 @@ _STATE = {
     "pending.learnt": "new_theta",
     "previews.next_row": "cursor",
     "previews.acting_forecast": "forecast_held",
+    "previews.sample_rows": "sample_rows",
+    **{f"levels.{name}": name for name in ("last_input", "dwelt")},
     **{
         f"report.{name}": name
         for name in ("status", "prepare_us", "feedback_us", "worst_us", "overruns", "steps")
@@ -95,6 +97,8 @@ _OPTIONAL = {
     "report.iterations": ("steps_taken", 0),
     "report.factorisations": ("factorised_qps", 0),
     "report.residual": ("kkt_residual", 0),
+    **{f"report.search.{name}": (name, 0) for name in ("nodes", "ended")},
+    **{f"hints.search.{name}": (name, 0) for name in ("level", "best_level", "decided", "depth")},
     "hints.spreads": ("row_spread", 0),
     "hints.state_variances": ("state_variance", 0),
     "hints.saturation": ("saturation", 0),
@@ -140,6 +144,8 @@ def _part_in_use(ws: Record, name: str) -> Any:
     if name not in ws.layout.fields or not getattr(ws, name).size:
         return None
     field = getattr(ws, name)
+    if name == "sample_rows":
+        return field[: ws.stage_start[ws.T] + 1]
     if ws.layout.fields[name].axes[:1] != ("stage",):
         return field
     return field[: ws.T + (0 if name in ("u", "sigma", "saturation") else 1)]
@@ -157,6 +163,10 @@ def _identity(problem: Problem, objective: Objective) -> Arrays:
         "substeps": model.substeps or 1,
         "integrator": model.integrator,
         "horizon": problem.horizon,
+        "stage_samples": problem.stage_samples if problem._has_long_stages else [],
+        "discrete": list(problem.discrete),
+        "levels": np.concatenate([[], *(each._table.ravel() for each in problem.discrete.values())]),
+        "switch_cost": [each.switch_cost for each in problem.discrete.values()],
         "input_delay": problem.input_delay,
         "C": [] if problem.C is None else problem.C,
         "measure_every": problem.measure_every,
@@ -379,6 +389,10 @@ def _checked_state(arrays: Arrays, ws: Record) -> Arrays:
             raise ValueError(f"its state is impossible: {entry} is {value}")
     if window and not (state["newest"] <= ws.layout.window and state["filled"] <= ws.layout.window + 1):
         raise ValueError("its state is impossible: the window has too few slots")
+    if "level" in state:
+        named = np.isin([state["level"], state["best_level"]], range(ws.layout.constants["n_choices"])).all()
+        if not (named and max(state["decided"], state["depth"]) <= ws.T and (state["dwelt"] >= 1).all()):
+            raise ValueError("its state is impossible: it has levels or dwell times that cannot be")
     for name in ("u", "answer", "estimate", "cov", "new_plan"):
         if not np.isfinite(state[name]).all():
             raise ValueError(f"its state is impossible: {name} is not finite")

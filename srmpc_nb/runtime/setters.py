@@ -227,7 +227,7 @@ class Setters:
         """`names` are those of the settings, tracks and parameters that the changes touch."""
         before, in_kernels = self._gathered(), self._ws.layout.follows_lqr
         if "P_N" in changes:
-            problem = before.replace(**changes)
+            problem = before._with_settings(changes)
         else:
             problem = before._in_mid_run(changes, self._last_terminal(), solving=not in_kernels)
         self._post(problem, changes)

@@ -113,7 +113,7 @@ class Staging:
     def __init__(self, ws: Record, problem: Problem) -> None:
         self.ws, self.changed = ws, False
         self.tracks = {
-            name: Track(ws, n, problem.horizon) for n, name in enumerate(lowering.tables_of(problem))
+            name: Track(ws, n, problem._span) for n, name in enumerate(lowering.tables_of(problem))
         }
         self.forecasts = {name: self.tracks[f"forecast.{name}"] for name in problem.forecast}
         self.bounds = tuple(Slot(getattr(ws, f"new_{name}")) for name in lowering.BOUNDS)

@@ -54,6 +54,7 @@ class _Summary(NamedTuple):
     step_us: list[float]  # median, 99th percentile, worst
     beyond: dict[str, Floats]  # for each side of each limit, the samples in which the plant crossed it
     samples: int
+    switches: dict[str, int]
 
 
 def compare(
@@ -96,6 +97,7 @@ def compare(
     flags: list[Counter[Status]] = [Counter() for _ in jobs]
     beyond: list[dict[str, Any]] = [{} for _ in jobs]
     samples = [0] * len(jobs)
+    switches: list[Counter[str]] = [Counter() for _ in jobs]
     with (
         contextlib.closing(results_in_order(_summarise, calls, count, workers, executor)) as summaries,
         tqdm(total=count, unit="run", disable=not progress) as bar,
@@ -106,6 +108,7 @@ def compare(
             flags[row].update(summary.flags)
             beyond[row] = {name: beyond[row].get(name, 0) + counts for name, counts in summary.beyond.items()}
             samples[row] += summary.samples
+            switches[row].update(summary.switches)
             bar.update()
     times = [StepTimes._make([*np.median(runs, axis=0)[:2].tolist(), float(runs.max())]) for runs in step_us]
     return Comparison(
@@ -114,6 +117,11 @@ def compare(
         costs=dict(zip(controllers, costs, strict=True)),
         flags={name: dict(sorted(raised.items())) for name, raised in zip(controllers, flags, strict=True)},
         step_times=dict(zip(controllers, times, strict=True)),
+        switches={
+            name: {each: count / len(chosen) for each, count in counts.items()}
+            for name, counts in zip(controllers, switches, strict=True)
+        },
+        priced=any(controller.problem._is_priced for controller in controllers.values()),
         limits={
             name: limit_shares(controller.problem, counts, total)
             for (name, controller), counts, total in zip(controllers.items(), beyond, samples, strict=True)
@@ -144,6 +152,7 @@ def _summarise(job: bytes, seed: int) -> _Summary:
         np.percentile(run.step_us, [50, 99, 100]).tolist(),
         crossings(run),
         len(run.x),
+        run.switches,
     )
 
 
@@ -194,6 +203,7 @@ def _try_one_step(controllers: Mapping[str, Controller], noise: str, options: di
             "the true W": _probed(truth.W),
             "the true V": _probed(truth.V),
             **{term: _probed(getattr(problem, term)) for term in ("cost", "outputs")},
+            "switch_cost": sum(each.switch_cost for each in problem.discrete.values()),
             "constraints": np.hstack([[], *(_probed(each._traced) for each in problem.constraints)]),
             "the constraints' limits": [
                 constraint_rows(problem, field) for field in SETTABLE if field != "risk"

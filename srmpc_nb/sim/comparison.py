@@ -41,7 +41,20 @@ class Comparison(Statistics):
         if not any(self.flags.values()):
             notes.append("No step was flagged.")
         title = f"{len(self.seeds)} seeds of {self.steps} steps, with 95% confidence intervals"
-        return "\n".join([title, format_table(rows), *notes]) + self._limits_table()
+        return "\n".join([title, format_table(rows), *notes]) + self._bills_table() + self._limits_table()
+
+    def _bills_table(self) -> str:
+        inputs = list(dict.fromkeys(each for counts in self.switches.values() for each in counts))
+        rows = [
+            [
+                name,
+                str(self.bill(name)),
+                *(f"{counts[each]:.1f}" if each in counts else "" for each in inputs),
+            ]
+            for name, counts in self.switches.items()
+        ]
+        heading = ["controller", "bill", *(f"switches of {each}" for each in inputs)]
+        return "\n\n" + format_table([heading, *rows]) if self.priced else ""
 
     def _limits_table(self) -> str:
         rows = [

@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 
 from ..model.checks import Floats
 from ..offline import expected_loss, solve
-from ..problem.lowering import stages_of
 from ..problem.objective import chosen_objective
 from ..problem.problem import Problem
 from ..problem.start import initial_belief, model_faults
@@ -153,11 +152,11 @@ def diagnose(problem: Problem, x0: ArrayLike, cov0: ArrayLike) -> Diagnosis:
     """
     initial_belief(problem, x0, cov0)
     problem = problem.replace(barrier=0)
-    x_ref, u_ref, p = problem._reference_at(problem.horizon)
+    x_ref, u_ref, p = problem._reference_at(problem._span)
     held = (
         {}
         if problem.output_ref is None
-        else {"output_ref": np.atleast_2d(problem.output_ref)[: problem.horizon + 1][-1]}
+        else {"output_ref": np.atleast_2d(problem.output_ref)[: problem._span + 1][-1]}
     )
     signature = problem.model._signature
     forecast = signature.split(problem.forecast, p[list(signature.indices(problem.forecast))])
@@ -203,9 +202,9 @@ def _poorly_observable(blind_std: Floats, std: Floats, C: Floats, V: Floats) -> 
 def _final_std(controller: Controller, readings: bool = True) -> Floats:
     problem = controller.problem
     # A slow sensor makes a sawtooth, so average over one tooth. One much slower than the plan is no help.
-    period = min(max(*problem.measure_every, 1), 10 * problem.horizon)
+    period = min(max(*problem.measure_every, 1), 10 * problem._span)
     variances = []
-    for _ in range(stages_of(problem) + period):
+    for _ in range(max(problem._delays) + problem._span + period):
         quiet_step(controller, readings)
         variances.append(controller.cov.diagonal())
     return np.sqrt(np.mean(variances[-period:], axis=0).clip(0))

@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 def plot_run(run: Samples) -> "Figure":
     params, stds, forecast = map(columns, (run.params, run.params_std, run.forecast))
     count = len(run.state_names) + len(params) + len(run.input_names) + bool(run.flags)
-    count += run.outputs.shape[1] + len(forecast) + len(run.constraints) + 2 * run.has_adapted
+    count += run.outputs.shape[1] + len(forecast) + len(run.constraints) + 2 * run.has_adapted + run.priced
     figure, axes = time_panels(count, "sample" if run.dt is None else "time")
     panels, time = iter(axes), run.time
     for i, name in enumerate(run.state_names):
@@ -48,7 +48,7 @@ def plot_run(run: Samples) -> "Figure":
         panel = next(panels)
         panel.step(time, run.u[:, i], where="post", color=INPUT, linewidth=1, label="input", zorder=3)
         draw_targets(panel, time, run.u_ref[:, i], run.u_limits[..., i].T)
-        panel.set_ylabel(literal(name))
+        panel.set_ylabel(literal(name) + (f"\n{run.switches[name]} switches" if name in run.switched else ""))
     for i, (output, reference) in enumerate(zip(run.outputs.T, run.output_ref.T, strict=True)):
         panel = next(panels)
         panel.plot(time, output, color="black", linewidth=1, zorder=3)
@@ -60,12 +60,17 @@ def plot_run(run: Samples) -> "Figure":
         panel = next(panels)
         panel.step(time, values, where="post", color=FORECAST, linewidth=1, label="parameter")
         panel.set_ylabel(literal(name))
+    if run.priced:
+        panel = next(panels)
+        panel.plot(time, run.cost.cumsum(), color="black", linewidth=1)
+        panel.set_ylabel("bill so far")
     if run.has_adapted and run.adapted:
         _draw_adapted(next(panels), next(panels), time, run.adapted)
     if run.flags:
         _draw_flags(next(panels), run)
     add_legend(figure)
-    outcome = "diverged" if run.diverged else f"mean cost {run.mean_cost:.4g}"
+    cost = f"bill {run.bill:.4g}" if run.priced else f"mean cost {run.mean_cost:.4g}"
+    outcome = "diverged" if run.diverged else cost
     figure.suptitle(f"{len(time)} samples, {np.count_nonzero(run.status)} flagged, {outcome}")
     return figure
 
@@ -123,7 +128,10 @@ def plot_comparison(comparison: Statistics) -> "Figure":
     for row, name in enumerate(names):
         _draw_sample(axes[0], row, comparison._sample(name), comparison.mean_cost(name))
     labels = [
-        literal(name) + (f"\n{len(seeds)} of {len(comparison.seeds)} diverged" if seeds else "")
+        literal(name)
+        + (f"\nbill {comparison.bill(name).mean:.4g}" if comparison.priced else "")
+        + (f", {sum(comparison.switches[name].values()):.1f} switches" if comparison.switches[name] else "")
+        + (f"\n{len(seeds)} of {len(comparison.seeds)} diverged" if seeds else "")
         for name, seeds in comparison.diverged.items()
     ]
     axes[0].set_yticks(range(len(names)), labels)

@@ -82,6 +82,7 @@ class Recorder:
         problem = self._controller.problem
         undelayed = np.equal(problem._delays, 0)
         columns["acting"][:, undelayed] = columns["u"][:, undelayed]
+        columns["u_before"] = np.where(undelayed, columns["applied"], columns["acting"])[:1]
         signature, nx = problem.model._signature, problem.model.nx
         columns["p"][:, list(signature.indices(problem.estimate))] = 0
         columns["p"][:, list(signature.indices(problem.forecast))] = columns["foretold"]

@@ -29,6 +29,7 @@ def write_csv(path: str | os.PathLike[str], run: Samples) -> None:
             for field in ("outputs", "output_ref")
         },
         **{field: columns(getattr(run, field)).items() for field in ("forecast", "constraints", "violation")},
+        "switched": [(name, rows.astype(int)) for name, rows in run.switched.items()],
     }
     if run.has_adapted and run.adapted:
         labels = run.state_names, map(str, range(run.y.shape[1])), run.state_names

@@ -1,7 +1,7 @@
 """What a closed loop did, sample by sample."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,7 +21,7 @@ class Samples:
     y: Floats  # NaN where a reading was not due
     u: Floats  # the input returned, which acts `input_delay` samples later
     status: NDArray[np.int64]  # the bits of Status
-    cost: Floats  # the stage cost at the true state, with rate terms and penalties and no barrier
+    cost: Floats  # the stage cost at the true state, with rate terms, penalties and switches, and no barrier
     step_us: Floats  # the computing time of prepare and feedback
     x_ref: Floats
     u_ref: Floats
@@ -40,6 +40,8 @@ class Samples:
     constraint_limits: dict[str, Floats]
     recorded: bool  # whether it is a live loop's, in which the estimate stands for the true state
     adapted: Adapted | None = None  # None in a file that is older than adaptation
+    switched: dict[str, NDArray[np.bool_]] = field(default_factory=dict)  # where each discrete input did
+    priced: bool = False  # whether the problem has a price of any kind
 
     # The limits of the last sample.
     u_min = property(lambda self: self.u_limits[-1, 0])
@@ -66,6 +68,16 @@ class Samples:
     def mean_cost(self) -> float:
         """Infinite for a run that diverged."""
         return math.inf if self.diverged else float(self.cost.mean())
+
+    @property
+    def bill(self) -> float:
+        """The sum of `cost`."""
+        return math.inf if self.diverged else float(self.cost.sum())
+
+    @property
+    def switches(self) -> dict[str, int]:
+        """How often each discrete input changed its level."""
+        return {name: int(rows.sum()) for name, rows in self.switched.items()}
 
     @property
     def time(self) -> Floats:

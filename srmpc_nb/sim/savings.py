@@ -70,7 +70,7 @@ def predict_savings(problem: Problem, x0: ArrayLike, cov0: ArrayLike) -> Savings
     cautious._ws.set(curiosity=0, iterations=_FIRST_ITERATIONS)
     cautious.set_plan(ordinary.plan_u)
     controllers, savings = (ordinary, cautious, dual), []
-    for samples in (1, int(np.clip(_HORIZONS * problem.horizon, _LEAST_SAMPLES, _MOST_SAMPLES))):
+    for samples in (1, int(np.clip(_HORIZONS * problem._span, _LEAST_SAMPLES, _MOST_SAMPLES))):
         for controller in controllers:
             for _ in range(samples):
                 quiet_step(controller)

@@ -56,6 +56,8 @@ class Statistics:
     flags: dict[str, dict[Status, int]]  # the steps of all runs that raised each flag
     step_times: dict[str, StepTimes]
     limits: dict[str, dict[str, LimitShare]]
+    switches: dict[str, dict[str, float]]  # of each discrete input, in the mean run
+    priced: bool
 
     @property
     def diverged(self) -> dict[str, tuple[int, ...]]:
@@ -65,6 +67,10 @@ class Statistics:
     def mean_cost(self, name: str) -> Interval:
         """Over the runs that finished: read it together with `diverged`."""
         return interval_of(self._sample(name))
+
+    def bill(self, name: str) -> Interval:
+        """The cost of a whole run."""
+        return interval_of(self.steps * self._sample(name))
 
     def difference(self, name: str, baseline: str | None = None) -> Interval:
         """The cost of `name` minus that of `baseline`, by default the first, on seeds that both finished."""

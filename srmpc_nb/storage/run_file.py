@@ -41,6 +41,13 @@ _FORMAT: dict[str, tuple[str, tuple[str, ...]]] = {
 # Adaptation's arrays. Older files lack them.
 _ADAPTED = {"adapted_W": "states", "adapted_V": "readings", "adapted_disturbance": "states"}
 
+# Those of prices and discrete inputs, likewise.
+_PRICED: dict[str, tuple[str, tuple[str, ...]]] = {
+    "priced": ("b", ()),
+    "switched_names": ("U", ("discrete",)),
+    "switched": ("b", ("samples", "discrete")),
+}
+
 # The file also holds each limit of the last sample under a name of its own.
 _LAST_LIMITS = {
     "x_limits": ("x_min", "x_max"),
@@ -64,6 +71,9 @@ def save(path: str | os.PathLike[str], fields: dict[str, Any]) -> None:
         arrays |= dict(zip(sides, arrays[limits][-1], strict=True))
     if fields["adapted"] is not None:
         arrays |= dict(zip(_ADAPTED, fields["adapted"], strict=True))
+    switched = np.array([*fields["switched"].values()], bool).reshape(-1, len(fields["x"])).T
+    arrays |= {"priced": fields["priced"], "switched": switched}
+    arrays["switched_names"] = np.array(list(fields["switched"]), dtype=str)
     write_archive(path, "run", VERSION, arrays)
 
 
@@ -95,7 +105,8 @@ def load_fields(path: str | os.PathLike[str]) -> dict[str, Any]:
     arrays = _from_version_2(arrays) if arrays["version"] <= 2 else arrays
     sizes = {"sides": 2}
     adapted = {name: ("f", ("samples", axis)) for name, axis in _ADAPTED.items() if arrays.keys() & _ADAPTED}
-    for name, (kind, axes) in (_FORMAT | adapted).items():
+    priced = _PRICED if arrays.keys() & _PRICED else {}
+    for name, (kind, axes) in (_FORMAT | adapted | priced).items():
         if name not in arrays:
             raise ValueError(f"{os.fspath(path)} is damaged: it lacks {name}")
         array = arrays[name]
@@ -112,4 +123,7 @@ def load_fields(path: str | os.PathLike[str]) -> dict[str, Any]:
             fields[member] = {name: part if part.shape[-1] > 1 else part[..., 0] for name, part in parts}
     fields |= {name: tuple(fields[name].tolist()) for name in ("state_names", "input_names")}
     fields |= {name: bool(fields[name]) for name in ("diverged", "recorded")}
+    if priced:
+        switched = zip(arrays["switched_names"].tolist(), arrays["switched"].T, strict=True)
+        fields |= {"priced": bool(arrays["priced"]), "switched": dict(switched)}
     return fields | {"dt": float(fields["dt"]) or None, "adapted": [arrays[name] for name in adapted]}

@@ -51,13 +51,19 @@ def from_later_stages(integrator: Integrator, s: int, seed: Array, later: Array)
     return out
 
 
+@inline
+def for_first_sample(integrator: Integrator, k: int, adjoint: Array) -> Array:
+    """From that of the stage's end. A long stage takes each of its samples to curve as its first does."""
+    return product(integrator.summed_effect[k].T, adjoint) if integrator.long_stages else loaded(adjoint)
+
+
 @kernel
 def hessian_pass(integrator: Integrator, passes: Passes) -> None:
     """H = ∇²(λ_{k+1}ᵀ f) = Σ_s S_sᵀ H_s S_s."""
     points = integrator.points
     phi = integrator.dynamics
     for k in lanes(0, integrator.T):
-        lam = loaded(passes.lam[k + 1])
+        lam = for_first_sample(integrator, k, passes.lam[k + 1])
         H = zeros(integrator.n_reach, integrator.n_reach)
         pulled = empty(integrator.rk_stages, integrator.nx)
         for substep in reversed(rolled(integrator.substeps)):
@@ -137,7 +143,7 @@ def trace_pass(integrator: Integrator, passes: Passes) -> None:
                     passes.d[k, point, c] = d_s[phi.curved[c]]
             for s in rolled(integrator.rk_stages):
                 add(d, rk_b(integrator, s), slopes[s])
-        copy(passes.trace[k], d)
+        copy(passes.trace[k], product(integrator.summed_effect[k], d) if integrator.long_stages else d)
 
 
 @inline
@@ -204,7 +210,10 @@ def reverse_pass(integrator: Integrator, passes: Passes) -> None:
     phi, width = integrator.dynamics, panel_width(integrator, integrator.n_reach)
     for k in lanes(0, integrator.T):
         J_bar, z_bar = empty(integrator.n_reach // width, integrator.nx, width), zeros(integrator.nz)
-        copy(J_bar[:, :, 0].T if integrator.large else J_bar[0], passes.J_bar[k])
+        given = (
+            for_first_sample(integrator, k, passes.J_bar[k]) if integrator.long_stages else passes.J_bar[k]
+        )
+        copy(J_bar[:, :, 0].T if integrator.large else J_bar[0], given)
         zeta_bars = empty(integrator.rk_stages, integrator.nx)
         for substep in reversed(rolled(integrator.substeps)):
             KS, x_bar = zeros(integrator.rk_stages, phi.n_bent), loaded(z_bar[: integrator.nx])

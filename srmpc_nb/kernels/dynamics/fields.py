@@ -1,7 +1,7 @@
 """The integrator's constants and fields."""
 
 from ..language import Array
-from ..roles import LOWER, fixed, lasting, scratch
+from ..roles import LOWER, derived, fixed, lasting, scratch
 from ..stages import Stages
 from ..traced import Function
 from .jacobians import Jacobians
@@ -60,8 +60,15 @@ class Integrator(Jacobians):
     rate_squared: Array = scratch("stage", when="chooses_substeps")  # of the fastest mode
     finer_f: Array = scratch("stage", "nx", when="chooses_substeps")
 
+    constant_slopes: bool  # whether J changes only with the settings
+    slopes_known: int = derived(whole=True, when="constant_slopes")  # whether the plan's stages have theirs
+
     adapts: bool
     planned_disturbance: Array = lasting("nx", when="adapts")  # d, which f leaves out
+
+    sums_effects: bool  # whether the later passes have long stages to serve
+    # The slope of a stage's end in what is added to f in each of its samples.
+    summed_effect: Array = scratch("stage", "nx", "nx", when="sums_effects")
 
     # Stage T is spare, and carries the filter's own point.
     z: Array = scratch("stage", "n_point")

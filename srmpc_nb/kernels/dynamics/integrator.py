@@ -240,9 +240,16 @@ def apply_map(parameters: Parameters, integrator: Integrator, k: int, keeps: boo
         copy(points.phi_z[k, 0], phi_z)
 
 
+@inline
+def forget_slopes(integrator: Integrator) -> None:
+    if integrator.constant_slopes:
+        integrator.slopes_known = 0
+
+
 @kernel
 def integrate_stages(parameters: Parameters, integrator: Integrator, first: int) -> None:
     """f and J from z, for the stages `first` … T. For the whole plan, keeps ζ_s, S_s and φ_ζ too."""
+    forget_slopes(integrator)
     keeps = (
         integrator.keeps_points
         and first == 0

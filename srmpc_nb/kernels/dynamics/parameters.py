@@ -24,6 +24,7 @@ class Parameters(Stages):
     theta_max: Array = fixed("nt")
     drift: Array = fixed("nt")  # its variance in one sample
     decay: Array = fixed("nt", when="decays")
+    stage_decay: Array = fixed("stage", "nt", when="decays_by_stage")
     callbacks: Array = fixed(7, whole=True, when="untraced")  # the addresses of the model's functions
     lenient: int = lasting(whole=True)  # for this step, the root of a negative number is 0
 
@@ -36,14 +37,36 @@ def decay_theta(parameters: Parameters, theta: Array) -> None:
 
 
 @inline
+def stage_decay(parameters: Parameters, k: int, j: int) -> float:
+    if not parameters.decays:
+        return 1.0
+    return parameters.stage_decay[k, j] if parameters.long_stages else parameters.decay[j]
+
+
+@inline
+def decay_by_stage(parameters: Parameters, k: int, theta: Array) -> None:
+    for j in range(parameters.nt if parameters.decays else 0):
+        theta[j] *= stage_decay(parameters, k, j)
+
+
+@inline
 def estimated_transition(slopes: Jacobians, parameters: Parameters, k: int) -> Array:
-    """A for the estimated state (x, θ). It is not to be written to."""
+    """A for the estimated state (x, θ), over one sample. It is not to be written to."""
     if slopes.large and slopes.nt == 0:
         return jacobian(slopes, k)[:, : slopes.ne]
     A = identity(slopes.ne, slopes.ne)
     copy(A[: slopes.nx], jacobian(slopes, k)[:, : slopes.ne])
     for j in range(slopes.nt if parameters.decays else 0):
         A[slopes.nx + j, slopes.nx + j] = parameters.decay[j]
+    return A
+
+
+@inline
+def stage_transition(slopes: Jacobians, parameters: Parameters, k: int) -> Array:
+    """The same over a stage of the plan."""
+    A = estimated_transition(slopes, parameters, k)
+    for j in range(slopes.nt if parameters.decays and parameters.long_stages else 0):
+        A[slopes.nx + j, slopes.nx + j] = stage_decay(parameters, k, j)
     return A
 
 
@@ -57,5 +80,5 @@ def augmented_jacobian(slopes: Jacobians, parameters: Parameters, k: int) -> Arr
         J[i, slopes.na + i] = 1.0
     copy(J[slopes.nv : slopes.nc, slopes.nv :], jacobian(slopes, k))
     for j in range(slopes.nt):
-        J[slopes.nc + j, slopes.nc + j] = parameters.decay[j] if parameters.decays else 1.0
+        J[slopes.nc + j, slopes.nc + j] = stage_decay(parameters, k, j)
     return J

@@ -10,7 +10,7 @@ from ..estimator.fields import Noise
 from ..language import Array, discard, empty, inline, kernel, lanes, rare, rolled
 from ..linalg.matrix import add, clip, copy, entry_sum, fill, is_finite, loaded
 from .fields import Integrator
-from .integrator import integrate_stages, take_substep
+from .integrator import forget_slopes, integrate_stages, take_substep
 from .parameters import Parameters
 from .states import move_state, normalise
 
@@ -252,24 +252,41 @@ def integrate(parameters: Parameters, integrator: Integrator, noise: Noise, firs
     return False
 
 
+@inline
+def move_stage(parameters: Parameters, integrator: Integrator, k: int, count: int) -> None:
+    z = loaded(integrator.z[k])
+    if integrator.discrete:
+        f = empty(integrator.nx)
+        integrator.dynamics.value(z, f)
+        copy(integrator.f[k], f)
+    else:
+        guess = loaded(z[: integrator.nx])
+        for substep in rolled(count):
+            take_substep(parameters, integrator, k, substep, z, guess, empty(0, integrator.nx, 1), False)
+        copy(integrator.f[k], z[: integrator.nx])
+
+
+@inline
+def last_substeps(integrator: Integrator) -> int:
+    """Those that were chosen last, which it brings into force."""
+    if not integrator.chooses_substeps:
+        return integrator.substeps
+    integrator.step_scale = 1.0 / substep_count(integrator)
+    return substep_count(integrator)
+
+
 @kernel
 def move_point(parameters: Parameters, integrator: Integrator) -> None:
-    """f alone, from z at the spare stage, with the substeps that were chosen last."""
-    z = loaded(integrator.z[integrator.T])
-    if integrator.discrete:
-        integrator.dynamics.value(z, integrator.f[integrator.T])
-    else:
-        count, guess = (
-            substep_count(integrator) if integrator.chooses_substeps else integrator.substeps,
-            loaded(z[: integrator.nx]),
-        )
-        if integrator.chooses_substeps:
-            integrator.step_scale = 1.0 / count
-        for substep in rolled(count):
-            take_substep(
-                parameters, integrator, integrator.T, substep, z, guess, empty(0, integrator.nx, 1), False
-            )
-        copy(integrator.f[integrator.T], z[: integrator.nx])
+    """f alone, from z at the spare stage."""
+    move_stage(parameters, integrator, integrator.T, last_substeps(integrator))
+
+
+@kernel
+def move_points(parameters: Parameters, integrator: Integrator, first: int) -> None:
+    """The same for the stages `first` … T."""
+    count = last_substeps(integrator)
+    for k in lanes(first, integrator.T + 1):
+        move_stage(parameters, integrator, k, count)
 
 
 @inline
@@ -293,6 +310,7 @@ def next_state(parameters: Parameters, integrator: Integrator, z: Array) -> Arra
 def forget_substeps(integrator: Integrator) -> None:
     """The next integration chooses them from the fewest up."""
     integrator.extra_substeps, integrator.substeps_age = 0, 0
+    forget_slopes(integrator)
     fill(integrator.rates_checked, 0.0)
     fill(integrator.motion_checked, 0.0)
 

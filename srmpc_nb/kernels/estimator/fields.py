@@ -4,7 +4,7 @@ from ..dynamics.fields import Integrator
 from ..dynamics.parameters import Parameters
 from ..fields import Plan
 from ..language import Array
-from ..roles import derived, fixed, lasting, remembered, scratch, setting
+from ..roles import LOWER, derived, fixed, lasting, remembered, scratch, setting
 from ..stages import Flagged, Stages
 from ..traced import Function
 
@@ -19,6 +19,7 @@ class Noise(Stages):
 
     W: Array = setting("nx", "nx")
     V: Array = setting("ny", "ny")
+    stage_W: Array = scratch("stage", "ne", LOWER, when="long_stages")  # of all of its samples
     W_estimated: Array = derived("ne", "ne")  # W and then the drift, as plans go by them
     sensor_matrix: Array = fixed("ny", "ne")
     period: Array = fixed("ny")  # of a reading that wraps, or 0

@@ -3,9 +3,10 @@
 import math
 
 from ..dynamics.fields import Integrator
+from ..dynamics.integrator import forget_slopes
 from ..dynamics.states import cov_to_tangent
 from ..language import Array, empty, inline, rare, zeros
-from ..linalg.matrix import add, copy, fill, loaded, scaled
+from ..linalg.matrix import add, copy, fill, loaded, scaled, symmetric
 from ..plan import point
 from ..stages import Stages
 from ..traced import Function
@@ -95,6 +96,18 @@ def process_cov(integrator: Integrator, noise: Noise, rows: Array, k: int) -> Ar
 
 
 @inline
+def stage_cov(integrator: Integrator, noise: Noise, rows: Array, k: int) -> Array:
+    """The same for a stage of the plan, with what all of its samples leave at its end."""
+    W = process_cov(integrator, noise, rows, k)
+    if integrator.long_stages:
+        summed, long = symmetric(noise.stage_W[k]), integrator.stage_samples[k] > 1.0
+        for a in range(integrator.ne):
+            for b in range(integrator.ne):
+                W[a, b] = summed[a, b] if long else W[a, b]
+    return W
+
+
+@inline
 def sensor_cov(noise: Noise, rows: Array) -> Array:
     return (
         with_sensor_factors(noise, as_matrix(rows, noise.ny))
@@ -108,6 +121,8 @@ def derive_noise(f: Filter) -> None:
     """From the settings, and from what adaptation has found."""
     noise, adaptation = f.noise, f.adaptation
     copy(noise.W_estimated, stated_process_cov(f, empty(0)))
+    if f.long_stages:  # whose noise is summed with them
+        forget_slopes(f.integrator)
     if adaptation.adapts:
         noise.W_factor = 1.0
         fill(noise.V_root, 1.0)

@@ -23,11 +23,13 @@ class Pending(Stages):
 class Previews(Flagged):
     """A track is a reference, or one forecast. Its table has a row for each sample to come."""
 
-    tracks: tuple[Any, ...]  # each has a `number`, a `window`, a table `ahead`, and whether it `lags`
+    tracks: tuple[
+        Any, ...
+    ]  # each has a `number`, a `window`, its `rows`, a table `ahead`, and whether it `lags`
     first_forecast: int  # among them
     tables_outside: bool  # in Python a table has any length, and is found at `table_at`
     table_at: Array = fixed("n_tracks", whole=True, when="tables_outside")
-    ahead: Array = lasting("stage", "n_ahead", when="tables_inside")
+    ahead: Array = lasting("n_rows_ahead", "n_ahead", when="tables_inside")
     table_rows: Array = lasting("n_tracks", whole=True)
     cursor: Array = lasting("n_tracks", whole=True)  # the row that belongs to the next sample
     forecast_held: Array = lasting("n_forecast")  # the row that acted up to this sample
@@ -49,6 +51,56 @@ class SecondPlan(Stages):
     second_age: int = lasting(whole=True, when="has_obstacles")  # in samples, and negative while it waits
     deficit: float = lasting(when="has_obstacles")  # how much dearer it was in the last sample
     starts: int = lasting(whole=True, when="has_obstacles")  # since the plan was last clear
+
+
+class Search(Stages):
+    """The branch and bound over the levels of discrete inputs."""
+
+    has_discrete: bool
+    relinearises: bool  # whether each node has a QP of its own, and not only its bounds
+    is_convex: bool
+    max_nodes: float = fixed(when="has_discrete")
+
+    best_level: Array = lasting("stage", "nu", when="has_discrete")
+    decided: int = lasting(whole=True, when="has_discrete")  # the stage at which that sequence ends
+    depth: int = lasting(whole=True, when="has_discrete")  # the stages of the next search's first round
+    nodes: int = lasting(whole=True, when="has_discrete")
+    ended: int = lasting(whole=True, when="has_discrete")
+
+    ceiling: float = scratch(when="has_discrete")
+    began_us: float = scratch(when="has_discrete")
+    needed: int = scratch(whole=True, when="has_discrete")  # the stages that must be decided at any price
+    ranked: int = scratch(whole=True, when="has_discrete")  # `decided`, once the sequence has a rank
+    best_rank: Array = scratch(3, when="has_discrete")  # with the switches
+    best_side: Array = scratch("stage", "n_pieces", when="has_discrete")
+    best_multiplier: Array = scratch("stage", "n_pieces", when="has_discrete")
+
+    kept_level: Array = scratch("stage", "nu", when="has_discrete")  # by `solve`, while it builds another
+
+    # What all nodes share.
+    start_x: Array = scratch("stage", "nx", when="relinearises")
+    start_u: Array = scratch("stage", "nu", when="relinearises")
+    start_beyond: Array = scratch("stage", 2, "n_extra", when="has_discrete")  # `over` and `under`
+    row_unit: Array = scratch("n_rows", when="has_discrete")
+    least_gain: float = scratch(when="has_discrete")
+
+    # The last node that was solved.
+    rank: Array = scratch(3, when="has_discrete")
+    is_optimal: int = scratch(whole=True, when="has_discrete")
+    # The last that was feasible, from which the next starts.
+    warm: int = scratch(whole=True, when="has_discrete")
+    warm_side: Array = scratch("stage", "n_pieces", when="has_discrete")
+    warm_multiplier: Array = scratch("stage", "n_pieces", when="has_discrete")
+    warm_homotopy: Array = scratch("stage", 2, "n_pieces", when="has_discrete")
+    solved_u: Array = scratch("stage", "nu", when="has_discrete")
+    rise: float = scratch(when="has_discrete")
+
+    # Before each decision on the way to the present node.
+    owed: Array = scratch("serial", "nu", when="has_discrete")  # samples of a dwell time
+    within_reach: Array = scratch("serial", "nv", 2, when="has_discrete")  # under the rate limit
+    switching: Array = scratch("serial", "n_discrete", when="has_discrete")  # what it has cost
+    child_rank: Array = scratch("serial", "n_discrete", "n_choices", 3, when="has_discrete")  # or a bound
+    child_distance: Array = scratch("serial", "n_discrete", "n_choices", when="has_discrete")
 
 
 class Sample(Stages):

@@ -233,7 +233,7 @@ def advance_second_plan(nlp: Nlp, second: SecondPlan) -> bool:
             plan.u[sent, i] = second.second_u[sent, i]
     if second.second_age == 0:
         clip_inputs(plan, nlp.limits)
-        roll_out(plan, nlp.parameters, nlp.integrator, nlp.estimator)
+        roll_out(plan, nlp.parameters, nlp.integrator, nlp.estimator, nlp.T)
     finite = linearise(nlp)
     if finite:  # those of a plan that stands still are only its noise
         measure_scales(nlp, False)

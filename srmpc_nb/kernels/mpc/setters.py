@@ -9,10 +9,12 @@ from ..dynamics.states import inner
 from ..estimator.fields import Noise
 from ..fields import Limits
 from ..language import Array, Pointer, buffer, empty, inline, rare, rolled
+from ..levels import RELAXED, can_switch, nearest_level
 from ..linalg.matrix import add, copy, fill, is_finite, loaded
 from ..objectives.fields import Cost, Terminal
 from ..objectives.loss import KEPT
 from ..sqp.linearise import linearise
+from ..stages import start_of
 from ..validity import (
     DEFINITE,
     is_rate_limit,
@@ -26,7 +28,7 @@ from ..validity import (
 from ..workspace import Workspace
 from .fields import Pending, Previews, Sample
 from .settings import is_weight_matrix
-from .start import adopt_plan, await_measurement
+from .start import adopt_given_plan, await_measurement
 
 
 @inline
@@ -69,6 +71,9 @@ def set_bounds(
         valid = valid and leaves_room(u_low[i], u_high[i])
     for i in rolled(pending.nv):
         valid = valid and is_rate_limit(rates[i])
+    for i in rolled(pending.nu if limits.levels.has_discrete else 0):
+        valid = valid and nearest_level(limits.levels, i, 0.0, u_low[i], u_high[i]) != RELAXED
+        valid = valid and (pending.nv == 0 or can_switch(limits.levels, i, rates[i]))
     for j in rolled(limits.n_bounded):
         valid = valid and leaves_room(x_low[j], x_high[j])
         valid = valid and (not limits.soft_bounds or softens(pending.new.x_penalty[j], x_low[j], x_high[j]))
@@ -248,13 +253,8 @@ def set_preview(
 ) -> bool:
     """A track's rows from the next sample on. Python keeps the table, and points `table_at` to it."""
     columns = columns_of(previews, number)
-    most = (
-        rows
-        if previews.tables_outside
-        else previews.T - previews.longest_delay
-        if number == 1
-        else previews.T + 1
-    )
+    span = start_of(previews, previews.T)
+    most = rows if previews.tables_outside else span - previews.longest_delay if number == 1 else span + 1
     valid = (
         values != 0
         and columns > 0
@@ -290,6 +290,6 @@ def set_plan(ws: Workspace, u: Pointer) -> bool:
     pending.replanned = 1
     if ws.sample.phase == PREPARED:
         ws.sqp.status &= ~FAULT
-        adopt_plan(ws, pending, ws.second)
+        adopt_given_plan(ws)
         await_measurement(ws, linearise(ws), KEPT)
     return True

@@ -1,6 +1,7 @@
 """What the setters changed comes into force here, so that it cannot disturb a step that is prepared."""
 
 from ..codes import WEIGHTS_CHANGED
+from ..dynamics.integrator import forget_slopes
 from ..estimator.noise import derive_noise
 from ..estimator.window import forget_window
 from ..language import Array, Pointer, buffer, inline, rare
@@ -20,6 +21,7 @@ def derive_settings(nlp: Nlp) -> None:
     derive_rows(limits, nlp.qp)
     derive_quantiles(limits, nlp.backoffs)
     derive_noise(nlp)
+    forget_slopes(nlp.integrator)
 
 
 @rare

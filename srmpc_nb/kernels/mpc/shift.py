@@ -1,13 +1,16 @@
 """Moving a plan on by one sample."""
 
+from ..dynamics.states import error_between, move_state
 from ..fields import Limits, Plan
 from ..language import Array, inline, kernel, rolled
+from ..levels import RELAXED
 from ..linalg.matrix import copy, fill, loaded
 from ..objectives.fields import BackOffs, Loss
 from ..qp.data import Solution, StageQP
 from ..qp.scaling import row_of
 from ..sqp.fields import Step
 from ..stages import Stages, delay_of, shift
+from .fields import Search
 
 
 @inline
@@ -21,7 +24,11 @@ def shift_before_end(stages: Stages, slopes: Array) -> None:
 @kernel
 def shift_plan(plan: Plan, limits: Limits, backoffs: BackOffs, qp: StageQP, solution: Solution) -> None:
     """The last state and input are repeated, with the sides of their limits."""
-    shift(plan, plan.x, plan.T)
+    if plan.long_stages:
+        for k in range(plan.T):
+            move_state(plan.x[k], 1.0 / plan.stage_samples[k], error_between(plan.x[k + 1], plan.x[k]))
+    else:
+        shift(plan, plan.x, plan.T)
     shift(plan, plan.u, plan.T - 1)
     if solution.has_costates:
         shift_before_end(plan, solution.costate)
@@ -34,6 +41,16 @@ def shift_plan(plan: Plan, limits: Limits, backoffs: BackOffs, qp: StageQP, solu
     for j in rolled(backoffs.n_recorded):
         for face in rolled(2):
             shift(plan, backoffs.limit_multiplier[:, face, j], int(limits.last_stage[limits.n_fed + j]))
+
+
+@inline
+def shift_levels(limits: Limits, search: Search) -> None:
+    for field in (limits.levels.level, search.best_level):
+        shift(limits, field, limits.T - 1)
+        for i in range(limits.nu):
+            if delay_of(limits, i) > 0:
+                field[delay_of(limits, i) - 1, i] = RELAXED
+    search.decided = max(search.decided - 1, 0)
 
 
 @kernel

@@ -10,7 +10,9 @@ from ..estimator.kalman import expect_readings
 from ..estimator.ranges import keep_unit_norm
 from ..fields import Limits, Plan
 from ..language import inline, kernel, rare, rolled
+from ..levels import nearest_level, note_input
 from ..linalg.matrix import clip, copy, fill
+from ..objectives.fields import Cost
 from ..objectives.loss import ITERATED, KEPT
 from ..objectives.lqr import follow_lqr
 from ..objectives.spreads import WANTED
@@ -30,11 +32,25 @@ from ..sqp.start import (
     usual_ceiling,
 )
 from ..stages import delay_of
+from ..workspace import Workspace
 from .fields import Pending, Sample, SecondPlan
 from .multistart import PART_OF_WORK, choose_first_start, commit
+from .search import adopt_levels
 from .settings import adopt_settings, derive_settings
 
 FIRST_LINEARISATIONS = 250  # the ceiling on the work for a first plan
+
+
+@inline
+def resting_input(cost: Cost, limits: Limits, i: int) -> float:
+    """What is taken to have acted before the first sample."""
+    value = clip(cost.u_ref[0, i], limits.u_min[i], limits.u_max[i])
+    if limits.levels.has_discrete:
+        bounds = limits.levels.level_bounds[
+            i, nearest_level(limits.levels, i, value, limits.u_min[i], limits.u_max[i])
+        ]
+        value = clip(value, bounds[0], bounds[1])
+    return value
 
 
 @rare
@@ -69,7 +85,9 @@ def start_state(nlp: Nlp, pending: Pending, sample: Sample) -> None:
     start_gate(estimator, nlp.gate)
     fill(estimator.innovation, math.nan)
     for i in rolled(nlp.nu):
-        sample.answer[i] = clip(nlp.cost.u_ref[0, i], limits.u_min[i], limits.u_max[i])
+        sample.answer[i] = resting_input(nlp.cost, limits, i)
+        if limits.levels.has_discrete:
+            note_input(limits.levels, i, sample.answer[i], True)
     start_inputs(plan, sample)
     rest_plan(nlp, sample)
     clip_inputs(plan, limits)
@@ -85,6 +103,14 @@ def adopt_plan(nlp: Nlp, pending: Pending, second: SecondPlan) -> None:
     follow_inputs(nlp)
     if second.has_obstacles:
         commit(second)
+
+
+@inline
+def adopt_given_plan(ws: Workspace) -> None:
+    """In a running controller."""
+    adopt_plan(ws, ws.pending, ws.second)
+    if ws.search.has_discrete:
+        adopt_levels(ws.plan, ws.limits, ws.search)
 
 
 @rare

@@ -24,6 +24,7 @@ from ..estimator.presence import advance_schedule, note_presence, screen_reading
 from ..estimator.readings import correct, take_state
 from ..fields import Limits, Plan
 from ..language import clock_us, inline, kernel, rare
+from ..levels import admitted, note_input
 from ..linalg.matrix import clip, copy, entry_sum, is_finite
 from ..objectives.fields import Cost
 from ..objectives.loss import KEPT, SHIFTED
@@ -42,16 +43,18 @@ from ..sqp.start import hold_states, nudge_plan
 from ..stages import delay_of
 from ..validity import SINGULAR, is_overload
 from ..workspace import Workspace
-from .fields import Pending, Sample, SecondPlan
+from .fields import Pending, Sample, Search, SecondPlan
 from .multistart import try_second_plan
 from .previews import advance_previews
+from .search import search_levels
 from .settings import adopt_settings, is_at_least
-from .shift import shift_memory, shift_plan
+from .shift import shift_levels, shift_memory, shift_plan
 from .start import (
-    adopt_plan,
+    adopt_given_plan,
     await_measurement,
     follow_reference,
     rest_plan,
+    resting_input,
     start_controller,
     start_inputs,
     take_in_disturbance,
@@ -76,7 +79,7 @@ def send_answer(plan: Plan, sample: Sample) -> None:
 def take_applied(cost: Cost, limits: Limits, sqp: Sqp, sample: Sample, applied: bool) -> None:
     for i in range(sample.nu):
         if sample.phase == FRESH:
-            sample.answer[i] = clip(cost.u_ref[0, i], limits.u_min[i], limits.u_max[i])
+            sample.answer[i] = resting_input(cost, limits, i)
         if applied:
             value, size = sample.u_applied[i], max(abs(limits.u_min[i]), abs(limits.u_max[i]))
             if not is_finite(value):
@@ -87,6 +90,8 @@ def take_applied(cost: Cost, limits: Limits, sqp: Sqp, sample: Sample, applied: 
                 sqp.status |= MEASUREMENT_REJECTED
             else:
                 sample.answer[i] = value
+        if limits.levels.has_discrete:
+            note_input(limits.levels, i, sample.answer[i], sample.phase == FRESH)
     copy(sample.applied, sample.answer)
 
 
@@ -123,8 +128,11 @@ def prepare(ws: Workspace, applied: bool) -> None:
     forget_qp(solution, ws.work)
     began, changed, sqp.status = clock_us(), pending.settings_changed, 0
     if step.nonlinear and cost.varying_cost and step.step_length > 0.0:  # while the cost is still the same
-        load_plan(plan, parameters, integrator, estimator)
-        price_step(plan, cost, limits, step)
+        if ws.long_stages:
+            search_line(ws, linearise(ws), 1, True)
+        else:
+            load_plan(plan, parameters, integrator, estimator)
+            price_step(plan, cost, limits, step)
     same_problem = advance_previews(plan, ws.previews) and changed & OTHERS_CHANGED == 0
     if changed:
         adopt_settings(ws, pending)
@@ -144,6 +152,8 @@ def prepare(ws: Workspace, applied: bool) -> None:
         copy(plan.u_held, plan.u[0])
         shift_plan(plan, limits, backoffs, ws.qp, solution)
         shift_memory(limits, ws.loss, backoffs, step)
+        if ws.search.has_discrete:
+            shift_levels(limits, ws.search)
         if sample.phase == PREPARED:
             note_presence(noise, estimator, False)
         advance_schedule(noise)
@@ -157,10 +167,10 @@ def prepare(ws: Workspace, applied: bool) -> None:
     advance_filter(ws, sample.phase == FRESH)
     finite = evaluate_stages(plan, integrator, cost, limits, ws.qp)
     if pending.replanned:
-        adopt_plan(ws, pending, second)
+        adopt_given_plan(ws)
         finite = linearise(ws)
     if step.nonlinear and step.step_length > 0.0:
-        finite = search_line(ws, finite, 1, same_problem)
+        finite = search_line(ws, finite, 1, same_problem and not ws.long_stages)
     if second.has_obstacles and finite and not sqp.status & FAULT and try_second_plan(ws, second):
         finite = linearise(ws)
     await_measurement(ws, finite, KEPT if sample.phase == FRESH else SHIFTED)
@@ -179,12 +189,14 @@ def note_corrected(nlp: Nlp) -> None:
 
 
 @kernel
-def answer(nlp: Nlp, pending: Pending, sample: Sample, began: float) -> None:
+def answer(nlp: Nlp, pending: Pending, search: Search, sample: Sample, began: float) -> None:
     """Leave a finite input inside its limits in `answer`, whatever went wrong."""
     integrator, limits, sqp = nlp.integrator, nlp.limits, nlp.sqp
     nlp.settings.deadline_us = began + min(sample.budget_us - sample.prepare_us, sample.feedback_budget_us)
     nlp.settings.round_us, sqp.steps_taken, sqp.factorised_qps = sample.prepare_us, 0, 0
     note_corrected(nlp)
+    if search.has_discrete:
+        search_levels(nlp, search)
     iterate(nlp, sqp.iterations, sqp.tolerance, TRIES_PER_ITERATION * sqp.iterations + CORRECTIONS, True)
     if sqp.status & FAULT:
         sample.failures, sqp.kkt_residual = min(sample.failures + 1, FAILURES_BEFORE_REST), math.inf
@@ -209,6 +221,8 @@ def answer(nlp: Nlp, pending: Pending, sample: Sample, began: float) -> None:
         value = value if is_finite(value) else sample.answer[i]
         # Bounds that were set since `prepare` hold already.
         sample.answer[i] = clip(value, pending.new.u_min[i], pending.new.u_max[i])
+        if search.has_discrete:
+            sample.answer[i] = admitted(limits.levels, i, value, pending.new.u_min[i], pending.new.u_max[i])
     send_answer(nlp.plan, sample)
     sample.phase, sample.feedback_us = ANSWERED, clock_us() - began
     sample.worst_us = max(sample.worst_us, sample.prepare_us + sample.feedback_us)
@@ -222,7 +236,7 @@ def answer(nlp: Nlp, pending: Pending, sample: Sample, began: float) -> None:
 
 
 @kernel
-def feedback(nlp: Nlp, pending: Pending, sample: Sample, late: bool) -> int:
+def feedback(nlp: Nlp, pending: Pending, search: Search, sample: Sample, late: bool) -> int:
     """From the measurement in `y` to the input in `answer`. If it may be `late`, `age` says by how much."""
     if sample.phase != PREPARED:
         return NOT_PREPARED
@@ -240,7 +254,7 @@ def feedback(nlp: Nlp, pending: Pending, sample: Sample, late: bool) -> int:
             take_in_disturbance(nlp)
         note_corrected(nlp)
         build_qp(nlp, linearise(nlp), KEPT)
-    answer(nlp, pending, sample, began)
+    answer(nlp, pending, search, sample, began)
     return DONE
 
 
@@ -253,7 +267,7 @@ def given_cov_is_wrong(estimator: Estimator, pending: Pending) -> bool:
 
 
 @kernel
-def feedback_state(nlp: Nlp, pending: Pending, sample: Sample, with_cov: bool) -> int:
+def feedback_state(nlp: Nlp, pending: Pending, search: Search, sample: Sample, with_cov: bool) -> int:
     """The same from an outside estimate in `given_x` and, if `with_cov`, `given_cov`."""
     if sample.phase != PREPARED:
         return NOT_PREPARED
@@ -261,5 +275,5 @@ def feedback_state(nlp: Nlp, pending: Pending, sample: Sample, with_cov: bool) -
     if with_cov and given_cov_is_wrong(nlp.estimator, pending):
         return NOT_A_COVARIANCE
     take_state(nlp, with_cov)
-    answer(nlp, pending, sample, began)
+    answer(nlp, pending, search, sample, began)
     return DONE

@@ -5,9 +5,9 @@ Each sweep keeps in its recursion only what depends on the neighbouring stage; t
 
 from ..dynamics.fields import Integrator, Passes
 from ..dynamics.jacobians import jacobian
-from ..dynamics.parameters import Parameters, augmented_jacobian, estimated_transition
+from ..dynamics.parameters import Parameters, augmented_jacobian, stage_transition
 from ..estimator.fields import Noise
-from ..estimator.noise import copy_as_rows, factor_on_W, process_cov, with_sensor_factors
+from ..estimator.noise import copy_as_rows, factor_on_W, stage_cov, with_sensor_factors
 from ..fields import Limits, Plan
 from ..language import Array, empty, inline, kernel, lanes, zeros
 from ..linalg.matrix import (
@@ -82,7 +82,7 @@ def closed_loop_sweep(
             add(
                 following[integrator.nv :, integrator.nv :],
                 0.5,
-                process_cov(integrator, noise, sweeps.W_rows[k], k),
+                stage_cov(integrator, noise, sweeps.W_rows[k], k),
             )
         copy_symmetric(P_bar, following)
     copy_lower(sweeps.P_bar[integrator.T], P_bar)
@@ -135,7 +135,7 @@ def add_sensor_adjoints(
 ) -> None:
     """∇⟨C̄, C⟩ and V̄, from Σ̄_{k+1} and 2 Σ̄_{k+1} A Σ⁺. The part in u belongs to the stage before."""
     G, z, z_bar = loaded(sweeps.G[k]), reading_point(plan, k), zeros(plan.nz)
-    AG = product(estimated_transition(integrator, parameters, k), G)
+    AG = product(stage_transition(integrator, parameters, k), G)
     C_bar, V_bar = product(scaled(-1.0, AG.T), A_bar), product(AG.T, product(Sigma_bar, AG))
     if loss.dual:
         K, XG = loaded(sweeps.K[k, :, plan.nv :]), product(scaled(loss.curiosity, sweeps.X[k]), G)
@@ -146,7 +146,8 @@ def add_sensor_adjoints(
         noise.sensor.hessian(z, second)
         add_jacobian_gradient(noise.sensor, z_bar, second, C_bar)
     counts = 0.0 if loss.dual and k == 0.0 else 1.0  # D starts after the first measurement
-    copy_as_rows(sweeps.V_bar[k], with_sensor_factors(noise, scaled(counts, V_bar)))
+    share = counts / plan.samples_before[k] if plan.long_stages else counts
+    copy_as_rows(sweeps.V_bar[k], with_sensor_factors(noise, scaled(share, V_bar)))
     add(g[: plan.ne], counts, z_bar[: plan.ne])
     copy(sweeps.sensor_bar[k], z_bar[plan.ne :])
 
@@ -218,6 +219,9 @@ def adjoint_backward_sweep(nlp: Nlp) -> None:
                     0.5,
                     symmetric(sweeps.P[stage + 1, nlp.nv : nlp.nv + nlp.nx, nlp.nv : nlp.nv + nlp.nx]),
                 )
+            if nlp.long_stages:
+                effect = nlp.integrator.summed_effect[stage]
+                copy(W_bar, scaled(1.0 / nlp.stage_samples[stage], product(effect.T, product(W_bar, effect))))
             copy_as_rows(sweeps.W_bar[stage], scaled(factor_on_W(noise), W_bar))
     if noise.sensor.n_hessian > 0:
         for k in range(1, nlp.T):

@@ -9,7 +9,17 @@ import math
 
 from ..fields import Limits, Plan
 from ..language import any_lane, inline, kernel, lanes, rare, rolled
-from ..limits import evaluate_constraints, holds, is_hard, is_limited, penalty_of, row_values, violation_of
+from ..levels import RELAXED
+from ..limits import (
+    evaluate_constraints,
+    holds,
+    is_hard,
+    is_limited,
+    penalty_of,
+    row_values,
+    samples_counted,
+    violation_of,
+)
 from ..linalg.matrix import clip, fill, is_finite
 from ..linalg.normal import FAR, normal
 from ..qp.data import QpWork, Solution, StageQP
@@ -45,10 +55,11 @@ def row_multiplier(limits: Limits, backoffs: BackOffs, solution: Solution, k: in
 
 
 @inline
-def mean_penalty(limits: Limits, row: int, z: float, s: float) -> tuple[float, float, float]:
+def mean_penalty(limits: Limits, k: int, row: int, z: float, s: float) -> tuple[float, float, float]:
     """Of a violation of z s with the spread s: its value, slope and curvature."""
     N, n = normal(z)
-    rho, price, e = limits.penalty[row], limits.linear_penalty[row], z * N + n
+    count, e = samples_counted(limits, k, row), z * N + n
+    rho, price = count * limits.penalty[row], count * limits.linear_penalty[row]
     return s * (0.5 * rho * s * (z * e + N) + price * e), rho * s * e + price * N, rho * N + price * n / s
 
 
@@ -66,7 +77,7 @@ def tangent_point(
         backoffs.limit_multiplier[k, face, j],
         work.row_scale[k, limits.n_fed + j],
     )
-    _, slope, curvature = mean_penalty(limits, limits.n_fed + j, near, s)
+    _, slope, curvature = mean_penalty(limits, k, limits.n_fed + j, near, s)
     rate = s * curvature / slope
     gain = math.log(max(last, min(slope, scale * scale * s / rate)) / slope)
     moved = near + 2.0 * gain / (rate + math.sqrt(max(rate * rate - 2.0 * gain, 0.0)))
@@ -93,7 +104,7 @@ def smooth_limit(
         z, curvature, beyond, weight = clip(c / s, -FAR, 1e15), 0.0, 0.0, 0.0
         if any_lane(z > -FAR or backoffs.limit_multiplier[k, face, j] > 0.0):
             z = tangent_point(limits, backoffs, work, k, face, j, z, s) if holds(limits, k, row) else -FAR
-            _, slope, weight = mean_penalty(limits, row, z, s)
+            _, slope, weight = mean_penalty(limits, k, row, z, s)
             # Past its limit a linear penalty's slope levels off, and a tangent would throw the plan far back.
             curvature = max(weight, slope / (s * (z + KINK))) if z > 0.0 else weight
             curvature = curvature if z < DEEP and backoffs.row_spread[k, row] > 0.0 else 0.0
@@ -147,8 +158,13 @@ def back_off(limits: Limits, backoffs: BackOffs, qp: StageQP, work: QpWork, j: i
 
 
 @kernel
-def expect_saturation(backoffs: BackOffs, qp: StageQP, solution: Solution, j: int) -> None:
-    """The chance that an input's feedback, were it free, would carry a fed row beyond its limits."""
+def expect_saturation(
+    plan: Plan, limits: Limits, backoffs: BackOffs, qp: StageQP, solution: Solution, j: int
+) -> None:
+    """The chance that an input's feedback, were it free, would carry a fed row beyond its limits.
+
+    A level that is only planned can still change, so it is no limit and pushes nothing.
+    """
     i = j % qp.nu
     for k in lanes(0, qp.T):
         widening = (
@@ -158,7 +174,13 @@ def expect_saturation(backoffs: BackOffs, qp: StageQP, solution: Solution, j: in
         )
         inverse = 1.0 / (widening * backoffs.row_spread[k, j] + qp.tol.tiny)
         pushed, chance = solution.multiplier[k, j] / backoffs.Y_diagonal[k, i], 0.0
-        for z in ((qp.over[k, j] + pushed) * inverse, (qp.under[k, j] - pushed) * inverse):
+        over, under, levels = qp.over[k, j], qp.under[k, j], limits.levels
+        if levels.has_discrete:
+            planned, widest = j < qp.nu and levels.level[k, i] > RELAXED, levels.level_bounds[i, RELAXED]
+            over = plan.u[k, i] - widest[1] if planned else over
+            under = widest[0] - plan.u[k, i] if planned else under
+            pushed = 0.0 if planned else pushed
+        for z in ((over + pushed) * inverse, (under - pushed) * inverse):
             if any_lane(z > -FAR):
                 chance += normal(z)[0]
         backoffs.wanted[k, j] = min(chance, 1.0)
@@ -191,6 +213,7 @@ def weights_lag(limits: Limits, loss: Loss, backoffs: BackOffs) -> float:
 
 @kernel
 def place_backoffs(
+    plan: Plan,
     limits: Limits,
     loss: Loss,
     backoffs: BackOffs,
@@ -207,7 +230,7 @@ def place_backoffs(
         fill(qp.stage_factor[k], 1.0)
     for j in rolled(limits.n_fed):
         if loss.learning and is_limited(limits, j):
-            expect_saturation(backoffs, qp, solution, j)
+            expect_saturation(plan, limits, backoffs, qp, solution, j)
     for j in rolled(backoffs.n_guarded):
         row = limits.n_fed + j
         if qp.has_hard_rows and is_limited(limits, row) and is_hard(limits, row):
@@ -285,15 +308,15 @@ def price_penalties(plan: Plan, cost: Cost, limits: Limits, backoffs: BackOffs) 
     for k in lanes(0, plan.T + 1):
         values, paid = row_values(plan, limits, k), 0.0
         for j in range(limits.n_fed, limits.n_rows):
-            penalty = penalty_of(limits, j, violation_of(limits, j, values[j]))
+            count = samples_counted(limits, k, j)
+            penalty = count * penalty_of(limits, j, violation_of(limits, j, values[j]))
             if backoffs.guards:
                 s = spread_of(backoffs, k, j)
                 for c in (values[j] - limits.upper[j], limits.lower[j] - values[j]):
                     near = abs(c) < FAR * s
-                    more = mean_penalty(limits, j, c / s if near else 0.0, s)[0] - penalty_of(
-                        limits, j, max(c, 0.0)
-                    )
-                    penalty += more if near else 0.5 * limits.penalty[j] * s * s if c > 0.0 else 0.0
+                    more = mean_penalty(limits, k, j, c / s if near else 0.0, s)[0]
+                    more -= count * penalty_of(limits, j, max(c, 0.0))
+                    penalty += more if near else 0.5 * count * limits.penalty[j] * s * s if c > 0.0 else 0.0
             paid += penalty if holds(limits, k, j) else 0.0
         cost.priced[k] += paid
         total += paid

@@ -3,9 +3,11 @@
 G = Σ_k Cᵀ (C Σ_k Cᵀ + V)⁻¹      Σ⁺ = Σ_k − G C Σ_k      Σ_{k+1} = A Σ⁺ Aᵀ + W
 """
 
-from ..dynamics.parameters import estimated_transition
+import math
+
+from ..dynamics.parameters import stage_transition
 from ..estimator.fields import Noise
-from ..estimator.noise import noise_rows, process_cov, sensor_cov
+from ..estimator.noise import noise_rows, sensor_cov, stage_cov
 from ..estimator.presence import chance_of_reading, misses_readings
 from ..estimator.sensor import drop_reading, kalman_gain, linearise_sensor, rounding_of
 from ..fields import Plan
@@ -20,6 +22,7 @@ from ..linalg.matrix import (
     fill,
     loaded,
     product,
+    scaled,
     symmetric,
 )
 from ..plan import point, stage_point
@@ -38,6 +41,19 @@ def sensor_slope(noise: Noise, sweeps: Sweeps, k: int) -> Array:
     return sweeps.C[k] if noise.nonlinear_sensor else noise.sensor_matrix
 
 
+@inline
+def merge_readings(noise: Noise, k: int, C: Array, V: Array) -> None:
+    """All that were due since the stage before began count as one, with their joint weight."""
+    for i in range(noise.ny):
+        every, last = max(noise.measure_every[i], 1), noise.stage_start[k] - noise.wait[i]
+        count = (last + every) // every - (last + every - int(noise.samples_before[k])) // every
+        if noise.measure_every[i] == 0 or count == 0:
+            drop_reading(i, C, V)
+        else:
+            for line in (V[i], V[:, i]):
+                copy(line, scaled(1.0 / math.sqrt(count), line))
+
+
 @kernel
 def covariance_sweep(nlp: Nlp) -> None:
     """From the filter's prior. Keeps G, A Σ⁺ and A (I − GC) for sweep 4. D takes the filter's Σ⁺_0."""
@@ -52,11 +68,13 @@ def covariance_sweep(nlp: Nlp) -> None:
     copy_lower(sweeps.Sigma[0], Sigma)
     for k in range(nlp.T):
         A, C, S = (
-            estimated_transition(integrator, nlp.parameters, k),
+            stage_transition(integrator, nlp.parameters, k),
             loaded(sensor_slope(noise, sweeps, k)),
             sensor_cov(noise, sweeps.V_rows[k]),
         )
-        if noise.scheduled:
+        if nlp.long_stages:
+            merge_readings(noise, k, C, S)
+        elif noise.scheduled:
             for i in range(nlp.ny):
                 if noise.measure_every[i] == 0 or k % max(noise.measure_every[i], 1) != noise.wait[i]:
                     drop_reading(i, C, S)
@@ -75,7 +93,7 @@ def covariance_sweep(nlp: Nlp) -> None:
                 copy(Sigma, nlp.estimator.cov_corrected)
             copy_lower(sweeps.Sigma_plus[k], Sigma)
         A_Sigma = product(A, symmetric(Sigma))
-        following = process_cov(integrator, noise, sweeps.W_rows[k], k)
+        following = stage_cov(integrator, noise, sweeps.W_rows[k], k)
         add_lower_product(following, 1.0, A_Sigma, A.T)
         copy_symmetric(Sigma, following)
         copy_lower(sweeps.Sigma[k + 1], following)

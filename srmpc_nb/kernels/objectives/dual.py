@@ -8,12 +8,13 @@ Sweep 2 has no λ, and takes H_k = ∇²l + Σ_j w_kj ∇c_j ∇c_jᵀ + r_k. 2 
 import math
 
 from ..dynamics.fields import Integrator, Passes
-from ..dynamics.parameters import Parameters, augmented_jacobian, estimated_transition
+from ..dynamics.parameters import Parameters, augmented_jacobian, stage_transition
 from ..estimator.fields import Noise
-from ..estimator.noise import process_cov
+from ..estimator.noise import stage_cov
 from ..estimator.sensor import linearise_sensor
 from ..fields import Limits, Plan
 from ..language import Array, any_lane, empty, inline, is_lane, kernel, lanes, rolled, zeros
+from ..levels import is_committed
 from ..linalg.matrix import (
     add,
     add_lower,
@@ -37,6 +38,7 @@ from ..plan import stage_point
 from ..qp.data import StageQP
 from ..qp.rows import add_row_curvature, row_variances
 from ..sqp.nlp import Nlp
+from ..stages import start_of
 from ..traced import add_jacobian_gradient, dense_jacobian
 from .adjoint import closed_loop_sweep, stage_adjoint
 from .covariance import reading_point, sensor_slope
@@ -76,7 +78,10 @@ def add_saturation(limits: Limits, sweeps: Sweeps, backoffs: BackOffs, qp: Stage
     for i in range(qp.nu):
         backoffs.Y_diagonal[k, i] = Y[i, i]
     for j in range(limits.n_fed):
-        weights[j] = Y[j % qp.nu, j % qp.nu] * feedback_lost(backoffs, k, j)
+        lost = feedback_lost(backoffs, k, j)
+        if limits.levels.has_discrete and j < qp.nu and is_committed(limits.levels, k, j % qp.nu):
+            lost = 1.0 / qp.tol.least_feedback
+        weights[j] = Y[j % qp.nu, j % qp.nu] * lost
     copy(backoffs.row_weight[k, : limits.n_fed], weights[: limits.n_fed])
     add_row_curvature(sweeps.augmented_pattern, qp.c_z[k], H, weights)
 
@@ -138,7 +143,7 @@ def expected_cost(integrator: Integrator, noise: Noise, loss: Loss, sweeps: Swee
         regret = trace_of_product(product(K, symmetric(sweeps.Sigma_plus[k])), X)
         disturbed = trace_of_product(
             symmetric(sweeps.P[k + 1, integrator.nv :, integrator.nv :]),
-            process_cov(integrator, noise, sweeps.W_rows[k], k),
+            stage_cov(integrator, noise, sweeps.W_rows[k], k),
         )
         total += regret + disturbed
         if loss.steers_filter:
@@ -170,10 +175,13 @@ def age_information(parameters: Parameters, integrator: Integrator, noise: Noise
     """An input is chosen some samples before it acts. Replace each Σ⁺ by the covariance known then."""
     for k in reversed(range(integrator.delay, integrator.T)):
         chosen = max(k - integrator.longest_delay, 0)
+        for later in range(chosen + 1, k if integrator.long_stages else 0):
+            known = start_of(integrator, later) + integrator.longest_delay <= start_of(integrator, k)
+            chosen = later if known else chosen
         Sigma = symmetric(sweeps.Sigma_plus[chosen])
         for stage in range(chosen, k):
-            following = lower_sandwich(estimated_transition(integrator, parameters, stage), Sigma)
-            add_lower(following, 1.0, process_cov(integrator, noise, sweeps.W_rows[stage], stage))
+            following = lower_sandwich(stage_transition(integrator, parameters, stage), Sigma)
+            add_lower(following, 1.0, stage_cov(integrator, noise, sweeps.W_rows[stage], stage))
             copy_symmetric(Sigma, following)
         copy_lower(sweeps.Sigma_plus[k], Sigma)
 

@@ -42,6 +42,12 @@ class Cost(Stages):
     cost_z: Array = scratch("stage", "costs.n_jacobian")
     priced: Array = scratch("stage")  # each stage's cost
 
+    # What a long stage's samples after its first add, as functions of its z.
+    later_cost: Array = scratch("stage", when="long_stages")
+    later_gradient: Array = scratch("stage", "nz", when="long_stages")
+    later_hessian: Array = scratch("stage", "nz", LOWER, when="long_stages")
+    later_noise_cost: Array = scratch("stage", when="long_stages")  # of the noise since the stage began
+
 
 class Terminal(Stages):
     """How far the tail, or `P_N="lqr"`, has followed the settings and the references."""

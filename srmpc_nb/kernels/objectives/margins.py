@@ -3,10 +3,10 @@
 import math
 
 from ..dynamics.jacobians import jacobian
-from ..dynamics.parameters import estimated_transition
+from ..dynamics.parameters import stage_transition
 from ..dynamics.states import error_between
 from ..dynamics.substeps import following_state
-from ..estimator.noise import process_cov
+from ..estimator.noise import stage_cov
 from ..fields import Limits
 from ..language import Array, empty, inline, kernel, lanes, rare, rolled, zeros
 from ..limits import holds, is_hard, is_limited, row_values
@@ -139,8 +139,8 @@ def spread_at_bound(nlp: Nlp, row: int, end: int) -> float:
     add_rows(nlp.sweeps.augmented_pattern, nlp.qp.c_z[end], a, weights)
     v = loaded(a[nlp.nv : nlp.na])
     for k in reversed(range(end)):
-        variance += quadratic(process_cov(nlp.integrator, nlp.noise, nlp.sweeps.W_rows[k], k), v)
-        copy(v, product(estimated_transition(nlp.integrator, nlp.parameters, k).T, v))
+        variance += quadratic(stage_cov(nlp.integrator, nlp.noise, nlp.sweeps.W_rows[k], k), v)
+        copy(v, product(stage_transition(nlp.integrator, nlp.parameters, k).T, v))
     return math.sqrt(abs(variance + quadratic(symmetric(nlp.sweeps.Sigma_plus[0]), v)))
 
 

@@ -147,10 +147,15 @@ def row_counts(cost: Cost, k: int, row: int) -> bool:
 
 @inline
 def traced_cost(plan: Plan, cost: Cost, k: int, mu: Array, slopes: Array) -> float:
+    return traced_cost_at(cost, k, stage_point(plan, k), cost.output_ref[k], mu, slopes)
+
+
+@inline
+def traced_cost_at(cost: Cost, k: int, z: Array, output_ref: Array, mu: Array, slopes: Array) -> float:
     """The user's cost and outputs at any stage. Leaves their slope μ in each row, and the rows' Jacobian."""
     values = empty(cost.costs.n_rows)
-    cost.costs.slope(stage_point(plan, k), values, slopes)
-    add(values[OUTPUTS:], -1.0, cost.output_ref[k])
+    cost.costs.slope(z, values, slopes)
+    add(values[OUTPUTS:], -1.0, output_ref)
     counted = empty(cost.costs.n_rows)
     for row in range(cost.costs.n_rows):
         counted[row] = 1.0 if row_counts(cost, k, row) else 0.0
@@ -184,6 +189,9 @@ def quadratic_gradients(plan: Plan, cost: Cost, limits: Limits, qp: StageQP) -> 
     for k in lanes(0, plan.T):
         gradient, barrier = zeros(plan.nw), zeros(3, plan.nu)
         stage_cost(plan, cost, limits, k, gradient, barrier)
+        if plan.long_stages:
+            add(gradient[plan.nv : plan.nc], 1.0, cost.later_gradient[k, : plan.nx])
+            add(gradient[plan.nc :], 1.0, cost.later_gradient[k, plan.ne :])
         copy(qp.gradient[k], gradient)
         for i in range(plan.nu):
             # So much curvature holds an input that is already sent, in every sweep and solver alike.
@@ -221,6 +229,8 @@ def price_stages(plan: Plan, cost: Cost, limits: Limits) -> float:
             cost.priced[k] += traced_cost(
                 plan, cost, k, empty(cost.costs.n_rows), empty(cost.costs.n_jacobian)
             )
+        if plan.long_stages:
+            cost.priced[k] += cost.later_cost[k]
         total += cost.priced[k]
     return total
 

@@ -13,7 +13,7 @@ import math
 from ..codes import MIXED_ROW
 from ..dynamics.parameters import augmented_jacobian
 from ..dynamics.substeps import following_state, integrate_unchecked
-from ..estimator.noise import noise_rows, process_cov
+from ..estimator.noise import noise_rows, stage_cov
 from ..fields import Limits
 from ..language import Array, discard, empty, inline, lanes, rare, rolled, zeros
 from ..limits import holds, row_values
@@ -31,6 +31,7 @@ from ..linalg.matrix import (
 from ..plan import stage_point
 from ..qp.data import StageQP
 from ..qp.rows import add_rows, row_variances
+from ..sqp.long_stages import follow_long_stages
 from ..sqp.nlp import Nlp
 from ..stages import delay_of
 from .adjoint import stage_adjoint
@@ -60,7 +61,7 @@ def rows_acted_on(nlp: Nlp, k: int, following: Array, cov: Array) -> tuple[Array
     integrator, limits = nlp.integrator, nlp.limits
     J = augmented_jacobian(integrator, nlp.parameters, k)[nlp.nv :, nlp.nv :]
     later = lower_sandwich(J[:, : len(cov)], cov)
-    W = process_cov(integrator, nlp.noise, noise_rows(nlp.noise.process_noise, integrator.z[k]), k)
+    W = stage_cov(integrator, nlp.noise, noise_rows(nlp.noise.process_noise, integrator.z[k]), k)
     add_lower(later, 1.0, W)
     copy(following[: nlp.nx], following_state(integrator, k))
     values, variances = rows_at(nlp, following, later)
@@ -86,6 +87,8 @@ def move_input(nlp: Nlp, i: int, change: float, place: int) -> None:
         copy(integrator.z[k], stage_point(nlp.plan, k))
         integrator.z[k, nlp.ne + i] += change
     integrate_unchecked(nlp.parameters, integrator, 0)
+    if nlp.long_stages:
+        follow_long_stages(nlp, False)
     for k in lanes(0, nlp.T):
         M = stage_adjoint(nlp.loss, nlp.sweeps, k, symmetric(nlp.sweeps.P_bar[k]))
         cov = scaled(2.0, M[nlp.nv :, nlp.nv :])

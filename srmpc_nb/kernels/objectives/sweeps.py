@@ -43,6 +43,8 @@ def run_sweeps(nlp: Nlp) -> bool:
         definite = gain_sweep(nlp)
         adjoint_forward_sweep(nlp)
         loss.E = expected_cost(integrator, nlp.noise, loss, sweeps)
+        for k in range(nlp.T if nlp.long_stages else 0):
+            loss.E += cost.later_noise_cost[k]
     elif loss.objective == D_CRITERION or loss.objective == E_CRITERION:
         loss.E = nonlinear_criterion(loss, sweeps)
     else:

@@ -32,8 +32,17 @@ def row_slopes(cost: Cost, loss: Loss, k: int) -> Array:
 
 
 @inline
-def traced_hessian(cost: Cost, k: int, second: Array) -> Array:
+def later_hessian(cost: Cost, k: int) -> Array:
+    """That of a long stage's later samples, to which the caller adds."""
     H = zeros(cost.nz, cost.nz)
+    if cost.long_stages:
+        copy_lower(H, cost.later_hessian[k])
+    return H
+
+
+@inline
+def traced_hessian(cost: Cost, k: int, second: Array) -> Array:
+    H = later_hessian(cost, k)
     add_gauss_newton(cost, k, H)
     add_hessians(cost.costs, H, second, cost.cost_mu[k])
     return H
@@ -44,7 +53,7 @@ def add_cost_hessians(plan: Plan, passes: Passes, cost: Cost, loss: Loss, scales
     """To ∇²(λᵀf), which stage T and D do not have."""
     for k in lanes(0, plan.T + 1):
         if loss.dual:
-            curved = zeros(plan.nz, plan.nz)
+            curved = later_hessian(cost, k)
             add_hessians(cost.costs, curved, second_derivatives(plan, cost, k), row_slopes(cost, loss, k))
             H = convex_hessian(cost, scales, scales.variable_scale, k, curved, cost.costs.n_hessian > 0)
         else:

@@ -45,6 +45,7 @@ class StageQP(Jacobians):
     has_stage_hessian: bool
     scales_hessian: bool
     may_be_singular: bool
+    may_pivot: bool  # whether it changes one side in each round, where it had to be regularised
     steady: bool  # whether the matrices are the same in every solve, so that the factors can be
 
     common_hessian: Array = derived("nw", "nw")
@@ -64,9 +65,11 @@ class StageQP(Jacobians):
     price: Array = derived("n_pieces")
     curvature: Array = derived("n_pieces")
     stage_factor: Array = scratch("stage", "n_extra")  # on the price and the curvature of an extra piece
+    row_factor: Array = derived("stage", "n_rows", when="long_stages")  # and of a row's own
 
     # The sizes of the values whose differences the data are. Their rounding is all that is left of a step.
     magnitude: float = scratch()  # in the norm of H
+    floor_magnitude: float = scratch(when="may_be_singular")  # and of a move by a scale, in that of the floor
     row_magnitude: Array = derived("n_rows")
 
 
@@ -93,6 +96,11 @@ class QpSettings(Part):
     strict_budget: int = fixed(whole=True)  # whether there can be a deadline
     deadline_us: float = scratch()  # on the clock
     round_us: float = scratch()  # a bound on a round's time, until some have shown it
+    among_nodes: bool  # whether a search solves many QPs that differ in their bounds
+    continues: int = scratch(
+        whole=True, when="among_nodes"
+    )  # whether this one's path starts at the last's end
+    gives_up: int = scratch(whole=True, when="among_nodes")  # whether the least violation is of no interest
 
 
 class DenseWork(Part):
@@ -146,6 +154,13 @@ class QpWork(Part):
     longest_stride: float = scratch()
     primal_noise: float = scratch()  # what rounding leaves in the distance of a row that pulls
     dual_noise: float = scratch()  # and in the direction
+
+    homotopy: Array = scratch(
+        "stage", 2, "n_pieces", when="may_pivot"
+    )  # each piece's two t, on the way to this QP
+    first_change: Array = scratch(
+        "stage", 3, when="may_pivot"
+    )  # on it: how soon, of which piece, to which side
 
     # What `classify` found.
     hard_changes: float = scratch()  # the pieces that changed sides

@@ -21,9 +21,10 @@ SEARCH_ROUNDS, FLAT = 40, 1e-3  # of the line search, and the share of its first
 
 @inline
 def factor_of(qp: StageQP, k: int, j: int) -> float:
+    own = qp.row_factor[k, min(j, qp.n_rows - 1)] if qp.long_stages else 1.0
     if qp.n_extra == 0:
-        return 1.0
-    return qp.stage_factor[k, max(j - qp.n_rows, 0)] if j >= qp.n_rows else 1.0
+        return own
+    return qp.stage_factor[k, max(j - qp.n_rows, 0)] if j >= qp.n_rows else own
 
 
 @inline
@@ -62,9 +63,17 @@ def slope_on_side(qp: StageQP, k: int, j: int, side: float, sigma: float, up: fl
 
 
 @inline
-def present_slope(qp: StageQP, solution: Solution, work: QpWork, k: int, j: int, sigma: float) -> float:
+def slopes_at_limits(
+    qp: StageQP, solution: Solution, work: QpWork, k: int, j: int, sigma: float
+) -> tuple[float, float]:
+    """t at the upper one and at the lower."""
     centre = kept_share(qp, work, k, j, sigma) * solution.multiplier[k, j]
-    up, down = centre + sigma * qp.over[k, j], sigma * qp.under[k, j] - centre
+    return centre + sigma * qp.over[k, j], sigma * qp.under[k, j] - centre
+
+
+@inline
+def present_slope(qp: StageQP, solution: Solution, work: QpWork, k: int, j: int, sigma: float) -> float:
+    up, down = slopes_at_limits(qp, solution, work, k, j, sigma)
     return slope_on_side(qp, k, j, solution.side[k, j], sigma, up, down)
 
 
@@ -99,6 +108,11 @@ def weigh_rows(qp: StageQP, solution: Solution, work: QpWork) -> None:
         copy(work.residual[qp.T], end)
 
 
+@inline
+def magnitude_of(qp: StageQP, work: QpWork) -> float:
+    return qp.magnitude + (qp.floor_magnitude if qp.may_be_singular and work.regularised else 0.0)
+
+
 @kernel
 def project_direction(qp: StageQP, solution: Solution, work: QpWork) -> None:
     """How far the direction moves each row, and the sizes that the tolerances are shares of."""
@@ -115,8 +129,10 @@ def project_direction(qp: StageQP, solution: Solution, work: QpWork) -> None:
             slopes += slope * slope
     work.stride, work.extent = math.sqrt(stride), math.sqrt(reach)
     # Values and slopes that cancel leave their rounding in the direction, however short it is.
-    work.dual_noise = qp.tol.accumulated * qp.magnitude + qp.tol.rounding * math.sqrt(slopes) + qp.tol.tiny
-    work.primal_noise = qp.tol.accumulated * qp.magnitude + work.dual_noise / work.tau
+    work.dual_noise = (
+        qp.tol.accumulated * magnitude_of(qp, work) + qp.tol.rounding * math.sqrt(slopes) + qp.tol.tiny
+    )
+    work.primal_noise = qp.tol.accumulated * magnitude_of(qp, work) + work.dual_noise / work.tau
     # So does a long way there and back, in rows that depend on each other.
     work.primal_noise += qp.tol.rounding * work.longest_stride
 
@@ -150,10 +166,10 @@ def is_in_play(qp: StageQP, solution: Solution, k: int, j: int, move: float) -> 
 
 
 @inline
-def classify_piece(
+def judge_piece(
     qp: StageQP, solution: Solution, work: QpWork, k: int, j: int, length: float
-) -> tuple[bool, float, float, float]:
-    """Whether it changes sides, its error, how much of that is beyond its tolerance, and its stiffness."""
+) -> tuple[float, bool, float, float, float]:
+    """The side that it wants, whether that is a change, its error, its excess, and its stiffness."""
     row, side, sigma = row_of(qp, j), solution.side[k, j], sigma_of(qp, work, k, j)
     scale, over, under, keep = (
         work.row_scale[k, row],
@@ -183,18 +199,21 @@ def classify_piece(
         wanted = side if wanted == side else nearer
     slope = slope_on_side(qp, k, j, wanted, sigma, up, down)
     error = keep * abs(slope - solution.multiplier[k, j]) * softness
-    solution.side[k, j] = wanted
-    if not work.damped:
-        solution.multiplier[k, j] = solution.multiplier[k, j] if wanted != 0.0 else 0.0
-        error = error if wanted != 0.0 else 0.0
+    error = error if wanted != 0.0 or work.damped else 0.0
     tolerance = (qp.tol.bound if j < qp.nu else qp.tol.row) * work.extent + noise
     excess = error if error > tolerance else 0.0
     unsure = wanted != 0.0 and not equality and abs(slope) < blur and blur > slack
-    pulls = 1.0 if wanted != 0.0 or solution.multiplier[k, j] != 0.0 else 0.0
+    pulls = 1.0 if wanted != 0.0 or (work.damped and solution.multiplier[k, j] != 0.0) else 0.0
     stiffness = (
         math.inf if unsure else 1.0 / (softness * scale) if abs(wanted) == 1.0 and j >= qp.nu else pulls
     )
-    return wanted != side and not (equality and wanted * side == -1.0), error, excess, stiffness
+    return wanted, wanted != side and not (equality and wanted * side == -1.0), error, excess, stiffness
+
+
+@inline
+def note_findings(solution: Solution, work: QpWork, worst: float, excess: float, stiffest: float) -> None:
+    work.excess, work.stiffest_active = excess, stiffest
+    solution.primal_residual = max(worst - work.primal_noise, 0.0) / (work.extent + work.primal_noise)
 
 
 @kernel
@@ -204,7 +223,10 @@ def classify(qp: StageQP, solution: Solution, work: QpWork, length: float) -> No
     for k in lanes(0, qp.T + 1):
         for j in rolled(qp.n_pieces):
             if is_in_play(qp, solution, k, j, 0.0):
-                changes, error, beyond, stiffness = classify_piece(qp, solution, work, k, j, length)
+                wanted, changes, error, beyond, stiffness = judge_piece(qp, solution, work, k, j, length)
+                solution.side[k, j] = wanted
+                if not work.damped:
+                    solution.multiplier[k, j] = solution.multiplier[k, j] if wanted != 0.0 else 0.0
                 hard += 1.0 if changes and work.spring[j] == math.inf else 0.0
                 soft += 1.0 if changes and work.spring[j] < math.inf else 0.0
                 stale = max(stale, float(k) if changes else NO_CHANGE)
@@ -212,8 +234,7 @@ def classify(qp: StageQP, solution: Solution, work: QpWork, length: float) -> No
                 excess += beyond
                 stiffest = max(stiffest, stiffness)
     work.hard_changes, work.soft_changes, work.stale = hard, soft, int(stale)
-    work.excess, work.stiffest_active = excess, stiffest
-    solution.primal_residual = max(worst - work.primal_noise, 0.0) / (work.extent + work.primal_noise)
+    note_findings(solution, work, worst, excess, stiffest)
 
 
 @kernel
@@ -224,6 +245,25 @@ def update_multipliers(qp: StageQP, solution: Solution, work: QpWork) -> None:
             if any_lane(solution.side[k, j] != 0.0):
                 slope = present_slope(qp, solution, work, k, j, sigma_of(qp, work, k, j))
             solution.multiplier[k, j] = slope
+
+
+@rare
+def pay_prices(qp: StageQP, solution: Solution, work: QpWork) -> bool:
+    """Of the pieces that cannot be brought to their limits. Whether there were any.
+
+    The multiplier of one that misses by very little would take for ever to rise to its price.
+    """
+    found, tolerance = False, qp.tol.row * work.extent + work.primal_noise
+    for j in rolled(qp.n_pieces):
+        for k in range(qp.T + 1 if qp.price[j] > 0.0 else 0):
+            side, beyond = solution.side[k, j], max(qp.over[k, j], qp.under[k, j])
+            if abs(side) == 1.0 and beyond * work.row_scale[k, row_of(qp, j)] > tolerance:
+                solution.side[k, j], solution.multiplier[k, j] = (
+                    2.0 * side,
+                    side * qp.price[j] * factor_of(qp, k, j),
+                )
+                found, work.stale = True, qp.T
+    return found
 
 
 @rare

@@ -31,12 +31,15 @@ from .incumbent import keep_best
 from .pieces import (
     NO_CHANGE,
     classify,
+    magnitude_of,
     move_iterate,
+    pay_prices,
     project_direction,
     search_direction,
     update_multipliers,
     weigh_rows,
 )
+from .pivoting import pivot, start_path
 from .riccati import factorise_qp, sweep_back, sweep_forward
 from .scaling import least_scale, scale_rows
 
@@ -106,6 +109,11 @@ def damp(qp: StageQP, solution: Solution, work: QpWork, rescales: bool) -> bool:
 
 
 @inline
+def pivots(qp: StageQP, work: QpWork) -> bool:
+    return qp.may_pivot and work.regularised != 0 and work.damped == 0
+
+
+@inline
 def is_late(settings: QpSettings, began: float, rounds: int) -> bool:
     now = clock_us()
     return now + (2.0 * (now - began) / rounds if rounds > 2 else settings.round_us) > settings.deadline_us
@@ -116,6 +124,11 @@ def minimise(qp: StageQP, solution: Solution, settings: QpSettings, work: QpWork
     """The rounds, from a direction that is found. `consults` lets a dense solver correct the first."""
     began = clock_us() if settings.strict_budget else 0.0
     searches, waited, refined, fewest, error = False, 0, 0, math.inf, math.inf
+    paid = False
+    if pivots(qp, work):
+        start_path(qp, solution, work, settings.among_nodes and settings.continues != 0)
+        if settings.among_nodes:
+            settings.continues = 0
     for rounds in range(1, 4 * min(settings.most_factorisations, 100000000) + 16):
         sweep_forward(qp, solution, work)
         project_direction(qp, solution, work)
@@ -123,7 +136,10 @@ def minimise(qp: StageQP, solution: Solution, settings: QpSettings, work: QpWork
             return FAILED
         length = search_direction(qp, solution, work) if searches else 1.0
         move_iterate(qp, solution, work, length)
-        classify(qp, solution, work, length)
+        if pivots(qp, work):
+            pivot(qp, solution, work, length)
+        else:
+            classify(qp, solution, work, length)
         changes = work.hard_changes + work.soft_changes
         arrived = searches and work.stride <= qp.tol.bound * work.extent + work.dual_noise
         due = work.hard_changes > 0.0 and work.soft_changes == 0.0 and settings.most_factorisations > 1
@@ -131,10 +147,12 @@ def minimise(qp: StageQP, solution: Solution, settings: QpSettings, work: QpWork
             consults = False
             if not solve_dual_form(qp, solution, work, settings.back_end == DUAL_ALWAYS):
                 return FAILED
+            if pivots(qp, work):
+                start_path(qp, solution, work, False)
         elif (changes > 0.0 or length < 1.0) and not arrived:
             searches, refined = work.damped != 0, 0
             waited, fewest = 0 if changes < fewest else waited + 1, min(fewest, changes)
-            if waited > PATIENCE and not work.damped:
+            if waited > (qp.T * qp.n_rows if pivots(qp, work) else PATIENCE) and not work.damped:
                 damp(qp, solution, work, False)
         else:  # this is the minimum for the present multipliers
             if work.stiffest_active > 0.0:
@@ -151,7 +169,9 @@ def minimise(qp: StageQP, solution: Solution, settings: QpSettings, work: QpWork
                 set_stiffness(qp, solution, work, work.tau * qp.tol.stiffening, False)
                 refined, work.excess = 0, 0.0
             elif work.excess > STALLED * error:
-                return NO_FEASIBLE_POINT
+                if paid or not (qp.has_prices and pay_prices(qp, solution, work)):
+                    return NO_FEASIBLE_POINT
+                paid, refined, work.excess = True, 0, 0.0
             error = work.excess if work.excess > 0.0 else math.inf
         spent = work.stale != NO_CHANGE and solution.factorisations >= settings.most_factorisations
         if spent or (settings.strict_budget and is_late(settings, began, rounds)):
@@ -186,7 +206,7 @@ def has_lost_digits(qp: StageQP, work: QpWork) -> bool:
     for i in range(qp.nu):
         width = -(qp.over[qp.T - 1, i] + qp.under[qp.T - 1, i]) * work.row_scale[qp.T - 1, i]
         narrowest = min(narrowest, width) if width > 0.0 else narrowest
-    size = work.extent + qp.magnitude + (narrowest if narrowest < math.inf else 0.0)
+    size = work.extent + magnitude_of(qp, work) + (narrowest if narrowest < math.inf else 0.0)
     return qp.tol.epsilon * work.longest_stride > qp.tol.drift * size
 
 
@@ -206,6 +226,8 @@ def solve_qp(qp: StageQP, solution: Solution, settings: QpSettings, work: QpWork
         broken = True
         if find_direction(qp, solution, work):
             outcome = minimise(qp, solution, settings, work, False)
+    if outcome == NO_FEASIBLE_POINT and settings.among_nodes and settings.gives_up:
+        return outcome
     if outcome == NO_FEASIBLE_POINT:
         outcome = relax(qp, solution, settings, work) if qp.has_hard_rows else STOPPED
     if outcome == FAILED or (broken and outcome != NO_FEASIBLE_POINT):

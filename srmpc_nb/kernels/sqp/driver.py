@@ -67,6 +67,12 @@ def cancels_plan(plan: Plan, qp: StageQP, solution: Solution) -> bool:
 
 
 @inline
+def load_initial(nlp: Nlp) -> None:
+    fill(nlp.qp.initial, 0.0)
+    copy(nlp.qp.initial[nlp.nv :], error_between(nlp.estimator.estimate[: nlp.nx], nlp.plan.x[0]))
+
+
+@inline
 def solve_from_estimate(nlp: Nlp) -> None:
     backoffs, qp, solution, work = nlp.backoffs, nlp.qp, nlp.solution, nlp.work
     if backoffs.spreads_move and backoffs.sloped:
@@ -89,7 +95,7 @@ def solve_again(nlp: Nlp) -> None:
         fill(solution.multiplier[k], 0.0)
     load_rows(nlp.plan, nlp.integrator, nlp.limits, qp)
     if nlp.loss.dual:
-        place_backoffs(nlp.limits, nlp.loss, nlp.backoffs, qp, solution, work, nlp.scales)
+        place_backoffs(nlp.plan, nlp.limits, nlp.loss, nlp.backoffs, qp, solution, work, nlp.scales)
     if prepare_qp(qp, solution, settings, work):
         solve_from_estimate(nlp)
     settings.back_end = back_end
@@ -100,8 +106,7 @@ def find_step(nlp: Nlp) -> None:
     """Solve the QP from the estimate, and measure the residual that the plan has before that step."""
     backoffs, qp, solution = nlp.backoffs, nlp.qp, nlp.solution
     work, sqp = nlp.work, nlp.sqp
-    fill(qp.initial, 0.0)
-    copy(qp.initial[nlp.nv :], error_between(nlp.estimator.estimate[: nlp.nx], nlp.plan.x[0]))
+    load_initial(nlp)
     solve_from_estimate(nlp)
     if sqp.qp_outcome == INACCURATE:
         solve_again(nlp)
@@ -133,7 +138,7 @@ def find_step(nlp: Nlp) -> None:
 def follow_step(nlp: Nlp, iteration: int, shifts: int) -> None:
     loss, step = nlp.loss, nlp.step
     if step.nonlinear:
-        predict_merit(nlp, shifts)
+        predict_merit(nlp, 0 if nlp.long_stages else shifts)
     take_step(nlp.plan, nlp.estimator, nlp.limits, nlp.solution, step, nlp.sqp)
     if step.nonlinear and loss.learns:
         note_loss_slope(nlp.passes, loss, step, shifts)

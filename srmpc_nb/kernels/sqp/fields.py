@@ -35,6 +35,17 @@ class Step(Stages):
     terms_after: float = lasting()
 
 
+class Held(Stages):
+    """The passes over the samples of long stages."""
+
+    most_samples: int = fixed(whole=True, when="long_stages")
+    first_z: Array = scratch("stage", "n_point", when="long_stages")
+    sample_row: Array = scratch("stage", "n_ahead", when="long_stages")  # of `sample_rows`, for this pass
+    # Up to this pass: J, and what is left of θ.
+    end_J: Array = scratch("stage", "nx", "nz", when="long_stages")
+    decayed: Array = scratch("nt", when="long_stages")
+
+
 class Sqp(Flagged):
     iterations: int = fixed(whole=True)
     tolerance: float = fixed()  # or 0

@@ -9,7 +9,7 @@ from ..dynamics.states import error_between, move_state
 from ..dynamics.substeps import next_state
 from ..fields import Limits, Plan
 from ..language import Array, empty, inline, kernel, rare, rolled, zeros
-from ..limits import first_limit, is_hard, row_values, violation_of
+from ..limits import first_limit, input_bounds, is_hard, row_values, violation_of
 from ..linalg.matrix import add, clip, copy, difference, dot, entry_sum, is_finite, loaded, product
 from ..plan import stage_point
 from ..qp.data import SOLVED, Solution
@@ -69,6 +69,8 @@ def correct_input(
     if limits.constraints.n_rows > 0:
         limits.constraints.slope(integrator.z[k], empty(limits.constraints.n_rows), c_z)
     slope, low, high = input_slope(integrator, limits, k, j, c_z), loaded(limits.u_min), loaded(limits.u_max)
+    for i in range(plan.nu if limits.levels.has_discrete else 0):
+        low[i], high[i] = input_bounds(limits, plan.delay, i)
     for i in range(plan.nv):
         low[i], high[i] = first_limit(plan, limits, i, -1.0), first_limit(plan, limits, i, 1.0)
     for i in range(plan.nu):
@@ -119,11 +121,14 @@ def keep_first_rows(nlp: Nlp, k: int, length: float, on_states: bool) -> int:
                 if nlp.sqp.qp_outcome != SOLVED and not limits.on_inputs[j]
                 else 0.0
             )
-            if limits.is_curved[j]:  # but no deeper for later tangents, which may lie beyond an obstacle
-                given_up = min(given_up, violation_of(limits, j, before[j]))
-            excess = values[j] - clip(values[j], limits.lower[j] - given_up, limits.upper[j] + given_up)
+            # But no deeper if the input can help it: later tangents may lie beyond an obstacle.
+            allowed = min(given_up, violation_of(limits, j, before[j])) if limits.is_curved[j] else given_up
+            excess = values[j] - clip(values[j], limits.lower[j] - allowed, limits.upper[j] + allowed)
             if not abs(excess) <= slack:
-                return 1 if correct_input(plan, integrator, limits, scales, k, j, excess) else -1
+                if correct_input(plan, integrator, limits, scales, k, j, excess):
+                    return 1
+                if not abs(excess) <= slack + given_up - allowed:
+                    return -1
     return 0
 
 

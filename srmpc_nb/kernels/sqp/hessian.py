@@ -1,11 +1,11 @@
 """The part of the QP's Hessian that changes with the plan: the Lagrangian's, made convex."""
 
 from ..dynamics.curvature import hessian_pass
-from ..language import Array, discard, empty, inline, kernel, lanes, zeros
+from ..language import Array, discard, empty, inline, kernel, lanes
 from ..linalg.matrix import copy, entry_sum, is_finite, loaded
 from ..objectives.backoffs import row_multiplier
 from ..objectives.convex import convex_hessian
-from ..objectives.traced_cost import second_derivatives, traced_hessian
+from ..objectives.traced_cost import later_hessian, second_derivatives, traced_hessian
 from ..plan import stage_point
 from ..traced import add_hessians
 from .fields import is_long_search
@@ -41,7 +41,7 @@ def set_stage_hessians(nlp: Nlp) -> bool:
         hessian_pass(nlp.integrator, passes)
     entries = 0.0
     for k in lanes(0, nlp.T + 1):
-        H, multipliers = zeros(nlp.nz, nlp.nz), empty(limits.constraints.n_rows)
+        H, multipliers = later_hessian(cost, k), empty(limits.constraints.n_rows)
         if cost.varying_cost:
             own = traced_hessian(cost, k, second_derivatives(nlp.plan, cost, k))
             for a in range(nlp.nx + nlp.nu):
@@ -49,7 +49,7 @@ def set_stage_hessians(nlp: Nlp) -> bool:
         if cost.exact_hessian:
             for a in range(nlp.nz):
                 for b in range(a + 1):
-                    H[a, b] = passes.H[k, a, b] if k < nlp.T else 0.0
+                    H[a, b] += passes.H[k, a, b] if k < nlp.T else 0.0
         for j in range(limits.constraints.n_rows):
             multipliers[j] = row_multiplier(limits, nlp.backoffs, nlp.solution, k, limits.n_simple + j)
         for term in ((cost.costs, cost.cost_mu[k]), (limits.constraints, multipliers)):

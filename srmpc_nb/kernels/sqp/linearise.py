@@ -5,9 +5,9 @@ import math
 from ..codes import MODEL_NOT_FINITE, QP_FAILED
 from ..dynamics.fields import Integrator
 from ..dynamics.jacobians import jacobian
-from ..dynamics.parameters import Parameters, decay_theta
+from ..dynamics.parameters import Parameters, decay_by_stage
 from ..dynamics.states import error_between, move_state
-from ..dynamics.substeps import following_state, integrate
+from ..dynamics.substeps import following_state, integrate, move_points
 from ..estimator.fields import Estimator
 from ..fields import Limits, Plan
 from ..language import discard, empty, inline, kernel, lanes, rare, rolled, zeros
@@ -25,6 +25,7 @@ from ..qp.scaling import row_of, scale_rows
 from ..qp.solve import forget_qp, prepare_qp
 from .fields import Step
 from .hessian import set_stage_hessians
+from .long_stages import follow_long_stages, move_long_stages
 from .nlp import Nlp
 from .scales import controlled_values, measure_scales, set_floors
 
@@ -35,7 +36,7 @@ def plan_theta(plan: Plan, parameters: Parameters, estimator: Estimator) -> None
     theta = loaded(estimator.estimate[plan.nx :])
     for k in range(plan.T + 1 if plan.nt > 0 else 0):
         copy(plan.theta[k], theta)
-        decay_theta(parameters, theta)
+        decay_by_stage(parameters, k, theta)
 
 
 @kernel
@@ -51,6 +52,18 @@ def load_plan(plan: Plan, parameters: Parameters, integrator: Integrator, estima
             copy(plan.u_before[stage + 1], plan.u[stage])
 
 
+@inline
+def integrate_all_samples(nlp: Nlp) -> bool:
+    """Whether the integrator chose its substeps again."""
+    integrator = nlp.integrator
+    chose = integrate(nlp.parameters, integrator, nlp.noise, 0)
+    chose = (nlp.long_stages and follow_long_stages(nlp, True)) or chose
+    if integrator.constant_slopes:
+        unresolved = integrator.chooses_substeps and integrator.unresolved != 0
+        integrator.slopes_known = 0 if unresolved or (nlp.long_stages and nlp.cost.barrier[0] > 0.0) else 1
+    return chose
+
+
 @kernel
 def integrate_plan(nlp: Nlp) -> None:
     """Once it is loaded. Near an empty tank the points dip below 0, and a held input never leads out."""
@@ -59,7 +72,11 @@ def integrate_plan(nlp: Nlp) -> None:
     forget_qp(nlp.solution, nlp.work)
     nlp.sqp.linearisations += 1
     parameters.lenient = 0
-    if integrate(parameters, integrator, nlp.noise, 0) and nlp.qp.steady:
+    if integrator.constant_slopes and integrator.slopes_known:
+        move_points(parameters, integrator, 0)
+        if nlp.long_stages:
+            move_long_stages(nlp)
+    elif integrate_all_samples(nlp) and nlp.qp.steady:
         nlp.work.factorised = 0
     if integrator.has_roots:
         total = 0.0
@@ -67,7 +84,7 @@ def integrate_plan(nlp: Nlp) -> None:
             total += entry_sum(integrator.f[k]) + entry_sum(integrator.J[k])
         if not is_finite(total):
             parameters.lenient = 1
-            integrate(parameters, integrator, nlp.noise, 0)
+            integrate_all_samples(nlp)
 
 
 @kernel
@@ -88,6 +105,11 @@ def evaluate_stages(plan: Plan, integrator: Integrator, cost: Cost, limits: Limi
     quadratic_gradients(plan, cost, limits, qp)
     if cost.traced_costs:
         finite = add_traced_gradients(plan, cost, qp) and finite
+    if plan.long_stages:
+        total = 0.0
+        for k in lanes(0, plan.T):
+            total += cost.later_cost[k] + entry_sum(cost.later_gradient[k])
+        finite = finite and is_finite(total)
     if limits.constraints.n_rows > 0:
         finite = evaluate_constraints(plan, limits, qp) and finite
     return finite
@@ -163,11 +185,12 @@ def build_qp(nlp: Nlp, finite: bool, origin: int) -> None:
     if loss.learns and not evaluate_term(nlp, origin):
         sqp.status |= MODEL_NOT_FINITE
         return
-    if qp.has_stage_hessian and not set_stage_hessians(nlp):
-        sqp.status |= MODEL_NOT_FINITE
-        return
     if qp.steady and (nlp.cost.barrier[0] > 0.0 or work.regularised):
         work.factorised = 0
+    kept = qp.steady and work.factorised != 0 and not qp.may_be_singular
+    if qp.has_stage_hessian and not kept and not set_stage_hessians(nlp):
+        sqp.status |= MODEL_NOT_FINITE
+        return
     qp.magnitude = plan_magnitude(nlp.plan, qp, nlp.solution, False)
     load_rows(nlp.plan, nlp.integrator, nlp.limits, qp)
     if (sqp.rescales or not work.scaled) and not scale_rows(qp, work):
@@ -176,7 +199,7 @@ def build_qp(nlp: Nlp, finite: bool, origin: int) -> None:
     if loss.learns:
         add_loss(nlp.passes, loss, qp, scales, origin == HELD)
     if loss.dual:
-        place_backoffs(nlp.limits, loss, nlp.backoffs, qp, nlp.solution, work, scales)
+        place_backoffs(nlp.plan, nlp.limits, loss, nlp.backoffs, qp, nlp.solution, work, scales)
     if not prepare_qp(qp, nlp.solution, nlp.settings, work):
         sqp.status |= QP_FAILED
 
@@ -193,7 +216,7 @@ def take_in_theta(nlp: Nlp) -> bool:
     for k in range(nlp.T + 1):
         copy(change, error_between(theta, plan.theta[k]))
         copy(plan.theta[k], theta)
-        decay_theta(nlp.parameters, theta)
+        decay_by_stage(nlp.parameters, k, theta)
         add_product(qp.gap[k], 1.0, jacobian(nlp.integrator, k)[:, nlp.nx : nlp.ne], change)
         if nlp.sqp.varying_hessian:
             add_product(qp.gradient[k, nlp.nv :], 1.0, nlp.sqp.theta_hessian[k], change)

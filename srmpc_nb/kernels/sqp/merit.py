@@ -7,7 +7,8 @@ that the QP predicts. A step stands if it gains a tenth of that. What it fell sh
 curvature the QP lacked, and the next QP's Hessian is scaled up by as much.
 
 A real-time step is judged in the next sample, from the linearisation that that makes anyway. The plan has
-then been shifted, so only the stages count that both plans have, and whose input is not yet sent.
+then been shifted, so only the stages count that both plans have, and whose input is not yet sent. Long
+stages are other samples after a shift, so their step is judged before it.
 """
 
 import math
@@ -16,7 +17,7 @@ from ..dynamics.states import move_state
 from ..estimator.fields import Estimator
 from ..fields import Limits, Plan
 from ..language import Array, any_lane, empty, inline, kernel, lanes, rolled
-from ..limits import first_limit, holds, row_values, violation_of
+from ..limits import first_limit, holds, input_bounds, row_values, violation_of
 from ..linalg.matrix import clip, copy, dot, loaded
 from ..objectives.backoffs import row_multiplier
 from ..objectives.fields import Cost
@@ -152,8 +153,9 @@ def take_step(
         move_state(plan.x[k], 1.0, solution.dw[k, plan.nv : plan.nc])
         for i in range(plan.nu):
             side = solution.side[k, i] if sqp.qp_outcome != STOPPED else 0.0
-            value = clip(plan.u[k, i] + solution.dw[k, plan.nc + i], limits.u_min[i], limits.u_max[i])
-            value = limits.u_max[i] if side > 0.0 else limits.u_min[i] if side < 0.0 else value
+            least, most = input_bounds(limits, k, i)
+            value = clip(plan.u[k, i] + solution.dw[k, plan.nc + i], least, most)
+            value = most if side > 0.0 else least if side < 0.0 else value
             # With rate terms the first input's limits may be nearer than these.
             free = k > delay_of(plan, i) if plan.nv > 0 else k >= delay_of(plan, i)
             plan.u[k, i] = value if free else plan.u[k, i]
@@ -168,6 +170,9 @@ def take_step(
         for stage in range(first + 1, plan.T):
             before = plan.u[stage - 1, i]
             plan.u[stage, i] = clip(plan.u[stage, i], before - limits.du_max[i], before + limits.du_max[i])
+            if limits.levels.has_discrete:
+                bounds = input_bounds(limits, stage, i)
+                plan.u[stage, i] = clip(plan.u[stage, i], bounds[0], bounds[1])
     copy(plan.x[0], estimator.estimate[: plan.nx])
 
 
@@ -210,9 +215,9 @@ def search_line(nlp: Nlp, linearised: bool, shifted: int, judges: bool) -> bool:
             gain = expected_gain(step)
             if not judges or gain < noise:
                 break
-            if not shifted:
+            if not shifted or nlp.long_stages:
                 price_step(nlp.plan, nlp.cost, nlp.limits, step)
-            excess = shortfall(nlp, shifted)
+            excess = shortfall(nlp, 0 if nlp.long_stages else shifted)
             stands = excess <= (1.0 - SUFFICIENT) * gain + (HARMLESS * scales.cost_scale if shifted else 0.0)
             stands = stands or trial + 1 >= (TRIES_IN_REAL_TIME if shifted else TRIES)
             if trial == 0:

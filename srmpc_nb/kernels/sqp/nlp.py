@@ -5,7 +5,7 @@ from ..estimator.fields import Filter
 from ..fields import Limits
 from ..objectives.fields import BackOffs, Cost, Loss, Sweeps, Terminal
 from ..qp.data import QpSettings, QpWork, Solution, StageQP
-from .fields import Scales, Sqp, Step
+from .fields import Held, Scales, Sqp, Step
 
 
 class Nlp(Filter):
@@ -22,4 +22,5 @@ class Nlp(Filter):
     work: QpWork
     scales: Scales
     step: Step
+    held: Held
     sqp: Sqp

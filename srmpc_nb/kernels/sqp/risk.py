@@ -6,11 +6,12 @@ from ..codes import RISK_EXCEEDED, TERMINAL_ROW
 from ..dynamics.jacobians import advance
 from ..dynamics.substeps import integrate_unchecked
 from ..language import discard, kernel, lanes, rare, rolled, zeros
+from ..levels import samples_owed
 from ..linalg.matrix import add, copy, loaded, symmetric
 from ..objectives.margins import UNBOUNDED, backoff_of, has_margin, spread_of
 from ..objectives.spreads import NEEDED, bend_pieces, lag_of, rows_acted_on
 from ..qp.rows import row_moves
-from ..stages import delay_of
+from ..stages import delay_of, samples_in, start_of
 from .nlp import Nlp
 
 # In units of s. At a risk of 1% they make it 1.3% and 1.5%.
@@ -66,7 +67,13 @@ def deciding_stage(nlp: Nlp, row: int, last: int) -> int:
         for i in rolled(nlp.nu):
             span = min(limits.u_max[i] - limits.u_min[i], UNBOUNDED * nlp.scales.variable_scale[nlp.nx + i])
             span = min(span, 2.0 * limits.du_max[i]) if nlp.nv > 0 else span
-            dw[i, nlp.nc + i] = 0.5 * span if k == delay_of(nlp, i) else 0.0
+            first = k == delay_of(nlp, i)
+            if limits.levels.has_discrete:  # a dwell time that is running was an earlier input's doing too
+                free = delay_of(nlp, i) + max(
+                    samples_owed(limits.levels, i, limits.u_min[i], limits.u_max[i]), 0.0
+                )
+                first = start_of(nlp, k) <= free and start_of(nlp, k) + samples_in(nlp, k) > free
+            dw[i, nlp.nc + i] = 0.5 * span if first else 0.0
             reach += abs(row_moves(limits.pattern, nlp.qp.c_z[k], dw[i])[row])
             copy(dw[i, : nlp.nc], advance(nlp.qp, k, dw[i]))
         share = reach / (nlp.backoffs.quantile[row - limits.n_fed] * spread_of(nlp.backoffs, k, row))

@@ -4,7 +4,7 @@ import math
 
 from ..dynamics.fields import Integrator
 from ..dynamics.jacobians import advance
-from ..dynamics.parameters import Parameters
+from ..dynamics.parameters import Parameters, decay_theta
 from ..dynamics.states import move_state
 from ..dynamics.substeps import next_state
 from ..estimator.fields import Estimator
@@ -19,6 +19,7 @@ from ..stages import delay_of
 from .driver import iterate
 from .fields import Scales
 from .linearise import build_qp, linearise, load_plan
+from .long_stages import forecast_columns
 from .nlp import Nlp
 
 ROUGH = 1e-4  # the residual of a plan that only leads to the next
@@ -72,12 +73,20 @@ def hold_states(nlp: Nlp) -> None:
 
 
 @rare
-def roll_out(plan: Plan, parameters: Parameters, integrator: Integrator, estimator: Estimator) -> bool:
-    """Make the plan's states follow from its first state and its inputs. Whether they stay finite."""
+def roll_out(
+    plan: Plan, parameters: Parameters, integrator: Integrator, estimator: Estimator, stop: int
+) -> bool:
+    """Make the states up to this stage follow from the first and the inputs. Whether they stay finite."""
     load_plan(plan, parameters, integrator, estimator)
-    for k in range(plan.T):
-        copy(plan.x[k + 1], next_state(parameters, integrator, stage_point(plan, k)))
-    return is_finite(entry_sum(plan.x[plan.T]))
+    for k in range(stop):
+        z = stage_point(plan, k)
+        if plan.long_stages:
+            for sample in range(plan.stage_start[k] + 1, plan.stage_start[k + 1]):
+                copy(z[: plan.nx], next_state(parameters, integrator, z))
+                decay_theta(parameters, z[plan.nx : plan.ne])
+                copy(z[plan.nz :], forecast_columns(plan, plan.sample_rows[sample]))
+        copy(plan.x[k + 1], next_state(parameters, integrator, z))
+    return is_finite(entry_sum(plan.x[stop]))
 
 
 @inline
@@ -98,7 +107,7 @@ def follow_inputs(nlp: Nlp) -> None:
     hold_states(nlp)
     if nlp.integrator.chooses_substeps:  # a roll-out takes those that were chosen last
         linearise(nlp)
-    if not roll_out(nlp.plan, nlp.parameters, nlp.integrator, nlp.estimator):
+    if not roll_out(nlp.plan, nlp.parameters, nlp.integrator, nlp.estimator, nlp.T):
         hold_states(nlp)
 
 
