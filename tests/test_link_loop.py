@@ -15,7 +15,7 @@ from srmpc_nb.link import LinkError, Outcome, Reading, RealTimeLoop
 from srmpc_nb.link import loop as loop_module
 from srmpc_nb.runtime.status import Status
 
-APPLIED, UNCONFIRMED, LOST, OVERRUN = Outcome
+APPLIED, UNCONFIRMED, LOST, OVERRUN, ADVISED = Outcome
 SAFE = -1.0
 
 

@@ -1,6 +1,7 @@
 """What the real-time loop needs from a controller and from a link."""
 
 import math
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -20,6 +21,10 @@ class Reading(NamedTuple):
     u_applied: Vector
     watchdog: bool = False
     """`u_applied` is the device's own safe input."""
+    signals: Mapping[str, float] = {}
+    """Further values that a PLC was asked for, such as set points and measured disturbances."""
+    incomplete: bool = False
+    """Part of `u_applied` or of `signals` was missing, and the last value known stands in."""
 
 
 class StepController(Protocol):
@@ -61,6 +66,11 @@ def check_seconds(name: str, value: float, *, zero_allowed: bool = False) -> flo
         least = "0 or more" if zero_allowed else "above 0"
         raise ValueError(f"{name} must be a finite number of seconds, {least}, got {value!r}")
     return float(value)
+
+
+def check_choice(name: str, value: Any, choices: Sequence[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
 
 
 def check_safe_input(safe_input: ArrayLike, nu: int) -> Vector:

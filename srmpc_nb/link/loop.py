@@ -16,6 +16,7 @@ from ..runtime.controller import Controller
 from ..runtime.status import Status
 from ..sim.recorder import Recorder
 from .interface import Link, LinkError, Reading, StepController, Vector, check_safe_input, check_seconds
+from .plc import PlcLink
 from .reconnection import ReconnectingLink
 from .signals import SignalGuard
 
@@ -35,6 +36,8 @@ class Outcome(Enum):
     """No good measurement came by the deadline, so no input was sent."""
     OVERRUN = "overrun"
     """This computer missed the deadline, so no input was sent."""
+    ADVISED = "advised"
+    """The link does not write, so the controller's answer is only advice."""
 
 
 class Sample(NamedTuple):
@@ -49,6 +52,8 @@ class Sample(NamedTuple):
     """The controller's flags, if it was given the reading."""
     latency_us: float = math.nan
     """From the time the sample was due until its input was handed to the link."""
+    answer: Vector | None = None
+    """The input that the controller asked for, if it was given the reading."""
 
 
 class RealTimeLoop:
@@ -96,6 +101,8 @@ class RealTimeLoop:
             None if reconnect_timeout is None else ReconnectingLink(link, self._safe_input, reconnect_timeout)
         )
         self._controller, self._link = controller, self._reconnecting or link
+        self._plc = link if isinstance(link, PlcLink) else None
+        self._advises = self._plc is not None and not self._plc.writes
         lead = min(self._period / 10, _USUAL_LEAD) if wake_early is None else wake_early
         self._lead = check_seconds("wake_early", lead, zero_allowed=True)
         if self._lead >= (self._period or math.ulp(0)):
@@ -106,17 +113,28 @@ class RealTimeLoop:
         self._recorder = recorder
         self._u = np.empty(link.nu)
         self._reported_u = self._safe_input
+        self._on_reading: Callable[[Reading], object] | None = None
         self.outcomes: Counter[Outcome] = Counter()
         """How many samples of the latest run ended in each way."""
 
-    def run(self, samples: int | None = None, *, on_sample: Callable[[Sample], object] | None = None) -> None:
+    def run(
+        self,
+        samples: int | None = None,
+        *,
+        on_sample: Callable[[Sample], object] | None = None,
+        on_reading: Callable[[Reading], object] | None = None,
+    ) -> None:
         """Run for `samples` periods, or until stopped. However it ends, the safe input is sent.
 
         `on_sample` is called after each sample and before the next `prepare()`: log or use setters there.
+        `on_reading` is called before the controller gets a reading. With a PLC, setters then act at once.
         """
         if samples is not None and (not isinstance(samples, int | np.integer) or samples < 0):
             raise ValueError(f"samples must be None or an integer, 0 or more, got {samples!r}")
         self.outcomes.clear()
+        self._on_reading = on_reading
+        if self._plc is not None:
+            self._plc._serve(self._controller)
         self._make_safe()
         with SignalGuard() as signals:
             try:
@@ -144,7 +162,8 @@ class RealTimeLoop:
     def _run_samples(self, samples: int | None, on_sample: Callable[[Sample], object] | None) -> None:
         first_due = self._next_due = self._link_failed_at = -math.inf
         failures: Counter[Outcome] = Counter()
-        input_is_known, was_applied, cut_short = True, False, 0
+        tells_at_once = self._plc is None  # what a PLC made of a write shows only in its next reading
+        input_is_known, was_applied, cut_short = tells_at_once, False, 0
         for number in itertools.count() if samples is None else range(samples):
             if input_is_known:
                 self._controller.prepare(self._reported_u)
@@ -156,6 +175,7 @@ class RealTimeLoop:
 
             sample = self._run_sample(number, due, is_prepared=input_is_known)
             input_is_known = sample.reading is not None and sample.outcome is not Outcome.UNCONFIRMED
+            input_is_known &= tells_at_once
             self.outcomes[sample.outcome] += 1
             if self._recorder is not None:
                 self._recorder.record()
@@ -168,15 +188,15 @@ class RealTimeLoop:
                     f"The device fell back to its own safe input in each of {cut_short} periods in a row. "
                     "Give its watchdog a time of several periods, and check that the board is not resetting."
                 )
-            if was_applied := sample.outcome is Outcome.APPLIED:
+            if was_applied := sample.outcome in (Outcome.APPLIED, Outcome.ADVISED):
                 failures.clear()
             else:
                 failures[sample.outcome] += 1
                 if failures.total() >= self._max_lost:
                     if self._reconnecting is None or _is_too_slow(failures):
-                        raise LinkError(_explain(failures))
+                        raise LinkError(_explain(failures, self._plc))
                     if not self._reconnecting.is_down:  # or else the link knows the cause better
-                        self._reconnecting.lose(LinkError(_explain(failures)))
+                        self._reconnecting.lose(LinkError(_explain(failures, self._plc)))
                     failures.clear()
 
     def _wait_until(self, due: float) -> None:
@@ -200,9 +220,11 @@ class RealTimeLoop:
             reading = None
         if reading is not None:
             self._reported_u = reading.u_applied
+            if self._on_reading is not None:
+                self._on_reading(reading)
         elif woke_in_time:
             self._link_failed_at = time.perf_counter()
-            if self._reconnecting is not None and self._reconnecting.is_down:
+            if self._reconnecting is not None and self._reconnecting.is_down and not self._advises:
                 self._reported_u = self._safe_input.copy()  # the best guess at what its watchdog chose
         if not is_prepared:  # put off so that the reading could say what the device had applied
             self._controller.prepare(self._reported_u)
@@ -213,17 +235,20 @@ class RealTimeLoop:
 
         self._controller.feedback(reading.y, out=self._u)
         status = Status(self._controller.status)
+        if reading.incomplete:
+            status |= Status.MEASUREMENT_MISSING
         now = time.perf_counter()
         if now >= cutoff:
-            return Sample(number, Outcome.OVERRUN, self._reported_u, reading, status)
+            return Sample(number, Outcome.OVERRUN, self._reported_u, reading, status, answer=self._u.copy())
         until = self._next_due if self._period else now + self._deadline
         applied = self._link.apply(number, self._u, status, until)
         if applied is not None:
             self._reported_u = applied.copy()  # a link may hand back the buffer it was given
         else:
             self._link_failed_at = time.perf_counter()
-        outcome = Outcome.UNCONFIRMED if applied is None else Outcome.APPLIED
-        return Sample(number, outcome, self._reported_u, reading, status, 1e6 * (now - due))
+        success = Outcome.ADVISED if self._advises else Outcome.APPLIED
+        outcome = Outcome.UNCONFIRMED if applied is None else success
+        return Sample(number, outcome, self._reported_u, reading, status, 1e6 * (now - due), self._u.copy())
 
 
 def _check_period_is_dt(period: float, controller: StepController) -> None:
@@ -243,10 +268,12 @@ def _is_too_slow(failures: Counter[Outcome]) -> bool:
     return failures.most_common(1)[0][0] is Outcome.OVERRUN
 
 
-def _explain(failures: Counter[Outcome]) -> str:
+def _explain(failures: Counter[Outcome], plc: PlcLink | None) -> str:
     counts = ", ".join(f"{count} {outcome.value}" for outcome, count in failures.items())
     if _is_too_slow(failures):
         advice = "This computer is not keeping up: lengthen the period, or do less in each."
+    elif plc is not None:
+        advice = plc.fault or "The PLC's answers came after the deadline."
     else:
         advice = (
             "Check the device and its cable, that it reads the line, that no other program reads the port, "
