@@ -145,6 +145,14 @@ def test_the_password_is_in_no_log_even_if_the_server_wants_it_plain_inside_the_
     assert len(received) > 5 and PASSWORD.encode() not in b"".join(received)
 
 
+def test_connecting_does_not_parse_the_key_again(plc, monkeypatch):
+    """That holds Python's lock for so long that the loop misses its deadline."""
+    link = plc.link()
+    for loader in ("load_pem_private_key", "load_der_private_key"):
+        monkeypatch.delattr(serialization, loader)
+    assert link.make_safe(np.array(SAFE), soon()).tolist() == SAFE
+
+
 def test_a_key_with_a_password(plc, tmp_path):
     key = serialization.load_pem_private_key(plc.credentials["private_key"].read_bytes(), None)
     locked, lock = tmp_path / "key", serialization.BestAvailableEncryption(b"sesame")

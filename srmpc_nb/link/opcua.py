@@ -143,10 +143,11 @@ class _Client:
         )
         client.name = client.description = "srmpc_nb"
         client.session_timeout = round(1000 * max(_SESSION_SECONDS, 4 * self._timeout))
-        await self._security.configure(client)
+        self._security.configure(client)
         try:
             await client.connect()
         except Exception as error:
+            self._client = None  # it has closed all that it opened
             raise self._explained(error) from None  # its frames hold the password
         transport = client.uaclient.protocol.transport
         await self._find_nodes()

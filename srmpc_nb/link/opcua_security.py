@@ -43,19 +43,16 @@ class Security:
         contents = {name: _content(name, path) for name, path in files.items()}
         self._load(contents, private_key_password)
 
-    async def configure(self, client: Any) -> None:
+    def configure(self, client: Any) -> None:
         if not self.is_on:
             return
         policies = import_extra("asyncua.crypto.security_policies", "opcua")
         client.application_uri = self._uri
-        # With no server_certificate, asyncua would trust whichever one the other end shows.
-        await client.set_security(
-            getattr(policies, f"SecurityPolicy{self._policy.replace('_', '')}"),
-            self._certificate,
-            self._key,
-            server_certificate=self._server_certificate,
-            mode=import_extra("asyncua.ua", "opcua").MessageSecurityMode.SignAndEncrypt,
-        )
+        # Not by `set_security`, which parses the key each time and stops all threads for a tenth of a second.
+        policy = getattr(policies, f"SecurityPolicy{self._policy.replace('_', '')}")
+        mode = import_extra("asyncua.ua", "opcua").MessageSecurityMode.SignAndEncrypt
+        client.security_policy = policy(self._server_certificate, self._certificate, self._key, mode)
+        client.uaclient.set_security(client.security_policy)
         if self._login[0] is not None:
             logging.getLogger("asyncua.client.ua_client.UASocketProtocol").addFilter(_is_no_login)
             client.set_user(self._login[0])
@@ -90,10 +87,7 @@ class Security:
         uris = [uri for each in names for uri in each.get_values_for_type(x509.UniformResourceIdentifier)]
         if not uris:
             raise ValueError("certificate must name its application by a URI in its subjectAltName")
-        der = formats.Encoding.DER
-        self._uri = uris[0]
-        self._server_certificate, self._certificate = theirs.public_bytes(der), ours.public_bytes(der)
-        self._key = key.private_bytes(der, formats.PrivateFormat.PKCS8, formats.NoEncryption())
+        self._uri, self._server_certificate, self._certificate, self._key = uris[0], theirs, ours, key
 
 
 def _content(name: str, path: File | None) -> bytes:
