@@ -4,7 +4,7 @@ The public interface is the names below, `plants` and `link`. Every other module
 """
 
 from . import plants
-from .export import export_c
+from .export import export_c, export_fmu
 from .logs.fitting import Fit, fit
 from .logs.log import Log
 from .logs.reading import read_log
@@ -55,6 +55,7 @@ __all__ = [
     "diagnose",
     "expected_loss",
     "export_c",
+    "export_fmu",
     "fit",
     "plants",
     "read_log",

@@ -76,17 +76,10 @@ def export_c(
     The C starts from the controller's present state. All files are replaced or none, and no edit is lost.
     With a `precision` of "single" it computes in `float`, and a warning names whatever may not fit.
     """
-    if not isinstance(controller, Controller):
-        raise TypeError(f"controller must be a Controller, got {controller!r}")
     if not isinstance(precision, str) or precision not in _PRECISIONS:
         raise ValueError(f'precision must be "double" or "single", got {precision!r}')
     check_name(name)
-    if controller._qp_solver != "riccati":
-        raise ValueError(
-            f'export_c needs qp_solver="riccati", got {controller._qp_solver!r}: that solver is another '
-            "library, which would not be in the C"
-        )
-    controller.problem.model._equations.require_traced("export_c")
+    check_exportable(controller, "export_c")
 
     ws, single = controller._ws, precision == "single"
     rows = int(ws.stage_start[ws.T]) + 1 if ws.layout.sample_capacity else 0
@@ -111,6 +104,17 @@ def export_c(
     extras = packaging_files(Path(folder), parts, controller.problem.model.dt)
     files, backups = write_folder(Path(folder), sources, shared, extras)
     return Export(files=files, backups=backups, ram_bytes=parts["ram_bytes"])
+
+
+def check_exportable(controller: Any, caller: str) -> None:
+    if not isinstance(controller, Controller):
+        raise TypeError(f"controller must be a Controller, got {controller!r}")
+    if controller._qp_solver != "riccati":
+        raise ValueError(
+            f'{caller} needs qp_solver="riccati", got {controller._qp_solver!r}: that solver is another '
+            "library, which would not be in the C"
+        )
+    controller.problem.model._equations.require_traced(caller)
 
 
 def _text(path: Path) -> str:
