@@ -27,8 +27,11 @@ from .sim.campaign import compare
 from .sim.closed_loop import simulate
 from .sim.comparison import Comparison
 from .sim.diagnosis import Diagnosis, diagnose
+from .sim.fmu_plant import FmuPlant
+from .sim.gym_plant import GymPlant
 from .sim.recorder import Recorder
 from .sim.run import Run
+from .sim.simulator import Simulator
 
 __all__ = [
     "Adapted",
@@ -40,6 +43,8 @@ __all__ = [
     "Estimate",
     "ExperimentDesign",
     "Fit",
+    "FmuPlant",
+    "GymPlant",
     "Log",
     "Model",
     "Plan",
@@ -48,6 +53,7 @@ __all__ = [
     "Replay",
     "Report",
     "Run",
+    "Simulator",
     "Status",
     "Timing",
     "check_derivatives",

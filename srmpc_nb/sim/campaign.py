@@ -15,21 +15,22 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..kernels.codes import PREPARED
-from ..model import Model, checks
+from ..model import checks
 from ..model.checks import Floats
 from ..model.signature import flat
 from ..model.stage_function import StageFunction
 from ..problem.constraint import SETTABLE
 from ..problem.lowering import constraint_rows
-from ..problem.problem import Problem
 from ..runtime.controller import Controller
 from ..runtime.status import Status
-from .closed_loop import close_loop, simulate
+from .closed_loop import close_loop
 from .comparison import Comparison
 from .crossings import crossings, limit_shares
 from .prior import Prior, widest
+from .run import Run
+from .simulator import Simulator
 from .statistics import StepTimes
-from .truth import Luck, Truth
+from .truth import Luck, Plant, Truth, checked_plant
 from .workers import results_in_order
 
 _COST_TERMS = (
@@ -55,6 +56,7 @@ class _Summary(NamedTuple):
     beyond: dict[str, Floats]  # for each side of each limit, the samples in which the plant crossed it
     samples: int
     switches: dict[str, int]
+    state_known: bool
 
 
 def compare(
@@ -64,7 +66,7 @@ def compare(
     seeds: int | Iterable[int] = 20,
     noise: str = "gaussian",
     true_x0: ArrayLike | None = None,
-    plant: Model | Problem | None = None,
+    plant: Plant = None,
     plant_forecast: Mapping[str, ArrayLike] | None = None,
     from_prior: bool = True,
     workers: int | None = None,
@@ -86,17 +88,19 @@ def compare(
     workers = None if workers is None else checks.whole_number("workers", workers, 1)
     if executor is not None and not callable(getattr(executor, "submit", None)):
         raise TypeError(f"executor must be a concurrent.futures.Executor, got {executor!r}")
+    plant = checked_plant(plant)
     options: dict[str, Any] = {"true_x0": true_x0, "plant": plant, "plant_forecast": plant_forecast}
-    _try_one_step(controllers, noise, options)
+    leader = _leader(controllers, options)
+    _try_one_step(controllers, noise, options, leader)
     options["from_prior"] = checks.truth_value("from_prior", from_prior)
     prior = widest([Prior.of(_prepared(controller)) for controller in controllers.values()])
 
-    jobs = [cloudpickle.dumps((each, steps, noise, prior, options)) for each in controllers.values()]
+    jobs = [cloudpickle.dumps((each, steps, noise, prior, options, leader)) for each in controllers.values()]
     calls, count = ((job, seed) for seed in chosen for job in jobs), len(jobs) * len(chosen)
     costs, step_us = np.empty((len(jobs), len(chosen))), np.empty((len(jobs), len(chosen), 3))
     flags: list[Counter[Status]] = [Counter() for _ in jobs]
     beyond: list[dict[str, Any]] = [{} for _ in jobs]
-    samples = [0] * len(jobs)
+    lengths, state_known = np.zeros(costs.shape, np.int64), np.ones(len(jobs), bool)
     switches: list[Counter[str]] = [Counter() for _ in jobs]
     with (
         contextlib.closing(results_in_order(_summarise, calls, count, workers, executor)) as summaries,
@@ -107,7 +111,8 @@ def compare(
             costs[row, column], step_us[row, column] = summary.cost, summary.step_us
             flags[row].update(summary.flags)
             beyond[row] = {name: beyond[row].get(name, 0) + counts for name, counts in summary.beyond.items()}
-            samples[row] += summary.samples
+            lengths[row, column] = summary.samples
+            state_known[row] &= summary.state_known
             switches[row].update(summary.switches)
             bar.update()
     times = [StepTimes._make([*np.median(runs, axis=0)[:2].tolist(), float(runs.max())]) for runs in step_us]
@@ -123,9 +128,11 @@ def compare(
         },
         priced=any(controller.problem._is_priced for controller in controllers.values()),
         limits={
-            name: limit_shares(controller.problem, counts, total)
-            for (name, controller), counts, total in zip(controllers.items(), beyond, samples, strict=True)
+            name: limit_shares(controller.problem, counts, int(runs.sum()))
+            for (name, controller), counts, runs in zip(controllers.items(), beyond, lengths, strict=True)
         },
+        lengths=dict(zip(controllers, lengths, strict=True)),
+        inferred=tuple(name for name, known in zip(controllers, state_known, strict=True) if not known),
     )
 
 
@@ -142,10 +149,41 @@ def _unpacked(job: bytes) -> Any:
     return pickle.loads(job)
 
 
-def _summarise(job: bytes, seed: int) -> _Summary:
-    controller, steps, noise, prior, options = _unpacked(job)
+def _leader(controllers: Mapping[str, Controller], options: dict[str, Any]) -> Controller | None:
+    """The controller that says where a plant starts, if each would expect it in other terms."""
+    if isinstance(options["plant"], Simulator | None) or options["true_x0"] is not None:
+        return None
+    alike = [
+        each
+        for each in controllers.values()
+        if Truth(each, options["plant"], options["plant_forecast"]).aligned
+    ]
+    return None if len(alike) == len(controllers) else (alike or list(controllers.values()))[0]
+
+
+def _true_x0(run: Run) -> Floats:
+    return np.array([rows[0] for rows in run.plant.values()]) if run.plant else run.x[0]
+
+
+def _run(
+    controller: Controller,
+    steps: int,
+    luck: Luck,
+    prior: Prior | None,
+    options: dict[str, Any],
+    leader: Controller | None,
+) -> Run:
+    if isinstance(options["plant"], Simulator):  # runs in several threads would share it
+        options = options | {"plant": copy.deepcopy(options["plant"])}
+    if leader is not None:
+        options = options | {"true_x0": _true_x0(close_loop(copy.copy(leader), 1, luck, prior, **options))}
     # A shallow copy has its own workspace, and shares only the immutable problem.
-    run = close_loop(copy.copy(controller), steps, Luck(seed, noise), prior, **options)
+    return close_loop(copy.copy(controller), steps, luck, prior, **options)
+
+
+def _summarise(job: bytes, seed: int) -> _Summary:
+    controller, steps, noise, prior, options, leader = _unpacked(job)
+    run = _run(controller, steps, Luck(seed, noise), prior, options, leader)
     return _Summary(
         run.mean_cost,
         run.flags,
@@ -153,6 +191,7 @@ def _summarise(job: bytes, seed: int) -> _Summary:
         crossings(run),
         len(run.x),
         run.switches,
+        run.state_known,
     )
 
 
@@ -186,21 +225,26 @@ def _probed(term: Any) -> Any:
     return np.nan_to_num(term.rows(*(np.linspace(0.7, 1.3, size)[None] for size in sizes))[0])
 
 
-def _try_one_step(controllers: Mapping[str, Controller], noise: str, options: dict[str, Any]) -> None:
+def _try_one_step(
+    controllers: Mapping[str, Controller], noise: str, options: dict[str, Any], leader: Controller | None
+) -> None:
     """Refuse bad options and fill the compile cache before a worker starts, and warn of an unfair contest."""
     conditions = {}
     for name, controller in controllers.items():
         try:
-            start = simulate(copy.copy(controller), 1, noise=noise, **options).x[0]
+            run = _run(controller, 1, Luck.checked(0, noise), None, options | {"from_prior": False}, leader)
         except (TypeError, ValueError) as error:
             error.add_note(f"while simulating the controller {name!r}")
             raise
         problem = controller.problem
-        truth = Truth(controller, options["plant"])
-        conditions[name] = {
-            "the starting state": start,
+        truth = Truth(controller, options["plant"], options["plant_forecast"])
+        modelled = {
+            "the starting state": _true_x0(run),
             "the true params": flat(truth.model._params),
             "the true W": _probed(truth.W),
+        }
+        conditions[name] = {
+            **(modelled if truth.simulator is None else {}),
             "the true V": _probed(truth.V),
             **{term: _probed(getattr(problem, term)) for term in ("cost", "outputs")},
             "switch_cost": sum(each.switch_cost for each in problem.discrete.values()),

@@ -35,11 +35,22 @@ class Comparison(Statistics):
                     f"{name} DIVERGED in {len(seeds)} of {len(self.seeds)} runs (seeds {listed}). "
                     "Its mean and difference cover only the others."
                 )
+            if self.ended[name]:
+                notes.append(
+                    f"{name}: the plant ENDED {len(self.ended[name])} of {len(self.seeds)} runs early, the "
+                    f"shortest after {self.lengths[name][self._finished(name)].min()} samples. Costs cover "
+                    "only the samples until then."
+                )
             if self.flags[name]:
                 counts = ", ".join(f"{flag.name} {count}" for flag, count in self.flags[name].items())
                 notes.append(f"{name}, flagged steps: {counts}")
         if not any(self.flags.values()):
             notes.append("No step was flagged.")
+        if self.inferred:
+            notes.append(
+                f"The true state is not known for {', '.join(self.inferred)}. Costs and limits are exact "
+                "only as far as the readings decide them, and otherwise follow the estimate."
+            )
         title = f"{len(self.seeds)} seeds of {self.steps} steps, with 95% confidence intervals"
         return "\n".join([title, format_table(rows), *notes]) + self._bills_table() + self._limits_table()
 

@@ -18,9 +18,8 @@ class LimitShare(NamedTuple):
 
 def crossings(run: Samples) -> dict[str, Floats]:
     """For each row of each limit, the samples above it and below it."""
-    rows = {
-        f"bounds of {name}": (run.x[:, i], run.x_limits[..., i]) for i, name in enumerate(run.state_names)
-    }
+    x = run.x if run.x_inferred is None else run.x_inferred
+    rows = {f"bounds of {name}": (x[:, i], run.x_limits[..., i]) for i, name in enumerate(run.state_names)}
     lower, upper = (
         columns({n: both[:, side] for n, both in run.constraint_limits.items()}) for side in (0, 1)
     )

@@ -35,7 +35,9 @@ def plot_run(run: Samples) -> "Figure":
     panels, time = iter(axes), run.time
     for i, name in enumerate(run.state_names):
         panel = next(panels)
-        if not run.recorded:
+        if run.x_inferred is not None and np.isnan(run.x[:, i]).any():
+            panel.plot(time, run.x_inferred[:, i], "k--", linewidth=0.8, label="inferred state", zorder=3)
+        if not run.recorded and not np.isnan(run.x[:, i]).all():
             panel.plot(time, run.x[:, i], color="black", linewidth=1, label="true state", zorder=3)
         draw_estimate(panel, time, run.x_hat[:, i], run.x_std[:, i])
         draw_targets(panel, time, run.x_ref[:, i], run.x_limits[..., i].T)
@@ -70,6 +72,7 @@ def plot_run(run: Samples) -> "Figure":
         _draw_flags(next(panels), run)
     add_legend(figure)
     cost = f"bill {run.bill:.4g}" if run.priced else f"mean cost {run.mean_cost:.4g}"
+    cost += " at the inferred state" * (run.x_inferred is not None) + ", ended by the plant" * run.ended
     outcome = "diverged" if run.diverged else cost
     figure.suptitle(f"{len(time)} samples, {np.count_nonzero(run.status)} flagged, {outcome}")
     return figure
@@ -132,13 +135,15 @@ def plot_comparison(comparison: Statistics) -> "Figure":
         + (f"\nbill {comparison.bill(name).mean:.4g}" if comparison.priced else "")
         + (f", {sum(comparison.switches[name].values()):.1f} switches" if comparison.switches[name] else "")
         + (f"\n{len(seeds)} of {len(comparison.seeds)} diverged" if seeds else "")
+        + (f"\n{len(comparison.ended[name])} ended early" if comparison.ended[name] else "")
         for name, seeds in comparison.diverged.items()
     ]
     axes[0].set_yticks(range(len(names)), labels)
     for label, seeds in zip(axes[0].get_yticklabels(), comparison.diverged.values(), strict=True):
         if seeds:
             label.set_color(BOUND)
-    axes[0].set(ylim=(len(names) - 0.5, -0.5), xlabel="mean stage cost")
+    inferred = ", at the inferred state" * bool(comparison.inferred)
+    axes[0].set(ylim=(len(names) - 0.5, -0.5), xlabel="mean stage cost" + inferred)
     if others:
         for row, name in enumerate(others, start=1):
             _draw_sample(axes[1], row, comparison._paired(name, baseline), comparison.difference(name))

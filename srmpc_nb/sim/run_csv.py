@@ -35,14 +35,17 @@ def write_csv(path: str | os.PathLike[str], run: Samples) -> None:
         labels = run.state_names, map(str, range(run.y.shape[1])), run.state_names
         for field, names, values in zip(run.adapted._fields, labels, run.adapted, strict=True):
             named[f"adapted.{field}"] = zip(names, values.T, strict=True)
-    diverged = np.zeros(len(run.x), int)
-    diverged[-1] = run.diverged
+    if run.x_inferred is not None:
+        named["x_inferred"] = zip(run.state_names, run.x_inferred.T, strict=True)
+    named["plant"] = run.plant.items()
+    last = np.eye(1, len(run.x), len(run.x) - 1, dtype=int)[0]
     table = [
         ("time", run.time),
         # Behind its field, no name can be taken for a formula, a number or a date.
         *((f"{field}.{name}", column) for field, pairs in named.items() for name, column in pairs),
         *((field, getattr(run, field)) for field in ("cost", "status", "step_us")),
-        ("diverged", diverged),
+        ("diverged", last * run.diverged),
+        *[("ended", last)] * run.ended,
     ]
     text = io.StringIO()
     csv.writer(text, quoting=csv.QUOTE_ALL).writerow(_FORMULA_AFTER_BREAK.sub("'", n) for n, _ in table)

@@ -15,7 +15,7 @@ from ..runtime.status import Status
 class Samples:
     """The content of a `Run`, which its plot and its files read."""
 
-    x: Floats  # the true state when it was measured
+    x: Floats  # the true state when it was measured, or NaN where the plant does not tell it
     x_hat: Floats  # the corrected estimate
     x_std: Floats  # the filter's own standard deviation of that estimate
     y: Floats  # NaN where a reading was not due
@@ -42,6 +42,9 @@ class Samples:
     adapted: Adapted | None = None  # None in a file that is older than adaptation
     switched: dict[str, NDArray[np.bool_]] = field(default_factory=dict)  # where each discrete input did
     priced: bool = False  # whether the problem has a price of any kind
+    x_inferred: Floats | None = None  # what stands for `x` in costs and limits, if any of that is NaN
+    plant: dict[str, Floats] = field(default_factory=dict)  # the variables of a plant with other states
+    ended: bool = False  # whether a simulator stopped the run early, as at the end of an episode
 
     # The limits of the last sample.
     u_min = property(lambda self: self.u_limits[-1, 0])
@@ -58,6 +61,11 @@ class Samples:
             name: np.maximum(*excesses(value, self.constraint_limits[name]))
             for name, value in self.constraints.items()
         }
+
+    @property
+    def state_known(self) -> bool:
+        """Whether costs, outputs and constraints are those of the true state."""
+        return self.x_inferred is None and not self.recorded
 
     @property
     def has_adapted(self) -> bool:

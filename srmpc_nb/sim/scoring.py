@@ -48,7 +48,9 @@ def limits_of(problem: Problem) -> dict[str, Floats]:
     return {name: settings.get(name, np.zeros(0)) for name in LIMITS}
 
 
-def run_of(problem: Problem, columns: dict[str, Any], *, diverged: bool, recorded: bool = False) -> Run:
+def run_of(
+    problem: Problem, columns: dict[str, Any], *, diverged: bool, recorded: bool = False, ended: bool = False
+) -> Run:
     """From arrays with a row for each sample."""
     model, std = problem.model, np.sqrt(columns["variance"].clip(0))
     nx, split = model.nx, model._signature.split
@@ -73,6 +75,9 @@ def run_of(problem: Problem, columns: dict[str, Any], *, diverged: bool, recorde
         dt=model.dt,
         diverged=diverged,
         recorded=recorded,
+        ended=ended,
+        x_inferred=columns.get("x_inferred"),
+        plant=columns.get("plant", {}),
     )
 
 
@@ -89,7 +94,7 @@ def _rounded_into(limits: Floats, function: StageFunction, x: Floats, u: Floats,
 
 def _limits_and_outputs(problem: Problem, columns: dict[str, Any]) -> dict[str, Any]:
     """The fields of a `Run` that come from the problem's functions. A terminal constraint is left out."""
-    x, u, p = columns["x"], columns["acting"], columns["p"]
+    x, u, p = columns.get("x_inferred", columns["x"]), columns["acting"], columns["p"]
     fields: dict[str, Any] = {"constraints": {}, "constraint_limits": {}}
     ends = np.cumsum([constraint._traced.n_rows for constraint in problem.constraints], dtype=int)
     limits = np.split(np.stack([columns["c_lower"], columns["c_upper"]], axis=1), ends, axis=2)

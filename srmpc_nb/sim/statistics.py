@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -58,11 +58,22 @@ class Statistics:
     limits: dict[str, dict[str, LimitShare]]
     switches: dict[str, dict[str, float]]  # of each discrete input, in the mean run
     priced: bool
+    lengths: dict[str, NDArray[np.int64]] = field(default_factory=dict)  # each run's samples
+    inferred: tuple[str, ...] = ()  # the controllers whose true state the plant did not tell
 
     @property
     def diverged(self) -> dict[str, tuple[int, ...]]:
         """The seeds whose runs blew up, or were doing so: they cost over 10,000 times the median run."""
         return {name: tuple(itertools.compress(self.seeds, ~self._finished(name))) for name in self.costs}
+
+    @property
+    def ended(self) -> dict[str, tuple[int, ...]]:
+        """The seeds whose runs a simulator stopped early, as at the end of an episode."""
+        short = {name: self._finished(name) & (self._lengths(name) < self.steps) for name in self.costs}
+        return {name: tuple(itertools.compress(self.seeds, runs)) for name, runs in short.items()}
+
+    def _lengths(self, name: str) -> NDArray[np.int64]:
+        return self.lengths.get(name, np.full(len(self.seeds), self.steps))
 
     def mean_cost(self, name: str) -> Interval:
         """Over the runs that finished: read it together with `diverged`."""
@@ -70,7 +81,7 @@ class Statistics:
 
     def bill(self, name: str) -> Interval:
         """The cost of a whole run."""
-        return interval_of(self.steps * self._sample(name))
+        return interval_of(self._lengths(name)[self._finished(name)] * self._sample(name))
 
     def difference(self, name: str, baseline: str | None = None) -> Interval:
         """The cost of `name` minus that of `baseline`, by default the first, on seeds that both finished."""

@@ -1,6 +1,8 @@
 """The plant that a simulation runs: its model, actuators, sensors and noise, and its parameters' paths."""
 
 import math
+import os
+import sys
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -13,9 +15,15 @@ from ..model.signature import flat
 from ..problem.angles import periods
 from ..problem.problem import Problem, forecast_rows
 from ..runtime.controller import Controller
+from .fmu_plant import FmuPlant
+from .gym_plant import GymPlant
 from .prior import Prior, coloured, error_path, reflected
+from .simulator import Simulator
+from .states import are_aligned, are_scaled_apart, namesakes
 
 PROCESS, SENSOR, DRIFT, START, FORECAST = range(5)  # the streams of one seed
+
+Plant = Model | Problem | Simulator | str | os.PathLike[str] | Any  # the last for a Gymnasium environment
 
 
 class Luck(NamedTuple):
@@ -36,23 +44,49 @@ class Luck(NamedTuple):
         return generator.uniform(-half_width, half_width, shape)
 
 
-class Truth:
-    """`plant` is the true model, or a problem that also says what the sensors, actuators and noise do."""
+def checked_plant(plant: Any) -> Model | Problem | Simulator | None:
+    """With the file of an FMU, or a Gymnasium environment, as a simulator."""
+    if isinstance(plant, Model | Problem | Simulator | None):
+        return plant
+    if isinstance(plant, str | os.PathLike) and os.fspath(plant).lower().endswith(".fmu"):
+        return FmuPlant(plant)
+    if isinstance(plant, getattr(sys.modules.get("gymnasium"), "Env", ())):
+        return GymPlant(plant)
+    raise TypeError(
+        "plant must be a Model, a Problem, a Simulator such as FmuPlant or GymPlant, the path of a .fmu file "
+        f"or a Gymnasium environment, got {plant!r}"
+    )
 
-    def __init__(self, controller: Controller, plant: Model | Problem | None, forecast: Any = None) -> None:
-        if not isinstance(plant, Model | Problem | None):
-            raise TypeError(f"plant must be a Model or a Problem, got {plant!r}")
-        problem = controller.problem
+
+class Truth:
+    """`plant` is the true model, or a problem that also says what the sensors, actuators and noise do.
+
+    For a simulator, the controller's model stands in, but is not run.
+    """
+
+    def __init__(self, controller: Controller, plant: Any, forecast: Any = None) -> None:
+        problem, plant = controller.problem, checked_plant(plant)
+        self.simulator = plant if isinstance(plant, Simulator) else None
+        plant = problem.model if self.simulator is not None else plant
         given = plant if isinstance(plant, Problem) else problem
         ours, self.model = problem.model, plant if isinstance(plant, Model) else given.model
         theirs = self.model
-        if (theirs.nx, theirs.nu) != (ours.nx, ours.nu) or (ours.dt and theirs.dt and ours.dt != theirs.dt):
-            raise ValueError(f"plant must have the nx, nu and dt of the controller's {ours}, got {theirs}")
+        if theirs.nu != ours.nu or (ours.dt and theirs.dt and ours.dt != theirs.dt):
+            raise ValueError(f"plant must have the nu and dt of the controller's {ours}, got {theirs}")
         self.C, self.W, self.V = None if theirs.ny else given.C, given.W, given.V
         if self.C is None and not theirs.ny:
             raise ValueError("plant needs a measure function, as the controller's model has one")
         if (theirs.ny or given._ny) != problem._ny:
             raise ValueError(f"plant must give {problem._ny} readings, got {theirs.ny or given._ny}")
+        self.namesakes = namesakes(ours, theirs)
+        own_sensor = self.C is None or problem.C is None or not np.array_equal(self.C, problem.C)
+        self.aligned = self.simulator is None and are_aligned(ours, theirs, own_sensor)
+        self.same_states = self.aligned and not are_scaled_apart(ours, theirs)
+        self._quaternions = (problem if self.aligned else given).quaternion_states
+        if self.simulator is not None:
+            self._take_noise_of(self.simulator, problem._ny)
+        elif not self.aligned and given is problem:
+            self._carry_over(problem)
         self._noise_is_ours = given is problem and theirs._signature != ours._signature
         self._problem, self._plant, self.delays = problem, plant, np.array(given._delays)
         self._every, self._periods = np.array(given.measure_every), periods(given)
@@ -71,6 +105,48 @@ class Truth:
                     f"plant has another value of {name!r}, which follows its forecast. Say what it really "
                     f"does with plant_forecast={{{name!r}: rows}}"
                 )
+
+    @property
+    def shared_params(self) -> list[str]:
+        """The controller's parameters whose true values are known."""
+        return self._shared if self.simulator is None else []
+
+    def _take_noise_of(self, simulator: Simulator, ny: int) -> None:
+        self.W = np.zeros((self.model.nx, self.model.nx))
+        if simulator.V is not None:
+            self.V = checks.semidefinite("the plant's V", simulator.V, ny)
+        elif callable(self.V):
+            raise ValueError(
+                "V is a function of the model's state, which a simulator does not have. Give the plant a V "
+                "of its own"
+            )
+
+    def _carry_over(self, problem: Problem) -> None:
+        """A model with other states gets the problem's sensor and noise on the states of the same names."""
+        ours, theirs = self.namesakes
+        pick = np.zeros((problem.model.nx, self.model.nx))
+        pick[ours, theirs] = 1
+        if callable(self.W) or callable(self.V):
+            raise ValueError(
+                "W or V is a function of the controller's states, and plant has others. Give plant as a "
+                "Problem, with noise of its own"
+            )
+        if self.C is not None and np.delete(self.C, ours, axis=1).any():
+            raise ValueError(
+                f"plant has other states, {list(self.model.state_names)}, so the problem's C does not say "
+                "what its sensors read. Give its model a measure function or the names of the states that "
+                "are read, or give plant as a Problem with a C of its own"
+            )
+        self.C, self.W = None if self.C is None else self.C @ pick, pick.T @ self.W @ pick
+        place = dict(zip(ours, theirs, strict=True))
+        whole = (group for group in problem.quaternion_states if place.keys() >= set(group))
+        self._quaternions = tuple(tuple(place[j] for j in group) for group in whole)
+
+    def normalised(self, x: Floats) -> Floats:
+        for entries in self._quaternions:
+            x = x.copy()
+            x[list(entries)] /= np.linalg.norm(x[list(entries)])
+        return x
 
     def noise(self, steps: int, luck: Luck) -> tuple[Floats, Floats]:
         """Of the process and the sensor. Where the covariance is a function, `shaped` does the rest."""
@@ -143,7 +219,8 @@ class Truth:
                 name: each for name, each in self._plant.estimate.items() if name in self._plant.forecast
             }
         else:
-            errors = {name: prior.estimate[name] for name in prior.errors}
+            felt = prior.errors if self.simulator is None else self.simulator.forecast_names(self._problem)
+            errors = {name: prior.estimate[name] for name in prior.errors if name in felt}
         believed, paths = drawn or prior.draw(luck.unit(START, len(prior.cov)))[1], {}
         for number, name in enumerate(self._problem.forecast):
             if name in errors and name not in self._forecast:

@@ -48,6 +48,14 @@ _PRICED: dict[str, tuple[str, tuple[str, ...]]] = {
     "switched": ("b", ("samples", "discrete")),
 }
 
+# Those of a plant with other states, which only such a run has.
+_INFERRED: dict[str, tuple[str, tuple[str, ...]]] = {"x_inferred": ("f", ("samples", "states"))}
+_PLANT: dict[str, tuple[str, tuple[str, ...]]] = {
+    "ended": ("b", ()),
+    "plant_names": ("U", ("plant variables",)),
+    "plant": ("f", ("samples", "plant variables")),
+}
+
 # The file also holds each limit of the last sample under a name of its own.
 _LAST_LIMITS = {
     "x_limits": ("x_min", "x_max"),
@@ -74,6 +82,11 @@ def save(path: str | os.PathLike[str], fields: dict[str, Any]) -> None:
     switched = np.array([*fields["switched"].values()], bool).reshape(-1, len(fields["x"])).T
     arrays |= {"priced": fields["priced"], "switched": switched}
     arrays["switched_names"] = np.array(list(fields["switched"]), dtype=str)
+    if fields["x_inferred"] is not None:
+        arrays["x_inferred"] = fields["x_inferred"]
+    if fields["plant"] or fields["ended"]:
+        arrays |= {"ended": fields["ended"], "plant_names": np.array(list(fields["plant"]), dtype=str)}
+        arrays["plant"] = np.array([*fields["plant"].values()], float).reshape(-1, len(fields["x"])).T
     write_archive(path, "run", VERSION, arrays)
 
 
@@ -105,15 +118,15 @@ def load_fields(path: str | os.PathLike[str]) -> dict[str, Any]:
     arrays = _from_version_2(arrays) if arrays["version"] <= 2 else arrays
     sizes = {"sides": 2}
     adapted = {name: ("f", ("samples", axis)) for name, axis in _ADAPTED.items() if arrays.keys() & _ADAPTED}
-    priced = _PRICED if arrays.keys() & _PRICED else {}
-    for name, (kind, axes) in (_FORMAT | adapted | priced).items():
+    priced, inferred, plant = (part if arrays.keys() & part else {} for part in (_PRICED, _INFERRED, _PLANT))
+    for name, (kind, axes) in (_FORMAT | adapted | priced | inferred | plant).items():
         if name not in arrays:
             raise ValueError(f"{os.fspath(path)} is damaged: it lacks {name}")
         array = arrays[name]
         expected = tuple(sizes.setdefault(axis, size) for axis, size in zip(axes, array.shape, strict=False))
         if array.dtype.kind != kind or array.ndim != len(axes) or array.shape != expected:
             raise ValueError(f"{os.fspath(path)} is damaged: {name} is {array.dtype} of shape {array.shape}")
-    fields = {name: arrays[name] for name in _FORMAT}
+    fields = {name: arrays[name] for name in _FORMAT | inferred}
     for group, members in _GROUPS.items():
         names, counts = fields.pop(f"{group}_names").tolist(), fields.pop(f"{group}_sizes")
         if counts.sum() != sizes[f"{group} entries"] or (counts < 1).any():
@@ -126,4 +139,7 @@ def load_fields(path: str | os.PathLike[str]) -> dict[str, Any]:
     if priced:
         switched = zip(arrays["switched_names"].tolist(), arrays["switched"].T, strict=True)
         fields |= {"priced": bool(arrays["priced"]), "switched": dict(switched)}
+    if plant:
+        variables = zip(arrays["plant_names"].tolist(), arrays["plant"].T, strict=True)
+        fields |= {"ended": bool(arrays["ended"]), "plant": dict(variables)}
     return fields | {"dt": float(fields["dt"]) or None, "adapted": [arrays[name] for name in adapted]}
