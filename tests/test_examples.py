@@ -42,6 +42,8 @@ EXPECTED = {
     },
     "arm": {"the hand's last miss, mm": (0, 10), "samples with a joint too fast, %": (0, 3)},
     "network": {"the network's error, mm": (0, 3), "level": (0.7, 0.8), "samples too full, %": (0, 2)},
+    "gym_pendulum": {"episodes that end upright, of 20": (20, 20), "mean return": (-300, -100)},
+    "mujoco_cart_pole": {"mean cost on MuJoCo": (19, 23), "largest angle in the last second, rad": (0, 0.02)},
     "no_offset": {"offset without the recipe, %": (5, 25), "offset with the recipe, %": (0, 0.5)},
 }
 
