@@ -4,12 +4,13 @@ import datetime
 import decimal
 import numbers
 import sys
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from ..model.checks import Floats
+from ..model.checks import Floats, labels
 
 
 class Log:
@@ -18,12 +19,21 @@ class Log:
     `u[k]` is held from `t[k]` on, and `y[k]` is read just before it acts. `t` is numbers, which are kept, or
     timestamps, which become seconds from the first. NaN, None, a masked entry and pandas' NA are missing.
     A missing reading stays NaN. A missing input or forecast is held from the row before, so the first row
-    must have them all.
+    must have them all. `known` is False in the rows where nobody knows what an input or a forecast was.
     """
 
-    __slots__ = ("_forecast", "_t", "_u", "_y")
+    __slots__ = ("_forecast", "_input_names", "_known", "_reading_names", "_t", "_u", "_y")
 
-    def __init__(self, t: Any, u: Any, y: Any, forecast: Mapping[str, Any] | None = None) -> None:
+    def __init__(
+        self,
+        t: Any,
+        u: Any,
+        y: Any,
+        forecast: Mapping[str, Any] | None = None,
+        input_names: Sequence[str] | None = None,
+        reading_names: Sequence[str] | None = None,
+        known: Any = None,
+    ) -> None:
         self._t = _frozen(_times(t))
         rows = len(self._t)
         self._u = _frozen(_held("u", _table("u", u, rows)).reshape(rows, -1))
@@ -34,6 +44,17 @@ class Log:
             name: _frozen(_held(f"forecast[{name!r}]", _table(f"forecast[{name!r}]", values, rows)))
             for name, values in by_name(forecast).items()
         }
+        self._input_names = labels("input_names", input_names, self._u.shape[1], "u")
+        self._reading_names = labels("reading_names", reading_names, self._y.shape[1], "y")
+        self._known = _frozen(np.ones(rows, bool) if known is None else _table("known", known, rows) == 1)
+
+    input_names = property(lambda self: self._input_names)
+    reading_names = property(lambda self: self._reading_names)
+
+    @property
+    def known(self) -> NDArray[np.bool_]:
+        """Shape (rows,). Where it is False, `u` and `forecast` hold stand-ins that no fit trusts."""
+        return self._known.view()
 
     @property
     def t(self) -> Floats:
@@ -60,7 +81,8 @@ class Log:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Through the constructor, since arrays come out of a pickle writeable.
-        return type(self), (self._t, self._u, self._y, self._forecast)
+        names = self._input_names, self._reading_names
+        return type(self), (self._t, self._u, self._y, self._forecast, *names, self._known)
 
     def __repr__(self) -> str:
         missing = np.count_nonzero(np.isnan(self._y))
@@ -83,7 +105,7 @@ def by_name(forecast: Any) -> dict[str, Any]:
     return dict(forecast)
 
 
-def _frozen(array: Floats) -> Floats:
+def _frozen(array: Any) -> Any:
     """A view of this cannot be made writeable, since it owns its memory."""
     owner = np.require(array, requirements=["C", "O"])
     owner.flags.writeable = False
