@@ -161,8 +161,11 @@ def test_other_layouts(read, text):
 def test_what_pandas_and_r_write(read):
     frame = pd.DataFrame(SMALL, columns=["t", "u", "y"])
     r = '"t" "u" "y"\n"1" 0 1 20.5\n"2" 1 2 21.5\n"3" 2 2 22.5\n'
+    assert_is(read(frame.to_csv(), time="t", inputs="u", readings="y"), SMALL)
+    for text in (frame.to_string(), r):
+        with pytest.raises(ValueError, match="4 cells, but the header in line 1 has 3"):
+            read(text, time="t", inputs="u", readings="y")
     for text in (frame.to_csv(), frame.to_string(), r):
-        assert_is(read(text, time="t", inputs="u", readings="y"), SMALL)
         assert_is(read(text, time=1, inputs=2, readings=3), SMALL)
     assert_is(read(pd.DataFrame(SMALL).to_csv(), time=1, inputs=2, readings=3), SMALL)
     assert_is(read(pd.DataFrame(SMALL).to_csv(index=False), time="0", inputs="1", readings="2"), SMALL)
@@ -317,7 +320,7 @@ def test_a_spelling_of_time(read, spelling):
         (["01.02.24", "02.02.24"], {}, [0, 86400]),
         (["202401011059", "202401011100"], {}, [0, 60]),
         (["2024-10-27 02:59+02:00", "2024-10-27 02:00+01:00"], {}, [0, 60]),
-        (["2024-10-27 02:59 CEST", "2024-10-27 02:00 CET"], {}, [0, 60]),
+        (["2024-10-27 02:59 CEST", "2024-10-27 02:00 CET"], {"timezone": "Europe/Berlin"}, [0, 60]),
         (["1700000000.5", "1700000001"], {}, [1700000000.5, 1700000001]),
     ],
 )
@@ -382,7 +385,7 @@ def test_choosing_a_sheet(tmp_path):
 
 def test_only_a_workbook_needs_the_extra(read, tmp_path, monkeypatch):
     path = save_workbook(tmp_path / "log.xlsx", data=SMALL)
-    for module in ("python_calamine", "pandas", "openpyxl"):
+    for module in ("python_calamine", "openpyxl"):
         monkeypatch.setitem(sys.modules, module, None)
     assert_is(read(text_of(), **BY_NAME))
     with pytest.raises(ImportError, match=r"srmpc-nb\[logs\]"):

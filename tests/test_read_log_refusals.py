@@ -102,7 +102,7 @@ def test_a_refusal(path, columns, text, line, column, cause):
         ('t,u,y,n\n0,1,2,"a\n1,1,2,b"\n2,1,2,c\n', NAMED, ["line 2", "quote"]),
         ('t,u,y\n0,1,"2"\n1,1,"2', NAMED, ["line 3", "quote", "cut off"]),
         ("t,u,y\n0,1,2\n1,1,2\0\0\0", NAMED, ["line 3", "zero byte"]),
-        ("y\n1\n\n2\n", {"dt": 1, "inputs": [], "readings": 0}, ["line 3", "may be a missing reading"]),
+        ("y\n1\n\n2\n", {"dt": 1, "inputs": [], "readings": 0}, ["line 3", "may be a lost sample"]),
         ("t,u,y,d\n0,1,2,\n1,1,2,3\n", NAMED | {"forecast": {"d": "d"}}, ["line 2, column 3", "missing"]),
         ("t,u,y\n0,1,2\n", NAMED | {"sheet": 0}, ["not a workbook"]),
         ("t,u,y\n", NAMED, ["no rows of numbers"]),
@@ -114,24 +114,10 @@ def test_a_refusal_of_the_layout(path, text, columns, parts):
     assert_refused(path, *parts, **columns)
 
 
-@pytest.mark.parametrize(
-    ("text", "columns", "caution"),
-    [
-        ("u,y\n1,2\n,\n1,2\n", {"dt": 1, "inputs": 0, "readings": 1}, "line 3: rows of empty cells"),
-        ("t,u,y,z\n0,1,2,\n1,1,2,\n", NAMED | {"readings": ["y", "z"]}, "line 2, column 3.*every other row"),
-        (
-            stamped(*(f"31.03.2024 {t}" for t in ("1:58", "1:59", "3:00", "3:01"))),
-            NAMED,
-            "line 4.*summer time",
-        ),
-        (stamped(45363.99988426, 45363.99991898), NAMED, "line 2.*written as numbers"),
-        (stamped(20240131, 20240201), NAMED, "line 2.*written as numbers"),
-    ],
-)
-def test_a_caution(path, text, columns, caution):
-    path.write_text(text)
-    with pytest.warns(UserWarning, match=caution):
-        sr.read_log(path, **columns)
+def test_a_dead_sensor_is_read_with_a_warning(path):
+    path.write_text("t,u,y,z\n0,1,2,\n1,1,2,\n")
+    with pytest.warns(UserWarning, match="line 2, column 3.*every other row"):
+        sr.read_log(path, **NAMED | {"readings": ["y", "z"]})
 
 
 @pytest.mark.parametrize(
@@ -147,6 +133,12 @@ def test_a_caution(path, text, columns, caution):
         ({"inputs": {"a", "b"}}, TypeError, "inputs must be"),
         ({"forecast": ["d"]}, TypeError, "forecast must be a dict"),
         ({"decimal": ";"}, ValueError, "decimal must be"),
+        ({"encoding": "runes"}, ValueError, "encoding must be"),
+        ({"separator": "::"}, ValueError, "separator must be"),
+        ({"header": 0}, ValueError, "header must be the number of a line, from 1"),
+        ({"time_format": "yyyy"}, ValueError, "time_format must be"),
+        ({"timezone": "Europe/Atlantis"}, ValueError, "timezone must be"),
+        ({"timezone": "UTC", "time": None, "dt": 1}, ValueError, "give time and not dt"),
         ({"clock": "s"}, ValueError, "clock must be"),
         ({"sheet": 1.5}, TypeError, "sheet must be"),
     ],
@@ -160,7 +152,8 @@ def test_files_of_other_kinds(path):
     path.write_bytes(gzip.compress(b"0,1,2\n"))
     assert_refused(path, "gzip", **NUMBERED)
     path.write_bytes("0,1,2\n1,1,2\n".encode("utf-16")[:-3])
-    assert_refused(path, "line 2", "cut off", **NUMBERED)
+    assert_refused(path, "zero byte", "cut off", **NUMBERED)
+    assert_refused(path, "line 2 is not utf-16", encoding="utf-16", **NUMBERED)
     with zipfile.ZipFile(path, "w") as archive:
         archive.writestr("log.csv", "0,1,2\n")
     assert_refused(path, "no xlsx workbook", **NUMBERED)

@@ -1,89 +1,106 @@
-"""The days that a column's dates stand for, with the order of day and month settled by all of them."""
+"""Dates and zones. pandas reads them, and what could be read in two ways is refused."""
 
-import datetime
 import re
+from typing import Any
 
-from .table import Column
+import numpy as np
 
-_MONTHS = [
-    "january januar jänner janvier enero",
-    "february februar février febrero",
-    "march märz mrz mars marzo",
-    "april avril abril",
-    "may mai mayo",
-    "june juni juin junio",
-    "july juli juillet julio",
-    "august août agosto",
-    "september septembre septiembre",
-    "october oktober octobre octubre",
-    "november novembre noviembre",
-    "december dezember décembre diciembre",
-]
-_WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?")
-_FIELD = re.compile(r"(\d{1,8})(?:st|nd|rd|th)?|([^\W\d_]+)|[^-/.,\s]")
+from .column import Column
+
+_DAY_FIRST, _MONTH_FIRST = ["%d %m %Y", "%d %m %y"], ["%m %d %Y", "%m %d %y"]
+_UNMISTAKABLE = ["%Y %m %d", "%Y%m%d", "%d %b %Y", "%d %b %y", "%b %d %Y", "%b %d %y", "%Y %b %d"]
+_YEAR_FIRST = ["%y %m %d", "%y %b %d"]
+_FOREIGN_MONTHS = {"jän": "jan", "ene": "jan", "fév": "feb", "mär": "mar", "mrz": "mar", "avr": "apr"}
+_FOREIGN_MONTHS |= {"abr": "apr", "mai": "may", "juin": "jun", "juil": "jul", "aoû": "aug", "ago": "aug"}
+_FOREIGN_MONTHS |= {"okt": "oct", "dez": "dec", "déc": "dec", "dic": "dec"}
+_FILLER = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(?:st|nd|rd|th|t$)")
 _NEARLY_A_YEAR = 300
+# Between them, these begin summer time on the days and at the hours that most places do.
+_ZONES = ["Europe/London", "Europe/Berlin", "Europe/Athens", "America/New_York", "America/Santiago"]
+_ZONES += ["Australia/Sydney", "Pacific/Auckland", "Asia/Jerusalem"]
+GIVE_FORMAT = "Give its spelling as time_format=, such as '%d.%m.%Y %H:%M:%S'"
 
 
-def read_days(dates: dict[str, int], column: Column, dayfirst: bool | None) -> dict[str, int]:
-    """The ordinal of each date. `dates` has the row in which each first appears."""
-    orders = ("dmy", "mdy") if dayfirst is None else ("dmy",) if dayfirst else ("mdy",)
-    readings = {order: {date: _day(date, order, dayfirst) for date in dates} for order in (*orders, "ymd")}
-    valid = {order: days for order, days in readings.items() if all(days.values())}
+def read_days(dates: list[str], rows: list[int], column: Column, dayfirst: bool | None) -> Any:
+    """The days since 1970. `rows` has the row in which each date first appears."""
+    import pandas as pd
+
+    texts = list(map(_fields, dates))
+    if texts[0].count(" ") == 1 and ":" in column.cell(0):  # no year, as from EnergyPlus
+        leap = any(re.fullmatch("(0?2|feb) 29|29 (0?2|feb)", text) for text in texts)
+        texts = [f"{text} {2000 if leap else 2001}" for text in texts]
+    dotted = dayfirst is None and "." in dates[0]
+    usual = (
+        _UNMISTAKABLE + _DAY_FIRST * (dayfirst is not False) + _MONTH_FIRST * (not dayfirst and not dotted)
+    )
+    tried = {form: pd.to_datetime(texts, format=form, errors="coerce") for form in usual + _YEAR_FIRST}
+    valid = {form: days.to_numpy("M8[D]").astype(int) for form, days in tried.items() if not days.hasnans}
     if not valid:
-        faults = [next(date for date, day in days.items() if not day) for days in readings.values()]
-        row = max(dates[date] for date in faults)
+        row = rows[max(days.isna().argmax() for days in tried.values())]
         raise column.refusal(
-            row, "has no valid date, or one in another order of day and month than those above"
+            row, f"has no valid date, or one in another order than those above. {GIVE_FORMAT}"
         )
-    if re.fullmatch(r"\d\d?\.\d\d\.\d\d", column.cell(0)) and all(
-        _skips_years(valid[order]) for order in orders if order in valid
-    ):
-        raise column.refusal(0, "is ambiguous: it may be a date or a clock. Write a clock with colons")
     # With two digits for the year, 24-01-15 and 24-01-16 are a day apart and not a year.
-    usual = [valid[order] for order in orders if order in valid]
-    if not usual or ("ymd" in valid and all(map(_skips_years, usual)) and not _skips_years(valid["ymd"])):
-        return valid["ymd"]
-    first = next(iter(dates))
-    for date, row in dates.items():
-        # Only the time since the first row counts, so within one day the order does not matter.
-        if len({days[date] - days[first] for days in usual}) > 1:
-            raise column.refusal(
-                row, "is ambiguous: the day or the month may come first. Give dayfirst=True or dayfirst=False"
-            )
-    return usual[0]
+    close = [f for f, days in valid.items() if not _skips_years(days)]
+    forms = [form for form in close if form in usual] or close or [f for f in valid if f in usual] or [*valid]
+    if not set(close) & set(usual) and re.fullmatch(r"\d\d?\.\d\d\.\d\d", column.cell(0)):
+        raise column.refusal(0, f"is ambiguous: it may be a date or a clock. {GIVE_FORMAT}")
+    # Only the time since the first row counts, so within one day the order does not matter.
+    if (differ := np.ptp([valid[form] - valid[form][0] for form in forms], axis=0)).any():
+        raise column.refusal(
+            rows[(differ > 0).argmax()],
+            "is ambiguous: the day or the month may come first. Give dayfirst=True or dayfirst=False",
+        )
+    return valid[forms[0]]
 
 
-def _skips_years(days: dict[str, int]) -> bool:
-    return max(days.values()) - min(days.values()) > _NEARLY_A_YEAR * max(1, (len(days) - 1) / 4)
+def _skips_years(days: Any) -> bool:
+    steps = np.abs(np.diff(days))
+    return bool(steps.any() and np.median(steps[steps > 0]) > _NEARLY_A_YEAR)
 
 
-def _day(date: str, order: str, dayfirst: bool | None) -> int:
-    """The ordinal, or 0 if there is no such date. `order` counts only where the spelling leaves it open."""
-    fields = _FIELD.findall(_WEEKDAY.sub("", date.casefold()))
-    digits, words = [number for number, _ in fields if number], [word for _, word in fields if word]
-    if len(fields) == len(digits) == 1 and len(digits[0]) == 8:
-        year, month, day = digits[0][:4], digits[0][4:6], digits[0][6:]
-    elif len(fields) != 3 or len(digits) + len(words) != 3 or len(words) > 1:
-        return 0
-    elif words:
-        month = str(_month(words[0]))
-        year_first = len(digits[0]) == 4 or (order == "ymd" and len(digits[1]) < 4)
-        year, day = digits if year_first else digits[::-1]
-    elif len(digits[0]) == 4 or order == "ymd":
-        year, month, day = digits
-    elif order == "dmy" or ("." in date and dayfirst is None):
-        day, month, year = digits
-    else:
-        month, day, year = digits
-    if len(year) not in (2, 4) or len(day) > 2:
-        return 0
-    century = 0 if len(year) == 4 else 2000 if int(year) < 69 else 1900
+def _fields(date: str) -> str:
+    """Its numbers, and its month as pandas knows it."""
+    fields = re.findall(r"\d+|[^\W\d_年月日]+", _FILLER.sub("", date.casefold()))
+    return " ".join(
+        field
+        if field.isdigit()
+        else _FOREIGN_MONTHS.get(field[:4], _FOREIGN_MONTHS.get(field[:3], field[:3]))
+        for field in fields
+    )
+
+
+def in_utc(wall: Any, column: Column, timezone: str | None) -> Any:
+    """The times of a wall clock, as NumPy's, without the hours that summer time adds and takes."""
+    import pandas as pd
+
+    times = pd.DatetimeIndex(wall)
+    if timezone is None:
+        _check_summer_time(times, column)
+        return wall
+    cause = f"is a time that the clocks of timezone={timezone!r}"
     try:
-        return datetime.date(century + int(year), int(month), int(day)).toordinal()
-    except ValueError:
-        return 0
+        zoned = times.tz_localize(timezone, ambiguous="infer", nonexistent="NaT")
+    except Exception:  # its class is pytz's before pandas 3
+        row = times.tz_localize(timezone, ambiguous="NaT", nonexistent="shift_forward").isna().argmax()
+        raise column.refusal(
+            row, f"{cause} show twice, and the rows do not tell which. Split the log"
+        ) from None
+    column.refuse_any(zoned.isna(), f"{cause} skip. If the logger's clock never changes, give timezone='UTC'")
+    return zoned.tz_convert(None).to_numpy()
 
 
-def _month(word: str) -> int:
-    found = [k for k, names in enumerate(_MONTHS, 1) if any(name.startswith(word) for name in names.split())]
-    return found[0] if len(found) == 1 and len(word) >= 3 else 0
+def _check_summer_time(times: Any, column: Column) -> None:
+    steps = np.diff(times.to_numpy()) / np.timedelta64(1, "h")
+    usual = np.quantile(steps, 0.5, method="lower") if len(steps) > 1 else 1
+    rows = np.flatnonzero((steps > 1) & (steps <= 1 + 10 * usual) & (usual <= 1)) + 1
+    for zone in _ZONES if len(rows) else ():
+        before, after = (
+            times[k].tz_localize(zone, ambiguous="NaT", nonexistent="NaT") for k in (rows - 1, rows)
+        )
+        if (skips := after - before < times[rows] - times[rows - 1]).any():
+            raise column.refusal(
+                rows[skips.argmax()],
+                f"follows a gap that may be the start of summer time. Give the clock's zone, such as "
+                f"timezone={zone!r}, or timezone='UTC' if it never changes",
+            )

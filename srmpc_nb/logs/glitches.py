@@ -70,7 +70,10 @@ def overloads_in(log: Log) -> Mask:
 
 
 def without(log: Log, glitches: Mask) -> Log:
-    return Log(log.t, log.u, np.where(glitches, np.nan, log.y), log.forecast) if glitches.any() else log
+    if not glitches.any():
+        return log
+    y = np.where(glitches, np.nan, log.y)
+    return Log(log.t, log.u, y, log.forecast, log.input_names, log.reading_names, log.known)
 
 
 def listed_glitches(logs: list[Log], glitches: list[Mask]) -> tuple[Glitch, ...]:

@@ -1,222 +1,221 @@
 """Where the table is among a file's first rows: its header, its first sample and its width."""
 
-import itertools
-from collections import Counter
+import re
 from dataclasses import dataclass
+from itertools import islice
+from statistics import multimode
 
-from .cells import is_comment, is_comment_row, is_missing, is_text, is_value, tidy, uncommented
-from .source import SPACES, Row, Source, Unreadable
+from .cells import is_comment, is_missing, is_text, is_value, tidy, uncommented
+from .source import HEAD_ROWS, SPACES, Key, Row, Source, Unreadable
 from .text import spaced_headings
 
-Key = str | int  # a column's name, or its number from 0
+_TYPICAL_ROWS = 9
+_LABEL = r"[^\W\d][^\d:=]*[:=]"  # as in Rate: 5, which is a title unless the samples are written so
+_GIVE_HEADER = "Give header=, the number of the header's line, or False if there is none"
 
 
 @dataclass(frozen=True)
 class Layout:
     first_line: int  # of the samples
+    header_line: int  # 0 with no header
     names: list[str]  # one for each column, empty where it has none
-    header_line: int | None
-    filled: int  # the columns up to the last one in use, so without those of trailing separators
     usual: int  # the cells in most rows
-    parts_times: bool = False  # the header has a name for the date and one for the clock, between spaces
+    needed: int  # the columns up to the last one of values
+    parts_times: bool  # the header has a name for the date and one for the clock, between spaces
 
     def index(self, key: Key) -> int:
-        if isinstance(key, int):
-            if key >= len(self.names):
-                raise Unreadable(f"there is no column {key}. {self._listing()}")
-            return key
-        found = _matches(key, self.names)
-        if len(found) > 1:
-            raise Unreadable(
-                f"line {self.header_line}: {key!r} matches the columns {found}, so give its number. "
-                + self._listing()
-            )
-        if not found:
-            where = f"line {self.header_line}: " if self.header_line else ""
-            raise Unreadable(f"{where}there is no column {key!r}. {self._listing()}")
-        return found[0]
-
-    def label(self, index: int) -> str:
-        name = self.names[index] if index < len(self.names) else ""
-        return f"column {index} ({name!r})" if name else f"column {index}"
-
-    def _listing(self) -> str:
-        if self.header_line is None:
-            return f"No header was found, and the columns have the numbers 0 to {len(self.names) - 1}"
-        return "The columns are " + ", ".join(f"{i}: {name!r}" for i, name in enumerate(self.names) if name)
+        try:
+            return column_index(key, self.names)
+        except Unreadable as error:
+            message = f"line {self.header_line}: {error}" if self.header_line else str(error)
+            if not f"{key}{self.names}".isascii():
+                message += ". If a name is garbled, give the file's encoding="
+            if len(self.names) == 1 or re.search(r"[,;|]", "".join(self.names)):
+                message += ". If names run together, give separator=, and unquote rows that are quoted whole"
+            raise Unreadable(f"{message}. If the header is another line, give header=") from None
 
 
-def find_layout(head: list[Row], source: Source, keys: list[Key]) -> Layout:
-    """`head` is the first rows that are not empty, as text."""
-    plain = [row for row in head if not is_comment_row(row[1])]
-    if not plain:
-        raise Unreadable("the file has no rows" + " but comments" * bool(head))
-    header = _named_header(head, source, [key for key in keys if isinstance(key, str)])
-    if header:
-        samples = _below(header, plain, keys)
-    else:
-        samples = plain[_first_sample(plain) :]
-        header = _unnamed_header([row for row in head if row[0] < samples[0][0]], samples, source, keys)
-    usual = _usual_width(samples)
-    if header is None:
-        filled = max(_filled(cells) for _, cells in samples if len(cells) == usual)
-        return Layout(samples[0][0], [""] * usual, None, filled, usual)
-    line, names = header[0], [tidy(name) for name in header[1]]
-    if len(names) == usual - 1 and _has_row_labels(line, samples, source):
-        names.insert(0, "")
-    parted = _usual_width([(number, parted_times(cells)) for number, cells in samples])
-    if source.separator == SPACES and usual < parted == len(names):
-        return Layout(samples[0][0], names, line, parted, parted, parts_times=True)
-    filled = _filled(names)
-    if not filled <= usual <= max(len(names), filled + 1):
-        usual = len(names)
-    return Layout(samples[0][0], names, line, filled, usual)
-
-
-def parted_times(cells: list[str]) -> list[str]:
-    return [part for cell in cells for part in _date_and_clock(cell)]
-
-
-def _date_and_clock(cell: str) -> list[str]:
-    date, colon, rest = cell.partition(":")
-    date, _, hour = date.rpartition(" ")
-    return [date, hour + colon + rest] if date and colon else [cell]
-
-
-def _matches(name: str, headings: list[str]) -> list[int]:
+def column_index(key: Key, names: list[str]) -> int:
     """Case counts only where it tells columns apart, as it does t and T."""
-    name = tidy(name)
-    alike = [index for index, heading in enumerate(headings) if heading.casefold() == name.casefold()]
-    return [index for index in alike if headings[index] == name] or alike
+    found = _matches(key, names)
+    if len(found) == 1:
+        return found[0]
+    cause = (
+        f"{key!r} matches the columns {found}, so give its number" if found else f"there is no column {key!r}"
+    )
+    if listing := ", ".join(f"{i}: {name!r}" for i, name in enumerate(names) if name):
+        raise Unreadable(f"{cause}. The columns are {listing}")
+    raise Unreadable(f"{cause}. No header was found, and the columns have the numbers 0 to {len(names) - 1}")
 
 
-def _filled(cells: list[str]) -> int:
+def column_label(index: int, names: list[str]) -> str:
+    return f"column {index} ({names[index]!r})" if any(names[index : index + 1]) else f"column {index}"
+
+
+def filled(cells: list[str]) -> int:
+    """The width without trailing separators."""
     return max((index + 1 for index, cell in enumerate(cells) if cell.strip()), default=0)
 
 
-def _usual_width(rows: list[Row]) -> int:
-    return Counter(len(cells) for _, cells in rows).most_common(1)[0][0]
+def parted_times(cells: list[str]) -> list[str]:
+    return [part for cell in cells for part in re.split(r" +(?=\d+:)", cell, maxsplit=1)]
 
 
-def _as_headings(row: Row, source: Source) -> list[list[str]]:
-    """The ways to read a row as a header. NumPy and gnuplot write theirs as a comment."""
+def find_layout(head: list[Row], source: Source, keys: list[Key], header_line: int | None) -> Layout:
+    """`head` is the first rows that are not empty, as text. A `header_line` of 0 says that there is none."""
+    plain = [row for row in head if not is_comment(row[1])]
+    typical, numeric = _typical(plain, len(head))
+    if header_line:
+        header = _best_header([row for row in head if row[0] == header_line], source, keys, typical[0])
+        if not header:
+            raise Unreadable(f"header={header_line}, but that line is empty or past {HEAD_ROWS:,} rows")
+    elif header_line == 0:
+        header, plain = None, plain[_first_sample(plain, typical, numeric, keys, False) :]
+    elif not (header := _named_header(head, source, keys, typical[0])):
+        start = _first_sample(plain, typical, numeric, keys, True)
+        header = _unnamed_header([row for row in head if row[0] < plain[start][0]], source, keys, typical[0])
+        plain = plain if header else plain[start:]
+    line, names = (header[0], [tidy(name) for name in header[1]]) if header else (0, [])
+    if header and not (
+        plain := _without_units([row for row in plain if row[0] > line], names, keys, numeric)
+    ):
+        raise Unreadable(f"there are no rows of numbers below the header in line {line}")
+    if any(map(is_value, plain[-1][1])):  # in a short file, titles may have passed for typical
+        typical, numeric = _typical(plain, len(head))
+    usual, parted = len(typical[0]), len(parted_times(typical[0]))
+    if source.separator == SPACES and names:  # an empty cell would not show
+        parts = usual < parted == len(names)
+        return Layout(plain[0][0], line, names, parted if parts else usual, len(names), parts)
+    return Layout(plain[0][0], line, names or [""] * usual, usual, max(numeric, default=0) + 1, False)
+
+
+def _typical(rows: list[Row], head_rows: int) -> tuple[list[list[str]], list[int]]:
+    """The last rows of the usual width, which are below any titles, and their columns of values."""
+    last = list(islice((cells for _, cells in reversed(rows) if any(map(is_value, cells))), _TYPICAL_ROWS))
+    if not last:
+        limit = f" among the first {HEAD_ROWS:,}, where the table must start" * (head_rows == HEAD_ROWS)
+        hint = "If there are, give separator= or encoding=, and unquote rows that are quoted whole"
+        raise Unreadable(f"there are no rows of numbers{limit}. {hint}")
+    last = [cells for cells in last if not is_text(cells[0])] if not is_text(last[0][0]) else last
+    width = max(multimode(map(len, last)))
+    last = [cells for cells in last if len(cells) == width]
+    counts = [(sum(map(is_value, column)), sum(map(is_text, column))) for column in zip(*last, strict=True)]
+    return last, [index for index, (values, texts) in enumerate(counts) if values >= max(texts, 1)]
+
+
+def _matches(key: Key, names: list[str]) -> list[int]:
+    if isinstance(key, int):
+        return [key] * (key < len(names))
+    name = tidy(key)
+    alike = [index for index, heading in enumerate(names) if heading.casefold() == name.casefold()]
+    return [index for index in alike if names[index] == name] or alike
+
+
+def _named(headings: list[str], keys: list[Key]) -> int:
+    wanted = {tidy(key).casefold() for key in keys if isinstance(key, str)}
+    return len(wanted and wanted.intersection(tidy(heading).casefold() for heading in headings))
+
+
+def _ways(row: Row, source: Source) -> list[list[str]]:
+    """To read a row as a header. NumPy and gnuplot write theirs as a comment."""
     line, cells = row
     if source.separator == SPACES:
-        written = source.head_lines.get(line, "")
-        return spaced_headings(uncommented(written)) + spaced_headings(written) * is_comment(written)
-    return [[uncommented(cells[0]), *cells[1:]]] + [cells] * is_comment(cells[0])
+        return spaced_headings(uncommented(written := source.head_lines[line])) + spaced_headings(written)
+    return [[uncommented(cells[0]), *cells[1:]]] + [cells] * is_comment(cells)
 
 
-def _named_header(head: list[Row], source: Source, names: list[str]) -> Row | None:
-    """The row that has most of the names. Among equals, the first that is as wide as the table."""
-    wanted = {tidy(name).casefold() for name in names}
-    width = _usual_width(head[-40:])
-    best, header = (0, False, False), None
-    for row in head if wanted else ():
-        for headings in _as_headings(row, source):
-            found = len(wanted.intersection(tidy(heading).casefold() for heading in headings))
-            if found and found >= best[0]:
-                fits = len(headings) == width or _filled(headings) >= width - 1 >= len(headings) > 1
-                merit = (found, fits and not any(map(is_value, headings)), not is_comment(row[1][0]))
-                if merit > best or (merit == best and header and len(header[1]) != width == len(headings)):
-                    best, header = merit, (row[0], headings)
-        if header and best == (len(wanted), True, True) and len(header[1]) == width:
-            break
+def _fits(headings: list[str], sample: list[str]) -> bool:
+    return len(headings) in (len(sample), len(parted_times(sample)))
+
+
+def _best_header(rows: list[Row], source: Source, keys: list[Key], sample: list[str]) -> Row | None:
+    """The first that has most of the names, and then suits the samples best."""
+    comments = {line for line, cells in rows if is_comment(cells)}
+
+    def merit(option: Row) -> tuple[int, ...]:
+        line, headings = option
+        fits, names = _fits(headings, sample), len(set(filter(is_text, headings)))
+        wide = fits if source.separator == SPACES else len(headings) >= filled(sample) - 1
+        worded = not any(map(is_value, headings))
+        return _named(headings, keys), wide, worded, fits and names > 1, line not in comments, names
+
+    return max(((row[0], way) for row in rows for way in _ways(row, source)), key=merit, default=None)
+
+
+def _named_header(head: list[Row], source: Source, keys: list[Key], sample: list[str]) -> Row | None:
+    rows = [row for row in head if any(_named(way, keys) for way in _ways(row, source))]
+    header = _best_header(rows, source, keys, sample)
+    for line, cells in [row for row in head if header and row[0] < header[0]][-1:]:
+        if len(cells) == len(sample) > 1 and all(map(is_value, cells)):
+            raise Unreadable(f"line {line} looks like a sample, but stands above the header. {_GIVE_HEADER}")
     return header
 
 
-def _below(header: Row, plain: list[Row], keys: list[Key]) -> list[Row]:
-    """The samples under a header, without its rows of units."""
-    line, names = header[0], [tidy(name) for name in header[1]]
-    for above, cells in [row for row in plain if row[0] < line][-1:]:
-        if len(cells) == len(names) > 1 and all(map(is_value, cells)):
-            raise Unreadable(f"line {above} looks like a sample, but stands above the header in line {line}")
-    chosen = [index for key in keys for index in ([key] if isinstance(key, int) else _matches(key, names))]
-    below = [row for row in plain if row[0] > line]
-    for start, (_, cells) in enumerate(below):
-        if not _is_heading(cells, chosen):
-            return below[start:]
-    raise Unreadable(f"there are no rows of numbers below the header in line {line}")
+def _unnamed_header(above: list[Row], source: Source, keys: list[Key], sample: list[str]) -> Row | None:
+    """The row that names the columns, for the log and for messages, where no name was matched."""
+    above = above[-4:]
+    while any(is_value(cell) for _, cells in above[1:-1] for cell in cells):
+        del above[0]
+    header = _best_header(above, source, keys, sample)
+    if not header or _fits(header[1], sample) or any(isinstance(key, str) for key in keys):
+        return header
+    # A header of another width shows that cells have slipped. A title does not.
+    title = source.separator == SPACES or is_comment(dict(above)[header[0]]) or any(map(is_value, header[1]))
+    return None if title or filled(header[1]) <= max(1, *map(int, keys)) else header
 
 
-def _is_heading(cells: list[str], chosen: list[int]) -> bool:
-    """A row of units or a ruler, as opposed to a sample, even one with nothing but missing values."""
-    if any(map(is_value, cells)) or any(cell.strip()[:1].isdigit() and len(cell) > 7 for cell in cells):
-        return False
-    if _is_ruler(cells):
-        return True
-    lost = all(index < len(cells) and cells[index].strip() and is_missing(cells[index]) for index in chosen)
-    return not lost and any(map(is_text, cells))
+def _without_units(rows: list[Row], names: list[str], keys: list[Key], numeric: list[int]) -> list[Row]:
+    """Rows of units and rulers go. A sample stays, even one with nothing but missing values."""
+    chosen = [index for key in keys for index in _matches(key, names)]
+    for start, (_, cells) in enumerate(rows):
+        own, among = ([cells[i].strip() for i in indices if i < len(cells)] for indices in (chosen, numeric))
+        valued = any(is_value(cell) or (cell[:1].isdigit() and len(cell) > 7) for cell in own + among)
+        lost = all(cell and is_missing(cell) for cell in own) or not any(map(is_text, cells))
+        if valued or (lost and "".join(cells).strip("-=+| ")):
+            return rows[start:]
+    return []
 
 
-def _is_ruler(cells: list[str]) -> bool:
-    """Dashes alone, which also stand for no unit."""
-    return all(not cell.strip("-=+| ") for cell in cells)
-
-
-def _first_sample(plain: list[Row]) -> int:
+def _first_sample(
+    plain: list[Row], typical: list[list[str]], numeric: list[int], keys: list[Key], may_have_header: bool
+) -> int:
     """Where the samples start, with no name to go by. A doubtful row counts as one, and is refused later."""
-    valued = list(itertools.islice((row for row in reversed(plain) if any(map(is_value, row[1]))), 40))
-    if not valued:
-        raise Unreadable(f"there are no rows of numbers in lines {plain[0][0]} to {plain[-1][0]}")
-    width = _usual_width(valued)
-    last = [cells for _, cells in valued if len(cells) == width]
-    numeric = [
-        i for i in range(width) if sum(is_value(c[i]) for c in last) >= sum(is_text(c[i]) for c in last)
+    worded = {index for cells in typical for index, cell in enumerate(cells) if is_text(cell)}
+
+    labelled = any(re.search(_LABEL, cell) for cell in typical[0])
+    plain = [
+        row if labelled or row[1] in typical or not re.match(_LABEL, row[1][0]) else (row[0], ["title"])
+        for row in plain
     ]
 
+    def values(cells: list[str]) -> int:
+        return sum(is_value(cells[index]) for index in numeric if index < len(cells))
+
     def is_sample(cells: list[str]) -> bool:
-        cells = [cells[index] for index in numeric if index < len(cells)]
-        return sum(map(is_value, cells)) >= max(min(2, len(numeric)), 1) and not any(map(is_text, cells))
+        texts = {index for index, cell in enumerate(cells) if is_text(cell)}
+        return cells in typical or (texts <= worded and values(cells) >= max(min(2, len(numeric)), 1))
 
     def may_be_sample(cells: list[str]) -> bool:
-        values, texts = sum(map(is_value, cells)), sum(map(is_text, cells))
-        wide = (
-            len(cells) >= width and values and (is_value(cells[0]) or values >= texts - width + len(numeric))
-        )
-        return bool(wide) or not any(is_text(cells[index]) for index in numeric if index < len(cells))
+        if any(is_text(cells[index]) for index in numeric if index < len(cells)):
+            return len(cells) >= len(typical[0]) and is_value(cells[0])
+        return bool(values(cells) or ("".join(cells).strip("-=+| ") and not any(map(is_text, cells))))
 
-    start = next((k for k, (_, cells) in enumerate(plain) if is_sample(cells)), None)
-    if start is None:
-        start = next(k for k, (_, cells) in enumerate(plain) if any(map(is_value, cells)))
-    while start and may_be_sample(plain[start - 1][1]) and not _is_ruler(plain[start - 1][1]):
+    start = next(k for k, (_, cells) in enumerate(plain) if is_sample(cells))
+    while start and may_be_sample(plain[start - 1][1]):
         start -= 1
-    return start + _is_numbered_header(plain[start : start + 2])
-
-
-def _is_numbered_header(rows: list[Row]) -> bool:
-    """pandas heads columns that have no names with 0, 1, 2."""
-    (line, first), second = rows[0], rows[-1][1]
-    counting = [str(index) for index in range(len(first))]
-    if len(first) > 2 and first == counting and all("." in cell or "," in cell for cell in second):
-        raise Unreadable(
-            f"line {line} may be a sample or a header that numbers the columns. If it is a header, give the "
-            "columns by those names, as in '1'. If it is a sample, write 0.0 for its 0"
-        )
-    return len(first) > 1 and first == ["", *counting[:-1]] and second[0] == "0"
-
-
-def _unnamed_header(above: list[Row], samples: list[Row], source: Source, keys: list[Key]) -> Row | None:
-    """The row that names the columns, for messages and for the width, where no name was matched."""
-    width = _usual_width(samples)
-    options = [(row[0], headings) for row in above[-4:] for headings in _as_headings(row, source)]
-    fitting = [option for option in options if _filled(option[1]) <= width <= len(option[1])]
-    if not fitting and source.separator == SPACES:
-        fitting = [option for option in options if len(option[1]) == len(parted_times(samples[0][1]))]
-    if fitting:
-        return max(fitting, key=lambda option: sum(map(is_text, option[1])))
-    # A header of another width means that cells have slipped, as with decimal commas between commas.
-    needed = max([2, *(key + 1 for key in keys if isinstance(key, int))])
-    if above and source.separator != SPACES and not is_comment(above[-1][1][0]):
-        return above[-1] if _filled(above[-1][1]) >= needed and not any(map(is_value, above[-1][1])) else None
-    return options[-1] if options and any(isinstance(key, str) for key in keys) else None
-
-
-def _has_row_labels(header_line: int, samples: list[Row], source: Source) -> bool:
-    """R quotes the labels of its rows, pandas indents the header past them, and neither names them."""
-    quoted = source.head_lines.get(samples[0][0], "").startswith('"')
-    indented = source.separator == SPACES and source.head_lines.get(header_line, "").startswith(" ")
-    labels = [cells[0] for _, cells in samples]
-    return (quoted or indented) and any(
-        labels == [str(first + k) for k in range(len(labels))] for first in (0, 1)
+    first, second, above = plain[start][1], plain[start:][:2][-1][1], plain[start - 1][1] if start else []
+    counting = [str(index) for index in range(len(first) + 1)]
+    if may_have_header and len(first) > 1 and first == ["", *counting[:-2]] and second[0] == "0":
+        return start + 1  # pandas heads columns that have no names so
+    # Channels may be named by numbers, as in 0,1,2 and x-axis,1,2.
+    numbered = (
+        len(first) > 2
+        and first in (counting[:-1], counting[1:])
+        and all(re.search("[.,]", c) for c in second)
     )
+    chosen = [above[key] if isinstance(key, int) and key < len(above) else "" for key in keys]
+    measured = any(re.fullmatch(r"\s*-?\d+[.,]\d+", cell) for cell in above) and values(above) > 1
+    partly = len(above) == len(first) and (measured or all(map(is_value, chosen)))
+    if (numbered or partly) and may_have_header:
+        raise Unreadable(f"line {plain[start - partly][0]} may be a sample or a header. {_GIVE_HEADER}")
+    return start - partly

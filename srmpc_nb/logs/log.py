@@ -11,6 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..model.checks import Floats, labels
+from .frames import frame_fields
+from .selection import Columns, Selection, by_name
 
 
 class Log:
@@ -46,7 +48,24 @@ class Log:
         }
         self._input_names = labels("input_names", input_names, self._u.shape[1], "u")
         self._reading_names = labels("reading_names", reading_names, self._y.shape[1], "y")
-        self._known = _frozen(np.ones(rows, bool) if known is None else _table("known", known, rows) == 1)
+        flags = np.ones(rows) if known is None else _table("known", known, rows)
+        if flags.ndim != 1 or not np.isin(flags, (0, 1)).all():
+            raise ValueError("known must be True or False for each row")
+        self._known = _frozen(flags == 1)
+
+    @classmethod
+    def from_frame(
+        cls,
+        frame: Any,
+        *,
+        inputs: Columns,
+        readings: Columns,
+        time: Columns | None = None,
+        dt: float | None = None,
+        forecast: Mapping[str, Columns] | None = None,
+    ) -> "Log":
+        """From pandas, with columns as for `read_log`. With no `time` or `dt`, the index is the time."""
+        return cls(**frame_fields(frame, Selection(inputs, readings, time, dt, forecast)))
 
     input_names = property(lambda self: self._input_names)
     reading_names = property(lambda self: self._reading_names)
@@ -92,17 +111,10 @@ class Log:
             f"inputs={self._u.shape[1]}",
             f"readings={self._y.shape[1]}",
             *([f"missing={missing}"] if missing else []),
+            *([f"unknown={np.count_nonzero(~self._known)}"] if not self._known.all() else []),
             *([f"forecast={list(self._forecast)}"] if self._forecast else []),
         ]
         return f"<Log {', '.join(parts)}>"
-
-
-def by_name(forecast: Any) -> dict[str, Any]:
-    if forecast is None:
-        return {}
-    if not hasattr(forecast, "keys") or not all(isinstance(name, str) for name in forecast):
-        raise TypeError("forecast must be a dict whose keys are the names of parameters")
-    return dict(forecast)
 
 
 def _frozen(array: Any) -> Any:

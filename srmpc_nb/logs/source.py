@@ -12,8 +12,8 @@ HEAD_ROWS = 1000  # the table must start within these
 
 SPACES, WORKBOOK = " ", ""  # the two values of `separator` that are not a character to split at
 
-# A row's line in the file, from 1, and its cells: text, or floats too in a workbook.
-Row = tuple[int, list[Any]]
+Key = str | int  # a column's name, or its number from 0
+Row = tuple[int, list[Any]]  # its line in the file, from 1, and its cells: text, or floats too in a workbook
 
 
 class Unreadable(Exception):

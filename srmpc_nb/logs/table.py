@@ -7,98 +7,48 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
+from .cells import is_comment, is_text, is_value, shown
+from .column import Column
+from .layout import Layout, column_label, filled, find_layout, parted_times
+from .source import HEAD_ROWS, WORKBOOK, Key, Row, Source, Unreadable
 
-from ..model.checks import Floats
-from .cells import is_comment_row, shown
-from .layout import Key, Layout, find_layout, parted_times
-from .source import HEAD_ROWS, WORKBOOK, Row, Source, Unreadable
-
+FIRST_LINES = 100  # of samples, in which all columns bear witness to the decimal mark
 _BLOCK_CELLS = 20_000
-
-
-@dataclass
-class Column:
-    """A string for each cell would take ten times the memory, so a block is many cells, one on a line."""
-
-    label: str
-    lines: "array[int]"  # of the file, for each row
-    blocks: list[str] = field(default_factory=list)
-    stored: list[Floats] = field(default_factory=list)  # a workbook's numbers, whose text is left empty
-
-    def __iter__(self) -> Iterator[str]:
-        return itertools.chain.from_iterable(block.split("\n") for block in self.blocks)
-
-    def cell(self, row: int) -> str:
-        text = next(itertools.islice(self, row, None))
-        number = np.concatenate(self.stored)[row] if self.stored else np.nan
-        return text if np.isnan(number) else f"{number:.15g}"
-
-    def find(self, pattern: re.Pattern[str], containing: str = "") -> int | None:
-        """The first row that has a match."""
-        for index, block in enumerate(self.blocks):
-            if containing in block and (match := pattern.search(block)):
-                earlier = sum(earlier.count("\n") + 1 for earlier in self.blocks[:index])
-                return earlier + block.count("\n", 0, match.start())
-        return None
-
-    def place(self, row: int) -> str:
-        return f"line {self.lines[row]}, {self.label}"
-
-    def quote(self, row: int) -> str:
-        return f"{shown(self.cell(row))} in line {self.lines[row]}"
-
-    def refusal(self, row: int, cause: str) -> Unreadable:
-        return Unreadable(f"{self.place(row)}: {shown(self.cell(row))} {cause}")
+_OPTIONAL = re.compile(r"comment|note|remark|event|marker|message|kommentar|bemerkung", re.IGNORECASE)
 
 
 @dataclass
 class Table:
     columns: dict[Key, Column]
     separator: str
-    width: int
-    first_cells: Column  # of all columns, chosen or not
-    empty_line: int | None  # the first between two samples that may itself be a sample
+    first_cells: str = ""  # of all columns, chosen or not, one on a line
+    empty_lines: list[int] = field(default_factory=list)  # the first that may be a sample, if any
 
 
-def read_table(source: Source, keys: list[Key]) -> Table:
+def read_table(source: Source, keys: list[Key], header_line: int | None) -> Table:
     head = _head(source)
-    texts = [(line, [_text(cell) for cell in cells]) for line, cells in head]
-    texts = [(line, cells) for line, cells in texts if "".join(cells).strip()]
-    layout = find_layout(texts, source, keys)
+    texts = [(line, _texts(cells)) for line, cells in head if not _is_empty(cells)]
+    layout, lines = find_layout(texts, source, keys, header_line), array("i")
     indices = {key: layout.index(key) for key in keys}
-    lines = array("i")
-    columns = {index: Column(layout.label(index), lines) for index in indices.values()}
-    empty_lines: list[int] = []
-    rows = itertools.chain((row for row in head if row[0] >= layout.first_line), source.rows)
-    samples = _samples(rows, layout, source, lines, empty_lines)
+    columns = {i: Column(layout.names[i], column_label(i, layout.names), lines) for i in indices.values()}
+    first = (
+        cell.strip() for line, cells in texts if 0 <= line - layout.first_line < FIRST_LINES for cell in cells
+    )
+    table = Table({key: columns[index] for key, index in indices.items()}, source.separator)
+    table.first_cells = "\n".join(first) * (source.separator != WORKBOOK)
+    rows = itertools.chain((row for row in head if row[0] > layout.header_line), source.rows)
+    samples = _samples(rows, layout, source, lines, table.empty_lines)
     while block := list(itertools.islice(samples, 1 + _BLOCK_CELLS // layout.usual)):
         last_row = block[-1]
         for index, column in columns.items():
-            _extend(column, [cells[index] for cells in block], source.separator == WORKBOOK)
-    if source.open_line == lines[-1]:
-        last = max(index for index, cell in enumerate(last_row) if cell.strip())
-        if last in columns and not any(cell is not _ABSENT for cell in last_row[last + 1 :]):
-            _check_last_cell(columns[last])
-    cells = (c for line, cells in head[:100] if line in lines[:100] for c in cells if isinstance(c, str))
-    return Table(
-        {key: columns[index] for key, index in indices.items()},
-        source.separator,
-        layout.filled,
-        Column("", lines, ["\n".join(cell.strip() for cell in cells)]),
-        next((line for line in empty_lines if line < lines[-1]), None),
-    )
+            column.extend([c[index] if index < len(c) else "" for c in block], source.separator == WORKBOOK)
+    if source.open_line == lines[-1] and len(last_row) - 1 in columns:
+        _check_last_cell(columns[len(last_row) - 1])
+    return table
 
 
-class _Absent(str):
-    """An empty cell that the row did not write."""
-
-
-_ABSENT = _Absent()
-
-
-def _text(cell: str | float) -> str:
-    return cell if isinstance(cell, str) else f"{cell:.15g}"
+def _texts(cells: list[Any]) -> list[str]:
+    return [cell if isinstance(cell, str) else f"{cell:.15g}" for cell in cells]
 
 
 def _is_empty(cells: list[Any]) -> bool:
@@ -107,14 +57,12 @@ def _is_empty(cells: list[Any]) -> bool:
 
 def _head(source: Source) -> list[Row]:
     """The first rows, with only the first of each run of empty ones."""
+    runs = itertools.groupby(source.rows, lambda row: _is_empty(row[1]))
     head: list[Row] = []
-    filled = 0
-    for row in source.rows:
-        empty = _is_empty(row[1])
-        if not empty or (head and not _is_empty(head[-1][1])):
-            head.append(row)
-        filled += not empty
-        if filled == HEAD_ROWS:
+    room = HEAD_ROWS
+    for empty, run in runs:
+        head += (rows := list(itertools.islice(run, 1 if empty else room)))
+        if not (room := room - len(rows) * (not empty)):
             break
     return head
 
@@ -122,71 +70,70 @@ def _head(source: Source) -> list[Row]:
 def _samples(
     rows: Iterator[Row], layout: Layout, source: Source, lines: "array[int]", empty_lines: list[int]
 ) -> Iterator[list[Any]]:
-    """The rows that are neither empty nor comments, each with a cell for every column."""
-    width = len(layout.names)
+    """The rows that are neither empty, nor comments, nor words below the table."""
+    width, widest = filled(layout.names) or len(layout.names), 0
+    footer: Row | None = None
     for line, cells in rows:
-        first = cells[0]
-        if isinstance(first, str) and not first[:1].isdigit():
-            if not first.strip() and _is_empty(cells):
-                if not empty_lines and (len(cells) > 1 or layout.filled == 1):
-                    empty_lines.append(line)
+        widest = max(widest, len(cells))
+        if line < layout.first_line:
+            continue
+        if isinstance(cells[0], str) and not cells[0][:1].isdigit():
+            if _is_empty(cells):
+                empty_lines += [line] * (not empty_lines and (len(cells) > 1 or layout.usual == 1))
                 continue
-            if is_comment_row(cells):
+            if is_comment(cells):
                 continue
+            if lines and layout.needed > 1 and is_text(cells[0]) and _is_empty(cells[1:]):
+                footer = footer or (line, cells)
+                continue
+        if footer:
+            raise Unreadable(f"line {footer[0]}: {shown(footer[1][0])} is no sample. Put # before it")
         if layout.parts_times:
             cells = parted_times(cells)
-        if not len(cells) == width == layout.usual:
-            cells = _fitted(line, cells, layout, source)
+        if not len(cells) == layout.usual <= len(layout.names) or len(cells) < layout.needed:
+            _check_width(line, cells, layout, source)
         lines.append(line)
         yield cells
+    if max(widest, layout.usual) < width and not _OPTIONAL.search(layout.names[widest]):
+        raise Unreadable(
+            f"line {layout.header_line}: the header has {width} names, but no row has over {widest} cells, "
+            "so which name belongs to which column is not known. Give header=False and the columns' numbers"
+        )
 
 
-def _fitted(line: int, cells: list[str], layout: Layout, source: Source) -> list[str]:
-    """A row may differ from the header and the other rows by a trailing separator, and by nothing else."""
-    count, width, trailing = len(cells), len(layout.names), not cells[-1].strip()
-    if count == layout.filled + trailing or (count == layout.usual and (count <= width or trailing)):
-        return cells + [_ABSENT] * (width - count)
-    expected = layout.usual if count < layout.usual else width
-    model = f"the header in line {layout.header_line}" if layout.header_line else "the rest"
-    model = f"{model} has {expected}" if layout.header_line and expected == width else f"most have {expected}"
-    if count > expected:
-        cause = "A decimal comma or a comma in a text needs quotes" if source.separator == "," else ""
-        index = expected
+def _check_width(line: int, cells: list[str], layout: Layout, source: Source) -> None:
+    """A row may add or lack trailing separators and cells of text, such as comments."""
+    count, width = len(cells), len(layout.names)
+    if filled(cells) > (
+        max(filled(layout.names), min(layout.needed, width)) if layout.header_line else width
+    ):
+        cause = "A decimal comma needs quotes or decimal=','. " * (source.separator == ",")
+    elif count < layout.needed or (count < layout.usual and not is_value(cells[layout.needed - 1])):
+        cause = "The file seems to be cut off: delete that line. " * (line == source.open_line)
     else:
-        cause = "The file seems to be cut off: delete that line" if line == source.open_line else ""
-        index = count
-    raise Unreadable(
-        f"line {line}, {layout.label(index)}: the row has {count} cell{'s' * (count > 1)}, but {model}. "
-        + (cause or "Which cell belongs to which column is not known")
-        + f". It reads {shown(source.separator.join(cells))}"
-    )
-
-
-def _extend(column: Column, cells: list[Any], workbook: bool) -> None:
-    if workbook and str not in set(map(type, cells)):
-        column.stored.append(np.array(cells))
-        column.blocks.append("\n" * (len(cells) - 1))
         return
-    if workbook:
-        column.stored.append(np.array([np.nan if isinstance(cell, str) else cell for cell in cells]))
-        cells = [cell if isinstance(cell, str) else "" for cell in cells]
-    block = "\n".join(map(str.strip, cells))
-    if block.count("\n") >= len(cells):
-        block = "\n".join(cell.strip().replace("\n", "\\n") for cell in cells)
-    column.blocks.append(block)
+    model = f"the header in line {layout.header_line} has" if layout.header_line else "most have"
+    raise Unreadable(
+        f"line {line}, {column_label(min(count, width), layout.names)}: the row has {count} "
+        f"cell{'s' * (count > 1)}, but {model} {width}. {cause}Mend it, or give another separator= or "
+        f"header=. It reads {shown(source.separator.join(cells))}"
+    )
 
 
 def _check_last_cell(column: Column) -> None:
     """Many whole files lack the last line break, so refuse only a cell that falls short of those above it."""
-    *above, last = re.sub(r"\d", "0", "\n".join(column.blocks[-2:])).split("\n")[-200:]
-    written = "\n".join(column.blocks[-2:]).split("\n")[-200:-1]
-    above = [shape.lstrip("+-") for shape in above if "0" in shape]
-    last = last.lstrip("+-")
-    if len(above) < 2 or not all(shape.startswith(last) and shape != last for shape in above[-5:]):
+    written = "\n".join(column.blocks[-2:]).split("\n")[-200:]
+    *above, last = (re.sub(r"\d", "0", cell).lstrip("+-") for cell in written)
+    above = [shape for shape in above if "0" in shape]
+    if (
+        not last
+        or len(above) < 2
+        or not all(shape.startswith(last) and shape != last for shape in above[-5:])
+    ):
         return
     fractions = {shape.lstrip("0") for shape in above}
     # Shortest spellings drop trailing zeros, and then a short last cell is a matter of chance.
-    padded = len(above) >= 20 or any(re.search(r"[.,]\d+0$|\de", cell) for cell in written)
+    padded = len(above) >= 20 or any(re.search(r"[.,]\d+0$|\de", cell) for cell in written[:-1])
     fewer_digits = all(shape.startswith(last + "0") for shape in above) and not last.strip("0")
     if fewer_digits or last.endswith((".", ",")) or (padded and len(fractions) == 1 and fractions != {""}):
         raise column.refusal(
