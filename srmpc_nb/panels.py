@@ -22,8 +22,8 @@ def pyplot() -> Any:
 
 
 def literal(name: str) -> str:
-    """Matplotlib would read text between dollar signs as a formula."""
-    return name.replace("$", r"\$")
+    """Matplotlib would read text between dollar signs as a formula, and hide a label that starts with _."""
+    return " " * name.startswith("_") + name.replace("$", r"\$")
 
 
 def time_panels(count: int, label: str) -> tuple["Figure", list[Any]]:

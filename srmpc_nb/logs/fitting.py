@@ -1,8 +1,9 @@
 """Parameters, starting states and noise from logs."""
 
+import itertools
 import math
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -110,6 +111,15 @@ def _starts(x0: ArrayLike, logs: int, nx: int) -> Floats:
     return array if array.shape == (logs, nx) else np.tile(checks.vector("x0", array, nx), (logs, 1))
 
 
+def _by_log(logs: list[Log], parts: list[list[slice]], values: Iterator[Any]) -> list[Floats]:
+    """Arrays like the readings, from the values of one part after another, with NaN between the parts."""
+    found = [np.full(log.y.shape, np.nan) for log in logs]
+    for array, own in zip(found, parts, strict=True):
+        for rows in own:
+            array[rows] = next(values)
+    return found
+
+
 def _best_fit(misfit: Misfit, bounds: Any, starts: Floats, filtering: bool) -> tuple[Search, Found, Any]:
     """Also returns the parameters that ran away."""
     guess = misfit.guess(starts)
@@ -153,6 +163,13 @@ def fit(
     model._equations.require_traced("fit")
     bounds, starts = _bounds(logged, params), _starts(x0, len(given), model.nx)
     check_noise(logged, starts[0], given[0].u[0], logged._reference_at(0)[2])
+    # What an unknown input did is not known either, so each part after one has a first state of its own.
+    parts = [[rows for rows, _ in pieces_of(logged, log).known_parts()] for log in given]
+    if not all(parts):
+        raise ValueError(f"log {parts.index([])} has no row whose inputs are known")
+    sizes = list(map(len, parts))
+    starts, used = starts.repeat(sizes, axis=0), _by_log(given, parts, itertools.repeat(0))
+    given = list(map(glitches.without, given, map(np.isnan, used)))
     if all(np.isnan(log.y).all() for log in given):
         raise ValueError("the logs have no readings")
 
@@ -163,12 +180,13 @@ def fit(
         as_given, masks = given, [glitches.overloads_in(log) for log in given]
         for last in np.arange(_ROUNDS) == _ROUNDS - 1:
             given = list(map(glitches.without, as_given, masks))
-            misfit = Misfit(logged, list(bounds), [pieces_of(logged, log) for log in given], bar.update)
+            pieces = [part for log in given for _, part in pieces_of(logged, log).known_parts()]
+            misfit = Misfit(logged, list(bounds), pieces, bar.update)
             check_hand_derived(logged, misfit.layout, starts[0])
             search, found, runaways = _best_fit(misfit, bounds, starts, filtering)
             # A glitch may have thrown the filter out of the model's domain. Then go by its neighbours.
             errors = misfit.errors(found.unknowns, filtering) if found.value < math.inf else []
-            expected = [each for each, _ in errors] or [np.zeros_like(log.y) for log in given]
+            expected = _by_log(given, parts, (each for each, _ in errors)) if errors else used
             revised = list(map(glitches.glitches_in, as_given, expected))
             if last or all(map(np.array_equal, masks, revised)):
                 break
@@ -178,12 +196,13 @@ def fit(
                 "the model is not finite along the log at the first guess, and no guess around it fits. "
                 'Check x0, the parameters and substeps. An unstable plant needs method="prediction"'
             )
-        free_runs = misfit.errors(found.unknowns, False) if filtering else errors
+        runs = misfit.errors(found.unknowns, False) if filtering else errors
+        free_runs, misses = (_by_log(given, parts, iter(each)) for each in zip(*runs, strict=True))
         free = np.setdiff1d(search.everything, runaways)
         std, groups = standard_errors(misfit, found.unknowns, free, filtering, [each for _, each in errors])
         std[runaways], groups = np.inf, groups + [[i] for i in runaways]
         squares = np.concatenate(
-            [np.where(np.isnan(log.y), 0, run[1] ** 2) for log, run in zip(given, free_runs, strict=True)]
+            [np.where(np.isnan(log.y), 0, miss**2) for log, miss in zip(given, misses, strict=True)]
         )
         rms = np.sqrt(
             np.where(np.isnan(squares), np.inf, squares).sum(axis=0)
@@ -199,7 +218,7 @@ def fit(
         changes = {
             name: noise for name, noise in zip("WV", misfit.noises(found.unknowns), strict=True) if noise.size
         }
-    starts = found.unknowns[misfit.starts]
+    starts = found.unknowns[misfit.starts[np.cumsum(sizes) - sizes]]
     return Fit(
         problem.replace(model=model.with_params(values), **changes),
         values,
@@ -210,6 +229,6 @@ def fit(
         indistinct,
         glitches.listed_glitches(as_given, masks),
         given,
-        [expected for expected, _ in free_runs],
+        free_runs,
         filtering,
     )

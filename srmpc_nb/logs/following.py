@@ -11,6 +11,7 @@ from ..model.signature import flat
 from ..problem import lowering
 from ..problem.filtering import Filtering
 from ..problem.problem import Problem
+from .gaps import Gap
 from .pieces import Pieces
 
 
@@ -34,13 +35,36 @@ def start(ws: Record, pieces: Pieces, estimate: Floats, cov: Floats) -> None:
 
 def follow(records: Sequence[Record], pieces: Pieces) -> Iterator[Any]:
     """Each record follows a chunk of pieces. Then comes the index of its rows in the `row_` fields."""
-    chunk = len(records[0].piece_stretch)
-    for first in range(0, len(pieces.stretch), chunk):
-        parts = [array[first : first + chunk] for array in pieces]
-        count = len(parts[0])
+    chunk, ends = len(records[0].piece_stretch), pieces.counts.cumsum()
+    done, gap = 0, None
+    while done < ends[-1]:
+        count = min(chunk, int(ends[-1]) - done)
+        if ends[-1] == len(ends):
+            entries: Any = slice(done, done + count)
+            reads = pieces.reads[entries]
+        else:
+            entries = np.searchsorted(ends, numbers := done + np.arange(count), "right")
+            reads = pieces.reads[entries] & (numbers == ends[entries] - pieces.counts[entries])
+        parts = pieces.stretch[entries], reads, pieces.u[entries], pieces.y[entries], pieces.forecast[entries]
         for ws in records:
             fields = ws.piece_stretch, ws.piece_reads, ws.piece_u, ws.piece_y, ws.piece_forecast
             for field, part in zip(fields, parts, strict=True):
                 field[:count] = part
             ws.run("follow_log", count)
-        yield slice(count) if parts[1].all() else np.flatnonzero(parts[1])
+        done += count
+        left = int(ends[np.searchsorted(ends, done)] - done) // chunk  # of the entry that it has reached
+        if left > 1 and not reads.any() and entries[0] == entries[-1]:
+            gap = gap or Gap(records)
+            done += chunk * left * gap.leap(left)
+        else:
+            gap = None
+            yield slice(count) if reads.all() else np.flatnonzero(reads)
+
+
+def widen(ws: Record, stds: Floats) -> None:
+    """Start again from the estimate, with each state at least so uncertain."""
+    states = np.arange(len(stds))
+    ws.cov[states, states] = np.maximum(ws.cov[states, states], stds**2)
+    if ws.layout.constants["has_window"]:
+        ws.set(filled=0)
+    ws.run("start_log")

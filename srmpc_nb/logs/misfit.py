@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..compiler.tree import WIDTH
 from ..kernels.codes import MEASUREMENT_REJECTED, MODEL_NOT_FINITE
@@ -18,16 +17,18 @@ from ..problem.objective import chosen_objective
 from ..problem.problem import Problem
 from ..problem.start import prior_cov
 from . import following
+from .information import Indices, Information
 from .pieces import Pieces
-
-Indices = NDArray[np.intp]
 
 
 class Score(NamedTuple):
     value: float  # half the sum of squares, or the negative log-likelihood but for a constant
-    gradient: Floats
-    information: Floats  # (readings, unknowns, unknowns), each reading's share of the Hessian
+    information: Information
     readings: int
+
+    @property
+    def gradient(self) -> Floats:
+        return self.information.total(self.information.gradients)
 
 
 def correlations(cov: Floats) -> Floats:
@@ -140,19 +141,22 @@ class Misfit:
         return records
 
     def score(self, unknowns: Floats, free: Indices, filtering: bool) -> Score | None:
-        """In the unknowns whose indices are `free`, in order. None where the model is not finite."""
+        """In the unknowns whose indices are `free`, in order, with all first states or none.
+
+        None where the model is not finite.
+        """
         self._tick()
         nx, ny = self.problem.model.nx, self.problem._ny
-        value, count, gradient, information = (
-            0.0,
-            0,
-            np.zeros(len(free)),
-            np.zeros((ny, len(free), len(free))),
-        )
-        for log, pieces in enumerate(self.logs):
-            own = np.flatnonzero((free < self.starts[0, 0]) | np.isin(free, self.starts[log]))
+        shared = int(np.searchsorted(free, self.starts[0, 0]))
+        own_places = np.arange(shared, len(free)).reshape(len(self.logs), -1)
+        places = np.c_[np.tile(np.arange(shared), (len(self.logs), 1)), own_places]
+        value, count, gradients = 0.0, 0, np.zeros(places.shape)
+        blocks = np.zeros((len(places), ny, places.shape[1], places.shape[1]))
+        for log, (pieces, own, gradient, block) in enumerate(
+            zip(self.logs, places, gradients, blocks, strict=True)
+        ):
             records = self._start(unknowns, log, free[own], filtering)
-            ws, block, spent = records[0], np.zeros((ny, len(own), len(own))), np.zeros(ny, int)
+            ws, spent = records[0], np.zeros(ny, int)
             for rows in following.follow(records, pieces):
                 if (ws.row_status[rows] & (MODEL_NOT_FINITE | MEASUREMENT_REJECTED)).any():
                     return None
@@ -170,13 +174,12 @@ class Misfit:
                 for name, factor, weights in terms:
                     slopes = np.concatenate([each.slopes(name)[rows] for each in records], axis=2)
                     slopes = (factor * slopes[..., : len(own)]).transpose(1, 0, 2)
-                    gradient[own] += np.einsum("rna,nr->a", slopes, weights)
+                    gradient += np.einsum("rna,nr->a", slopes, weights)
                     block += slopes.transpose(0, 2, 1) @ slopes
                 spent += present.sum(axis=0)
             count += int(spent.sum())
-            information[:, own[:, None], own] += block
-        finite = np.isfinite(value + gradient.sum() + information.sum())
-        return Score(float(value), gradient, information, int(count)) if finite else None
+        finite = np.isfinite(value + gradients.sum() + blocks.sum())
+        return Score(float(value), Information(blocks, gradients, places, shared), count) if finite else None
 
     def errors(self, unknowns: Floats, filtering: bool) -> list[tuple[Floats, Floats]]:
         """For each log, the readings that were expected, and the residuals with NaN for a missing one."""

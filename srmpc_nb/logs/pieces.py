@@ -18,11 +18,27 @@ _SAME_TIME = 1e-6  # samples
 
 
 class Pieces(NamedTuple):
-    stretch: Floats  # each one's length, in samples
-    reads: NDArray[np.bool_]  # whether it starts with a row of the log
-    u: Floats  # the input that acts in it
+    """An entry for each row, and for each arrival of a delayed input. It stands for pieces that are alike."""
+
+    counts: NDArray[np.int64]
+    stretch: Floats  # each piece's length, in samples
+    reads: NDArray[np.bool_]  # whether the first starts with a row of the log
+    u: Floats  # the input that acts in them
     y: Floats
     forecast: Floats
+    known: NDArray[np.bool_]  # whether `u` and `forecast` are more than stand-ins
+
+    def part(self, first: int, end: int) -> "Pieces":
+        return Pieces._make(array[first:end] for array in self)
+
+    def known_parts(self) -> list[tuple[slice, "Pieces"]]:
+        """Those that start with a row and hold no stand-in, each with its rows of the log."""
+        rows, parts = np.flatnonzero(self.reads), []
+        for edges in np.flatnonzero(np.diff(self.known, prepend=False, append=False)).reshape(-1, 2):
+            first, end = np.searchsorted(rows, edges)
+            if first < end:
+                parts.append((slice(first, end), self.part(rows[first], edges[1])))
+        return parts
 
 
 def for_logs(problem: Problem, logs: list[Log]) -> Problem:
@@ -100,7 +116,8 @@ def pieces_of(problem: Problem, log: Log) -> Pieces:
     if len(rows) > 1 and np.median(np.diff(rows)) > 50:
         warnings.warn(
             f"the log's rows are {np.median(np.diff(rows)):.0f} samples of the model apart. If dt is in "
-            "another unit of time, convert the log, as in Log(log.t / 3600, log.u, log.y, log.forecast)",
+            "another unit of time, convert the log, as in "
+            "Log(log.t / 3600, log.u, log.y, log.forecast, known=log.known)",
             stacklevel=3,
         )
     arrivals = np.concatenate([[], *(rows + delay for delay in set(problem._delays) - {0})])
@@ -109,13 +126,14 @@ def pieces_of(problem: Problem, log: Log) -> Pieces:
     events = np.union1d(rows, arrivals[apart])
     lengths = np.r_[np.diff(events), 0]
     counts = np.maximum(np.ceil(lengths - (LONGEST_PIECE - 1)), 1).astype(int)
-    starts, reads = np.repeat(events, counts), np.zeros(counts.sum(), bool)
-    reads[(counts.cumsum() - counts)[np.searchsorted(events, rows)]] = True
+    reads = np.zeros(len(events), bool)
+    reads[np.searchsorted(events, rows)] = True
     row = reads.cumsum() - 1
-    u, inputs = np.empty((len(row), model.nu)), _without_overloads(log.u)
+    u, inputs, known = np.empty((len(row), model.nu)), _without_overloads(log.u), log.known[row]
     for i, delay in enumerate(problem._delays):
-        sent = np.searchsorted(rows + delay, starts + _SAME_TIME, "right") - 1 if delay else row
-        u[:, i] = inputs[sent.clip(0), i]
+        sent = (np.searchsorted(rows + delay, events + _SAME_TIME, "right") - 1).clip(0) if delay else row
+        u[:, i] = inputs[sent, i]
+        known &= log.known[sent]
     forecast = [np.zeros((len(log), 0))]
     for name in problem.forecast:
         forecast.append(log.forecast[name].reshape(len(log), -1))
@@ -124,4 +142,4 @@ def pieces_of(problem: Problem, log: Log) -> Pieces:
                 f"the log's forecast of {name!r} must have {np.size(model.params[name])} columns"
             )
     measured = _without_overloads(np.hstack(forecast))
-    return Pieces(np.repeat(lengths / counts, counts), reads, u, log.y[row], measured[row])
+    return Pieces(counts, lengths / counts, reads, u, log.y[row], measured[row], known)

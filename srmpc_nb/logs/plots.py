@@ -32,7 +32,7 @@ def _shown(log: Log, i: int) -> Any:
 def _draw_readings(panel: Any, log: Log, i: int) -> None:
     rows = _shown(log, i)
     panel.plot(log.t[rows], log.y[rows, i], ".", color="black", markersize=1.5, label="reading", zorder=3)
-    panel.set(xlabel="time", ylabel=f"reading {i}")
+    panel.set(xlabel="time", ylabel=literal(log.reading_names[i]))
 
 
 def _draw_whiteness(panel: Any, normalised: Floats) -> None:

@@ -1,12 +1,14 @@
 """The controller's own filter over a log."""
 
+import itertools
 import math
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from ..layout.record import Record
 from ..model.checks import Floats
 from ..problem.filtering import DEFAULT_MEMORY, checked_filtering
 from ..problem.objective import chosen_objective
@@ -15,7 +17,7 @@ from ..problem.start import check_hand_derived, check_noise, initial_belief
 from ..runtime.adapted import Adapted, from_values
 from . import following, plots
 from .log import Log
-from .pieces import for_logs, pieces_of
+from .pieces import Pieces, for_logs, pieces_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -28,7 +30,7 @@ class Replay:
     x_hat: Floats  # after the row's readings
     cov: Floats  # of the states and then the learnt parameters
     params: dict[str, Floats]  # the learnt ones
-    innovation: Floats  # the readings less their prediction, and NaN where one is missing
+    innovation: Floats  # the readings less their prediction, and NaN where one is missing or an input unknown
     innovation_std: Floats  # as the filter expected it
     log_likelihood: float  # a rejected reading counts against it
     status: NDArray[np.int64]  # the bits of Status
@@ -66,28 +68,48 @@ def replay(
     pieces, ws = pieces_of(problem, log), following.new_record(problem, "replay", filtering)
     check_hand_derived(problem, ws.layout, estimate[:nx])
     following.start(ws, pieces, estimate, cov)
-    names = ("estimate", "cov", "innovation", "std", "status", "adapted")
-    fields = [getattr(ws, f"row_{name}") for name in names]
-    found = [np.empty((len(log), *each.shape[1:]), each.dtype) for each in fields]
-    done, deviance = 0, 0.0
-    with np.errstate(all="ignore"):
-        for rows in following.follow([ws], pieces):
-            residuals, used = ws.row_residual[rows], ws.row_used[rows] > 0
-            for whole, part in zip(found, fields, strict=True):
-                whole[done : done + len(residuals)] = part[rows]
-            done += len(residuals)
-            deviance += np.vdot(residuals, residuals) - np.log(ws.row_precision[rows]).sum()
-            deviance += math.log(math.tau) * used.sum()
-            left_out = ~used & np.isfinite(ws.row_innovation[rows])
-            deviance += _deviance_of_outliers(
-                ws.row_innovation[rows][left_out], ws.row_std[rows][left_out], filtering.outlier_gate
-            )
+    found, deviance = _filtered(ws, pieces, filtering.outlier_gate, None)
+    if not pieces.known.all():
+        ws = following.new_record(problem, "replay", filtering)
+        following.start(ws, pieces, estimate, cov)
+        found, deviance = _filtered(ws, pieces, filtering.outlier_gate, np.ptp(found[0][:, :nx], axis=0))
     estimates, covs, innovation, spread, status, adapted = found
     learnt = problem._estimated_params(estimates[:, nx:], pieces.forecast[pieces.reads])
     likelihood = -float(deviance) / 2
     return Replay(
         estimates[:, :nx], covs, learnt, innovation, spread, likelihood, status, from_values(adapted, nx), log
     )
+
+
+def _filtered(ws: Record, pieces: Pieces, gate: float, ranges: Floats | None) -> tuple[list[Any], float]:
+    """After an unknown input the states may be anywhere in their `ranges`, so that row tests no model."""
+    fields = [
+        getattr(ws, f"row_{name}") for name in ("estimate", "cov", "innovation", "std", "status", "adapted")
+    ]
+    reading = np.flatnonzero(pieces.reads)
+    found = [np.empty((len(reading), *each.shape[1:]), each.dtype) for each in fields]
+    lost = np.flatnonzero(np.diff(np.r_[0, (~pieces.known).cumsum()][reading])) + 1
+    cuts = [0, *(() if ranges is None else reading[lost]), len(pieces.reads)]
+    done, deviance = 0, 0.0
+    with np.errstate(all="ignore"):
+        for first, end in itertools.pairwise(cuts):
+            blind = int(first > 0)
+            if blind and ranges is not None:
+                following.widen(ws, ranges)
+            for rows in following.follow([ws], pieces.part(first, end)):
+                ws.row_innovation[:blind], ws.row_residual[:blind] = np.nan, 0
+                ws.row_precision[:blind], ws.row_used[:blind], blind = 1, 0, 0
+                residuals, used = ws.row_residual[rows], ws.row_used[rows] > 0
+                for whole, part in zip(found, fields, strict=True):
+                    whole[done : done + len(residuals)] = part[rows]
+                done += len(residuals)
+                deviance += np.vdot(residuals, residuals) - np.log(ws.row_precision[rows]).sum()
+                deviance += math.log(math.tau) * used.sum()
+                left_out = ~used & np.isfinite(ws.row_innovation[rows])
+                deviance += _deviance_of_outliers(
+                    ws.row_innovation[rows][left_out], ws.row_std[rows][left_out], gate
+                )
+    return found, deviance
 
 
 def _deviance_of_outliers(innovations: Floats, stds: Floats, gate: float) -> float:

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..model.checks import Floats
-from .misfit import Indices, Misfit, Score
+from .information import Indices
+from .misfit import Misfit, Score
 
 _ROUGH, _FINE = 1e-1, 1e-6  # what is left to gain, in squared standard errors
 _LEAST_LOG_VARIANCE = -1500.0  # of one reading: it keeps the negative log-likelihood above 0
@@ -21,13 +22,6 @@ class Found(NamedTuple):
 
 class _Arrived(Exception):
     pass
-
-
-def balanced_spectrum(information: Floats) -> tuple[Floats, Floats, Floats]:
-    """Each unknown's unit, and the eigenvalues and eigenvectors in those units."""
-    units = np.sqrt(np.where(np.diag(information) > 0, np.diag(information), 1))
-    values, vectors = np.linalg.eigh(information / units / units[:, None])
-    return units, values, vectors
 
 
 class Search:
@@ -47,23 +41,10 @@ class Search:
 
     def _left_to_gain(self, score: Score, at: Floats, lower: Floats, upper: Floats) -> float:
         """Newton's decrement, without the unknowns that a bound holds."""
-        information, unit = score.information.sum(axis=0), self.unit(score)
-        room = np.where(score.gradient > 0, at - lower, upper - at)
-        inside = ~(room * np.abs(score.gradient) < _FINE * unit)
-        units, values, vectors = balanced_spectrum(information[np.ix_(inside, inside)])
-        along = vectors.T @ (score.gradient[inside] / units)
-        return float(np.sum(along**2 / np.maximum(values, 1e-10)) / unit) if unit else 0.0
-
-    def _as_residuals(self, score: Score) -> tuple[Floats, Floats]:
-        """A few residuals and their Jacobian, with the score's value, gradient and Hessian."""
-        size = math.sqrt(2 * score.value - _LEAST_LOG_VARIANCE * score.readings * self.filtering)
-        first = score.gradient / size if size else score.gradient
-        information = score.information.sum(axis=0)
-        units = balanced_spectrum(information)[0]
-        values, vectors = np.linalg.eigh((information - np.outer(first, first)) / units / units[:, None])
-        return size * np.eye(len(first) + 1)[0], np.vstack(
-            [first, (vectors * np.sqrt(values.clip(0))).T * units]
-        )
+        unit, gradient = self.unit(score), score.gradient
+        room = np.where(gradient > 0, at - lower, upper - at)
+        inside = ~(room * np.abs(gradient) < _FINE * unit)
+        return score.information.scaled(inside.astype(float)).decrement() / unit if unit else 0.0
 
     def run(self, start: Floats, free: Indices, *, logarithms: bool, evaluations: int) -> Found:
         """With `logarithms`, each parameter and variance keeps its sign and moves by factors, which suits a
@@ -76,9 +57,7 @@ class Search:
         by_factors = (free < self.misfit.starts[0, 0]) & (origin != 0) & logarithms
         # A step of 1 in any other unknown would change the residuals by as much as they are.
         typical = first.readings if self.filtering else 2 * first.value
-        units = np.where(
-            by_factors, origin, math.sqrt(typical or 1) / balanced_spectrum(first.information.sum(axis=0))[0]
-        )
+        units = np.where(by_factors, origin, math.sqrt(typical or 1) / first.information.units())
         ends = np.array([self.lower[free], self.upper[free]])
         ratios = np.log((ends / units).clip(math.exp(-_WIDEST), math.exp(_WIDEST)))
         lower, upper = np.sort(np.where(by_factors, ratios, (ends - origin) / units), axis=0)
@@ -90,17 +69,15 @@ class Search:
             unknowns[free] = np.where(by_factors, origin * factors, origin + units * steps).clip(*ends)
             score = self.misfit.score(unknowns, free, self.filtering) if steps.any() else first
             if score is None:
-                return np.full(len(free) + 1, np.inf)
-            slopes = units * factors
-            score = score._replace(
-                gradient=score.gradient * slopes, information=score.information * slopes * slopes[:, None]
-            )
+                return np.full(first.information.places.size + 1, np.inf)
+            score = score._replace(information=score.information.scaled(units * factors))
             if score.value <= best.value:
                 left = self._left_to_gain(score, steps, lower, upper)
                 best = Found(unknowns, score.value, left < 1e4 * _FINE)
                 if left < (_ROUGH if logarithms else _FINE):
                     raise _Arrived
-            values, jacobian = self._as_residuals(score)
+            squares = 2 * score.value - _LEAST_LOG_VARIANCE * score.readings * self.filtering
+            values, jacobian = score.information.as_least_squares(squares)
             return values
 
         try:

@@ -7,7 +7,6 @@ import numpy as np
 
 from ..model.checks import Floats
 from .misfit import Misfit
-from .pieces import Pieces
 from .search import Found, Search
 
 _TRIAL_PIECES = 20_000  # of each log, while the right valley is sought
@@ -22,7 +21,7 @@ def _revived(search: Search, unknowns: Floats) -> Floats:
     """A variance that a wrong model drove to nothing is raised until it shows in the innovations again."""
     noise, revived = search.misfit.noise, unknowns.copy()
     if search.filtering and len(noise) and (score := search.misfit.score(unknowns, noise, True)):
-        shown = _SHOWS * np.sqrt(score.readings / np.diag(score.information.sum(axis=0)))
+        shown = _SHOWS * np.sqrt(score.readings / score.information.diagonal())
         revived[noise] = np.where(shown < np.inf, np.maximum(unknowns[noise], shown), unknowns[noise])
     return revived
 
@@ -95,10 +94,10 @@ def _from_guess(search: Search, guess: Floats) -> Found:
 
 def best_fit(search: Search, guess: Floats) -> Found:
     misfit = search.misfit
-    if max(len(pieces.stretch) for pieces in misfit.logs) <= _TRIAL_PIECES:
+    if max(len(pieces.counts) for pieces in misfit.logs) <= _TRIAL_PIECES:
         return _from_guess(search, guess)
     trial = copy.copy(misfit)
-    trial.logs = [Pieces._make(array[:_TRIAL_PIECES] for array in pieces) for pieces in misfit.logs]
+    trial.logs = [pieces.part(0, _TRIAL_PIECES) for pieces in misfit.logs]
     found = _from_guess(Search(trial, search.lower, search.upper, search.filtering), guess)
     whole = search.run(found.unknowns, search.everything, logarithms=False, evaluations=30)
     if whole.converged:

@@ -3,11 +3,9 @@
 import numpy as np
 
 from ..model.checks import Floats
-from .misfit import Indices, Misfit
-from .search import balanced_spectrum
+from .information import UNSEEN, Indices
+from .misfit import Misfit
 
-# An eigenvalue of the information, with a unit diagonal. Above it, a standard error says all that is needed.
-_UNSEEN = 1e-10
 _INVOLVED = 1e-3  # the share of a parameter in a direction that is not seen
 
 
@@ -30,15 +28,15 @@ def standard_errors(
     score, std = misfit.score(unknowns, free, filtering), np.zeros(len(unknowns))
     if score is None:
         return np.full(len(misfit.params), np.nan), []
-    information = score.information.sum(axis=0)
-    units, values, vectors = balanced_spectrum(information)
-    seen = values > _UNSEEN
-    root = vectors[:, seen] / np.sqrt(values[seen]) / units[:, None]
-    cov = root @ root.T
+    units, free = score.information.units(), free[: score.information.shared]
+    information, _, of_starts, _ = score.information.scaled(1 / units).eliminated()
+    values, vectors = np.linalg.eigh(information.sum(axis=0))
+    seen = values > UNSEEN
+    cov = vectors[:, seen] / values[seen] @ vectors[:, seen].T
     if not filtering:
-        cov = cov @ np.tensordot(_long_run_variances(residuals), score.information, 1) @ cov
-        cov *= score.readings / max(score.readings - seen.sum(), 1)
-    std[free] = np.sqrt(np.diag(cov).clip(0))
+        cov = cov @ np.tensordot(_long_run_variances(residuals), information, 1) @ cov
+        cov *= score.readings / max(score.readings - seen.sum() - (of_starts > UNSEEN).sum(), 1)
+    std[free] = np.sqrt(np.diag(cov).clip(0)) / units[: len(free)]
     hidden = np.abs(vectors[:, ~seen] @ vectors[:, ~seen].T) > _INVOLVED**2
     lost = np.diag(hidden) & np.isin(free, misfit.params)
     std[free[lost]] = np.inf

@@ -16,8 +16,12 @@ def with_idle_guesses(search: Search, found: Found, guess: Floats) -> Found:
     if score is None:
         return found
     least = _NO_DIFFERENCE * search.unit(score)
-    effects = np.diag(score.information.sum(axis=0)) * (found.unknowns - guess)[free] ** 2
-    for i in free[(effects < _NO_DIFFERENCE * least) & (found.unknowns != guess)[free]]:
+    effects = score.information.diagonal() * (found.unknowns - guess)[free] ** 2
+    idle = free[(effects < _NO_DIFFERENCE * least) & (found.unknowns != guess)[free]]
+    starts = search.misfit.starts
+    # Each try is a pass over all logs, so a state goes back in all of them at once.
+    groups = [*idle[idle < starts[0, 0], None], *(np.intersect1d(state, idle) for state in starts.T)]
+    for i in filter(len, groups):
         back = found.unknowns.copy()
         back[i] = guess[i]
         if search.value(back) < found.value + least:
