@@ -6,18 +6,19 @@ import numpy as np
 
 from . import checks
 from .checks import Floats
+from .realisation import System
+from .reduction import minimal
 
 _WHOLE = 1e-9  # a dead time this near to whole samples has no fraction
 
 
-class System(NamedTuple):
-    A: Floats
-    B: Floats
-    C: Floats
-    D: Floats
+class Plant(NamedTuple):
+    system: System
+    exact: System  # the same, before states were dropped by a rotation
+    discrete: bool
 
 
-def _check_sizes(A: Any, B: Any) -> None:
+def check_sizes(A: Any, B: Any) -> None:
     """Before any is copied or made dense."""
     A, B = (M.shape if hasattr(M, "shape") else (len(M),) if isinstance(M, list) else () for M in (A, B))
     checks.whole_number("the number of states", max((*A, *B[:1], 1)), 1, checks.MAX_LINEAR_STATES)
@@ -26,7 +27,7 @@ def _check_sizes(A: Any, B: Any) -> None:
 
 def matrices(A: Any, B: Any) -> tuple[Floats, Floats]:
     """From dense or sparse ones."""
-    _check_sizes(A, B)
+    check_sizes(A, B)
     A, B = (
         checks.floats(name, M.toarray() if hasattr(M, "toarray") else M) for name, M in (("A", A), ("B", B))
     )
@@ -50,92 +51,6 @@ def held(A: Floats, B: Floats, time: float) -> tuple[Floats, Floats]:
     return whole[:, : len(A)], whole[:, len(A) :]
 
 
-def _reachable(system: System) -> System:
-    """Without the states that no input moves. A system that has none is left as it is."""
-    A, basis, fresh = system.A, np.zeros((len(system.A), 0)), system.B
-    while fresh.shape[1] and basis.shape[1] < len(A):
-        fresh = fresh / np.maximum(np.linalg.norm(fresh, axis=0), 1e-300)
-        for _ in range(2):
-            fresh = fresh - basis @ (basis.T @ fresh)
-        vectors, sizes, _ = np.linalg.svd(fresh, full_matrices=False)
-        basis, fresh = np.c_[basis, vectors[:, sizes > 1e-11]], A @ vectors[:, sizes > 1e-11]
-    if basis.shape[1] >= len(A):
-        return system
-    return System(basis.T @ A @ basis, basis.T @ system.B, system.C @ basis, system.D)
-
-
-def _minimal(system: System) -> System:
-    for _ in range(2):
-        A, B, C, D = _reachable(system)
-        system = System(A.T, C.T, B.T, D.T)
-    return system
-
-
-def _joined(channels: list[list[System]]) -> System:
-    """From one system for each output and input."""
-    from scipy.linalg import block_diag
-
-    inputs = np.eye(len(channels[0]))
-    return _minimal(
-        System(
-            block_diag(np.zeros((0, 0)), *(each.A for row in channels for each in row)),
-            np.vstack([each.B @ inputs[j : j + 1] for row in channels for j, each in enumerate(row)]),
-            block_diag(*(np.hstack([each.C for each in row]) for row in channels)),
-            np.array([[each.D.item() for each in row] for row in channels]),
-        )
-    )
-
-
-def _of_quotient(numerator: Any, denominator: Any) -> System:
-    """A transfer function, in a companion form whose states are of one size."""
-    from scipy.linalg import matrix_balance
-
-    top, bottom = (
-        np.trim_zeros(checks.floats("system", np.ravel(each)), "f") for each in (numerator, denominator)
-    )
-    if len(top) > len(bottom):
-        raise ValueError("system must be proper: a numerator is of higher order than its denominator")
-    checks.whole_number("the number of states", len(bottom) - 1, 0, checks.MAX_LINEAR_STATES)
-    top, bottom = np.pad(top, (len(bottom) - len(top), 0)) / bottom[0], bottom / bottom[0]
-    order = len(bottom) - 1
-    A = np.eye(order, k=-1)
-    A[:1] = -bottom[1:]
-    A, change = matrix_balance(A, permute=False) if order else (A, A)
-    B, C = np.eye(order, 1) / np.diag(change)[:, None], (top[1:] - top[0] * bottom[1:])[None] @ change
-    return System(A, B, C, top[None, :1])
-
-
-def _read(system: Any) -> tuple[System, Any]:
-    """Its matrices, and its sample time: None if it is continuous, and True if it leaves that open."""
-    if isinstance(system, list | tuple) and system and all(isinstance(row, list | tuple) for row in system):
-        found = [[_read(channel) for channel in row] for row in system]
-        periods = {period for row in found for _, period in row}
-        if (
-            len({len(row) for row in found}) > 1
-            or len(periods) > 1
-            or any(s.D.size > 1 for row in found for s, _ in row)
-        ):
-            raise ValueError(
-                "a table of systems needs rows of one length, one dt, and one input and output in each"
-            )
-        return _joined([[channel for channel, _ in row] for row in found]), periods.pop()
-    period = getattr(system, "dt", None) or None
-    if all(hasattr(system, name) for name in "ABCD"):
-        _check_sizes(system.A, system.B)
-        return System(
-            *(np.atleast_2d(checks.floats("system", getattr(system, name))) for name in "ABCD")
-        ), period
-    system = system.to_tf() if hasattr(system, "gain") and hasattr(system, "zeros") else system
-    if not (hasattr(system, "num") and hasattr(system, "den")):
-        raise TypeError(
-            f"system must be a linear system of python-control or SciPy, or a table of them, got {system!r}"
-        )
-    if hasattr(system, "ninputs"):
-        pairs = (zip(*rows, strict=True) for rows in zip(system.num, system.den, strict=True))
-        return _joined([[_of_quotient(*pair) for pair in row] for row in pairs]), period
-    return _joined([[_of_quotient(row, system.den)] for row in np.atleast_2d(system.num)]), period
-
-
 def _dead_samples(dead_time: Any, shape: tuple[int, ...], dt: float) -> Floats:
     times = checks.floats("dead_time", dead_time)
     if (
@@ -152,26 +67,24 @@ def _dead_samples(dead_time: Any, shape: tuple[int, ...], dt: float) -> Floats:
     return np.where(np.abs(samples - samples.round()) < _WHOLE * (1 + samples), samples.round(), samples)
 
 
-def sampled(system: Any, dt: float, dead_time: Any) -> System:
+def sampled(given: Plant, dt: float, dead_time: Any) -> System:
     """The plant's states come first, and then each input's past, the latest first. y sees the input before.
 
     Outputs that differ in their dead times each get the part of the plant that they see.
     """
     from scipy.linalg import block_diag
 
-    whole, period = _read(system)
-    if period not in (None, True) and abs(period / dt - 1) > 1e-9:
-        raise ValueError(f"dt must be the discrete system's own, {period}, got {dt}")
+    whole, exact, discrete = given
     (ny, nu), dead = whole.D.shape, _dead_samples(dead_time, whole.D.shape, dt)
     checks.whole_number("the number of outputs", ny, 1, checks.MAX_READINGS)
     checks.whole_number("the number of inputs", nu, 1, checks.MAX_INPUTS)
-    if period and (dead % 1).any():
+    if discrete and (dead % 1).any():
         raise ValueError(f"a discrete system's dead_time must be whole samples of {dt}, got {dead_time}")
-    if period and ((whole.D != 0) & (dead == 0)).any():
+    if discrete and ((whole.D != 0) & (dead == 0)).any():
         raise ValueError(
             "readings are taken before the input acts, so a discrete system needs D = 0 or a dead_time"
         )
-    read_late = np.where(whole.D != 0, np.floor(dead) + (not period), 0)
+    read_late = np.where(whole.D != 0, np.floor(dead) + (not discrete), 0)
     lengths = np.maximum(np.ceil(dead), read_late * (read_late > 1)).max(axis=0)
     if lengths.sum() > checks.MAX_LINEAR_STATES:
         raise ValueError(
@@ -188,14 +101,14 @@ def sampled(system: Any, dt: float, dead_time: Any) -> System:
     feeds, sensors = [], []
     for delays in np.unique(dead, axis=0):
         sees = (dead == delays).all(axis=1)
-        part = whole if sees.all() else _minimal(whole._replace(C=whole.C * sees[:, None]))
+        part = whole if sees.all() else minimal(whole.seen_by(sees), exact.seen_by(sees), discrete)
         states = memory + len(part.A) + sum(map(len, blocks))
         checks.whole_number("the number of states", states, 0, checks.MAX_LINEAR_STATES)
-        blocks.append(part.A if period else held(part.A, part.B, dt)[0])
+        blocks.append(part.A if discrete else held(part.A, part.B, dt)[0])
         feeds.append(np.zeros((len(part.A), memory + nu)))
         sensors.append(part.C)
         for j, delay in enumerate(delays):
-            newer = part.B if period else held(part.A, part.B, dt * (1 - delay % 1))[1]
+            newer = part.B if discrete else held(part.A, part.B, dt * (1 - delay % 1))[1]
             feeds[-1] += newer[:, j : j + 1] * past(j, np.floor(delay))
             if delay % 1:
                 feeds[-1] += (held(part.A, part.B, dt)[1] - newer)[:, j : j + 1] * past(j, np.ceil(delay))

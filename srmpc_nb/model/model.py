@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..layout.constants import MOST_SUBSTEPS
-from . import checks, linear
+from . import checks, linear, lti
 from .checks import Floats
 from .equations import Equations, Function
 from .signature import Signature, Value, flat, parameter_values
@@ -151,7 +151,7 @@ class Model:
         `measure`, plus the parameter "bias", which is 0. Learn that to track them with no offset.
         """
         dt = checks.real_number("dt", dt, positive=True)
-        A, B, C, D = linear.sampled(system, dt, dead_time)
+        A, B, C, D = linear.sampled(lti.read(system, dt), dt, dead_time)
         return cls._of_matrices(np.c_[A, B], np.c_[C, D], dt, None, input_names)
 
     @classmethod
