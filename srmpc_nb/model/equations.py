@@ -48,12 +48,15 @@ class Equations:
         return equations
 
     @classmethod
-    def linear(cls, signature: Signature, J: Floats, sensor: Floats | None) -> "Equations":
-        """The matrices act on (x, u), and the parameters are added to the readings."""
+    def linear(
+        cls, signature: Signature, J: Floats, sensor: Floats | None, rest: Any = 0, readings: Any = 0
+    ) -> "Equations":
+        """The matrices act on (x, u, p) less `rest`, where the sensor gives these `readings`."""
         equations, point = cls(signature), signature.symbols()
-        for name, matrix, offset in (("rhs", J, 0), ("measure", sensor, point[2])):
+        deviation = ca.vertcat(*point) - ca.DM(rest)
+        for name, matrix, offset in (("rhs", J, 0), ("measure", sensor, readings)):
             if matrix is not None:
-                rows = ca.densify(ca.mtimes(ca.sparsify(ca.DM(matrix)), ca.vertcat(*point[:2])) + offset)
+                rows = ca.densify(ca.mtimes(ca.sparsify(ca.DM(matrix)), deviation) + ca.DM(offset))
                 entries: Entries = {(i,): rows[i] for i in range(len(matrix))}
                 equations.traced[name] = Traced.of((len(matrix),), entries, point)
         if sensor is not None:

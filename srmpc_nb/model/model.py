@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..layout.constants import MOST_SUBSTEPS
-from . import checks, linear, lti
+from . import bias, checks, inputs, linear, lti
 from .checks import Floats
 from .equations import Equations, Function
 from .signature import Signature, Value, flat, parameter_values
@@ -139,27 +139,45 @@ class Model:
             raise ValueError("a continuous plant needs dt, the sample time")
         dt = None if dt is None else checks.real_number("dt", dt, positive=True)
         A, B = linear.held(A, B, dt) if continuous and dt else (A, B)
-        return cls._of_matrices(np.c_[A, B], None, dt, state_names, input_names)
+        model = cls._sampled(*B.shape, dt, None, state_names, input_names)
+        return model._with(Equations.linear(model._signature, np.c_[A, B], None))
 
     @classmethod
     def from_lti(
-        cls, system: Any, *, dt: float, dead_time: ArrayLike = 0, input_names: Sequence[str] | None = None
+        cls,
+        system: Any,
+        *,
+        dt: float,
+        dead_time: ArrayLike = 0,
+        operating_point: tuple[ArrayLike, ArrayLike] | None = None,
+        disturbances: Mapping[str, int | str | Sequence[int | str]] | None = None,
+        input_names: Sequence[str] | None = None,
     ) -> "Model":
         """A system of python-control or SciPy, or a table of them by output and input.
 
         `dead_time` is one time or a matrix (output, input), in the unit of `dt`. The outputs become
         `measure`, plus the parameter "bias", which is 0. Learn that to track them with no offset.
+        `operating_point=(u, y)` is where the state 0 rests. `disturbances={name: input}` makes those inputs
+        parameters, to be forecast or learnt.
         """
         dt = checks.real_number("dt", dt, positive=True)
         A, B, C, D = linear.sampled(lti.read(system, dt), dt, dead_time)
-        return cls._of_matrices(np.c_[A, B], np.c_[C, D], dt, None, input_names)
+        (ny, count), own_names = D.shape, getattr(system, "input_labels", ())
+        parts = inputs.divided(count, {} if disturbances is None else disturbances, input_names, own_names)
+        u, y = inputs.at_rest((0, 0) if operating_point is None else operating_point, parts, ny)
+        params = {"bias": np.zeros(ny)} | {name: u[group] for name, group in parts.disturbances.items()}
+        model = cls._sampled(len(A), len(parts.moved), dt, params, None, parts.names)
+        J = np.c_[A, B[:, parts.moved], bias.state_gain(A, C), B[:, parts.disturbed]]
+        sensor = np.c_[C, D[:, parts.moved], np.eye(ny), D[:, parts.disturbed]]
+        rest = np.r_[np.zeros(len(A)), u[parts.moved], flat(model._params)]
+        return model._with(Equations.linear(model._signature, J, sensor, rest, y))
 
     @classmethod
-    def _of_matrices(cls, J: Floats, sensor: Floats | None, dt: float | None, *names: Any) -> "Model":
-        params = None if sensor is None else {"bias": np.zeros(len(sensor))}
-        model = cls._start(len(J), J.shape[1] - len(J), None, 1, "rk4", params, *names)
+    def _sampled(cls, nx: int, nu: int, dt: float | None, params: Any, *names: Any) -> "Model":
+        """A discrete map that knows its sample time."""
+        model = cls._start(nx, nu, None, 1, "rk4", params, *names)
         vars(model).update(dt=dt)
-        return model._with(Equations.linear(model._signature, J, sensor))
+        return model
 
     @classmethod
     def _start(
@@ -170,8 +188,8 @@ class Model:
         substeps: int | None,
         integrator: str,
         params: Any,
-        states: Any,
-        inputs: Any,
+        state_names: Any,
+        input_names: Any,
     ) -> "Model":
         nx = checks.whole_number("nx", nx, 1, checks.MAX_LINEAR_STATES)
         nu = checks.whole_number("nu", nu, 1, checks.MAX_INPUTS)
@@ -188,8 +206,8 @@ class Model:
             dt=dt,
             substeps=substeps,
             integrator="map" if dt is None else integrator,
-            state_names=checks.labels("state_names", states, nx, "x"),
-            input_names=checks.labels("input_names", inputs, nu, "u"),
+            state_names=checks.labels("state_names", state_names, nx, "x"),
+            input_names=checks.labels("input_names", input_names, nu, "u"),
             _params=values,
             _signature=Signature.of(nx, nu, values),
         )

@@ -85,7 +85,7 @@ def _cancellation(roots: Any) -> float:
 
 
 def _in_sections(zeros: Any, poles: Any) -> System:
-    """A chain of parts of first and second order, each of which hands on a signal of the size of its rates."""
+    """A chain of parts of first and second order, with states of one size."""
     from scipy.signal import zpk2sos
 
     A, B, C, D = np.zeros((0, 0)), np.zeros((0, 1)), np.zeros((1, 0)), np.ones((1, 1))

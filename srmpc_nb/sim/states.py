@@ -24,7 +24,7 @@ def are_scaled_apart(ours: Model, theirs: Model) -> bool:
     """Whether both realise transfer functions, and one state gives other outputs in each."""
     if ours._equations is theirs._equations or not (_is_realisation(ours) and _is_realisation(theirs)):
         return False
-    return not np.array_equal(_sensor_matrix(ours), _sensor_matrix(theirs))
+    return not np.array_equal(_sensor(ours, theirs), _sensor(theirs, ours))
 
 
 def namesakes(ours: Model, theirs: Model) -> tuple[list[int], list[int]]:
@@ -35,9 +35,11 @@ def namesakes(ours: Model, theirs: Model) -> tuple[list[int], list[int]]:
 
 def _is_realisation(model: Model) -> bool:
     """Of a transfer function, by `from_lti`. Its states mean only what its sensor makes of them."""
-    return bool(model.ny and model.dt and model.integrator == "map" and list(model.params) == ["bias"])
+    return bool(model.ny and model.dt and model.integrator == "map" and list(model.params)[:1] == ["bias"])
 
 
-def _sensor_matrix(model: Model) -> checks.Floats:
-    origin = np.zeros(model.nx), np.zeros(model.nu), flat(model._params)
-    return model._equations.evaluate("measure_jacobian", *origin)
+def _sensor(model: Model, other: Model) -> checks.Floats:
+    """Its matrix, beside its readings at the origin. Parameters that both have are the plant's in both."""
+    params = {name: value * (name not in other._params) for name, value in model._params.items()}
+    origin = np.zeros(model.nx), np.zeros(model.nu), flat(params)
+    return np.column_stack([model._equations.evaluate(n, *origin) for n in ("measure_jacobian", "measure")])
