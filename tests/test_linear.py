@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from cases import BACK_ENDS, linear_problem
 from scipy import signal, sparse
+from transfer import step_responses
 
 import srmpc_nb as sr
 
@@ -21,20 +22,6 @@ def test_a_continuous_plant_is_discretised_exactly():
     problem = sr.Problem(model, horizon=3, Q=1, R=1, W=1, V=1)
     x, u = sr.steady_state(problem, {0: 1})
     np.testing.assert_allclose(A @ x + B @ u, 0, atol=1e-12)
-
-
-def step_responses(model, samples):
-    """(output, input, sample), from the model's matrices, so that no size has to be compiled."""
-    x, u = np.zeros(model.nx), np.zeros(model.nu)
-    J, C = (
-        model._equations.evaluate(name, x, u, model.params["bias"])
-        for name in ("jacobian", "measure_jacobian")
-    )
-    states, found = np.zeros((model.nx, model.nu)), []
-    for k in range(samples):
-        found.append(C @ np.r_[states, np.eye(model.nu) * (k > 0)])
-        states = J @ np.r_[states, np.eye(model.nu)]
-    return np.moveaxis(found, 0, -1)
 
 
 GAINS, LAGS, DEAD = np.array([[[12.8, -18.9], [6.6, -19.4]], [[16.7, 21], [10.9, 14.4]], [[1, 3], [7, 3]]])
