@@ -109,7 +109,7 @@ def in_units(system, u, y, time):
 def tracking(model, u=1, y=1, **settings):
     goal = {"outputs": model.measure, "output_ref": 21 * y, "output_weight": 1 / y**2, "R_du": 5 / u**2}
     problem = sr.Problem(model, horizon=20, u_ref=50 * u, W=0, V=1e-10 * y**2, **goal, **settings)
-    return sr.Controller(problem, [0, 0], 0)
+    return sr.Controller(problem, [0, 0], 0, objective="nominal")  # adaptation would hide an offset
 
 
 @pytest.mark.parametrize(("u", "y", "dt"), [(1, 1, 1), (1e-5, 1e6, 1e-3)])
