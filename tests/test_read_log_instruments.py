@@ -98,6 +98,8 @@ AUTUMN = [f"27.10.2024 {clock}" for clock in ("01:00", "02:00", "02:00", "03:00"
         (stamped(20240131, 20240201), {"time_format": "%Y%m%d"}, [0, 86400]),
         (stamped(20240131, 20240201), {"time_format": "number"}, [20240131, 20240201]),
         (stamped(105958, 105959, 110000, 110001), {"time_format": "%H%M%S"}, [0, 1, 2, 3]),
+        (stamped(10558, 10559, 10600, 10601), {"time_format": "%H%M%S"}, [0, 1, 2, 3]),
+        (stamped(130, 145, 200, 215), {"time_format": "%H%M"}, [0, 900, 1800, 2700]),
         (stamped(45363.99988426, 45363.99991898), {"time_format": "days"}, [0, 3]),
         (stamped(45363.5, 45363.66666667, 45363.83333333), {"time_format": "days"}, [0, 14400, 28800]),
         (stamped("2024/060 23:00", "2024/060 24:00"), {"time_format": "%Y/%j %H:%M"}, [0, 3600]),
@@ -111,7 +113,8 @@ AUTUMN = [f"27.10.2024 {clock}" for clock in ("01:00", "02:00", "02:00", "03:00"
 )
 def test_the_error_names_the_argument_that_reads_the_file(read, text, option, seconds):
     options, needed = {"time": 0, "readings": 1} | option, next(iter(option))
-    with pytest.raises(ValueError, match=f"{needed}="):
+    advice = repr(option[needed]) if str(option[needed]).startswith("%H") else ""
+    with pytest.raises(ValueError, match=f"{needed}={advice}"):
         read(text, **options | {needed: None})
     assert read(text, **options).t.tolist() == seconds
 
@@ -140,6 +143,8 @@ def test_times_that_need_no_argument(read, times, seconds):
         (stamped(0, 1), {"timezone": "UTC"}, "line 2.*does not apply"),
         (stamped("1 Jan", "2 Jab"), {"time_format": "%Y %b"}, "line 2.*does not match"),
         ("u,y\n0,1\n,\n1,5\n", {"time": None, "dt": 1}, "line 3.*lost sample"),
+        ("t,y\n0,1\n1,3\nAverage,2\n", {"time": None, "dt": 1}, "line 4.*summary"),
+        (stamped("10:00:00", "10:00:01", "Total"), {}, "line 4.*delete the row"),
         ("t,y\n0,900mV\n1,1.1V\n", {}, "line 3.*like the rest"),
         ("t,y\n0,0.5\n1,on\n", {}, "line 3.*like the rest"),
         ("t,y\n0,1\nrestarted\n1,2\n", {}, "line 3.*no sample"),

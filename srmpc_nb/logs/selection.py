@@ -9,7 +9,7 @@ import numpy as np
 
 from ..model import checks
 from ..model.checks import Floats
-from .cells import is_unknown
+from .cells import is_unknown, shown
 from .column import Column
 from .numbers import read_numbers
 from .source import Key, Unreadable
@@ -69,6 +69,12 @@ class Selection:
             raise Unreadable(
                 f"line {table.empty_lines[0]}: with dt, an empty row may be a lost sample, which would shift "
                 "all later ones. Write NaN in it, or delete it"
+            )
+        if table.odd_end:
+            line, cells = table.odd_end
+            raise Unreadable(
+                f"line {line}: {shown(cells[0])} may start a summary and not a sample. Delete the row if so, "
+                "or else empty that cell"
             )
         return np.arange(len(lines), dtype=float) * float(self.dt)
 

@@ -23,6 +23,7 @@ class Table:
     separator: str
     first_cells: str = ""  # of all columns, chosen or not, one on a line
     empty_lines: list[int] = field(default_factory=list)  # the first that may be a sample, if any
+    odd_end: Row | None = None  # a last row that starts with words, where the first starts with a value
 
 
 def read_table(source: Source, keys: list[Key], header_line: int | None) -> Table:
@@ -42,6 +43,9 @@ def read_table(source: Source, keys: list[Key], header_line: int | None) -> Tabl
         last_row = block[-1]
         for index, column in columns.items():
             column.extend([c[index] if index < len(c) else "" for c in block], source.separator == WORKBOOK)
+    first_row = next(cells for line, cells in texts if line == layout.first_line)
+    if is_value(first_row[0]) and is_text(_texts(last_row)[0]):
+        table.odd_end = lines[-1], last_row
     if source.open_line == lines[-1] and len(last_row) - 1 in columns:
         _check_last_cell(columns[len(last_row) - 1])
     return table

@@ -23,7 +23,7 @@ _AFTER_CLOCK = re.compile(
     r"\s*(?:(?P<half>[ap])\.? ?m\b\.?)?\s*(?P<name>[a-z]{1,5})?\s*"
     r"(?:(?P<sign>[+\-−])(?P<hours>\d\d?):?(?P<minutes>[0-5]\d)?(?:\s*[a-z]{3,5})?)?(?P<year>\s+\d{4})?"
 )
-_NO_TIME = f"is not a time in a known spelling. {GIVE_FORMAT}"
+_NO_TIME = f"is not a time in a known spelling. {GIVE_FORMAT}, or delete the row if it is no sample"
 _TIMELESS = "leaves the row without a time"
 
 
@@ -99,7 +99,7 @@ def _form_in_disguise(times: Floats) -> str | None:
     # As a clock, 105959 and 110000 are a second apart.
     on_a_clock = np.diff(times // 10000 * 3600 + times // 100 % 100 * 60 + times % 100)
     if len(steps) > 2 and (times % 100 < 60).all() and np.ptp(on_a_clock) <= 2 and np.ptp(steps) >= 38:
-        return "%H%M%S"
+        return "%H%M" if times.max() < 2400 else "%H%M%S"
     return None
 
 
@@ -111,6 +111,10 @@ def _formatted(column: Column, form: str, timezone: str | None) -> Floats:
     import pandas as pd
 
     cells = pd.Series(list(column), dtype=object)
+    if re.fullmatch(
+        "(%[ymdHMS])+", form
+    ):  # a number drops the 0 of 010500, which pandas would take for 10:50
+        cells = cells.str.zfill(len(form))
     early = cells.str.replace(r"(?<=[\sT])24(?=:00(:00)?$)", "00", regex=True)  # a day may end at 24:00
     stamps = pd.to_datetime(early, format=form.strip(), errors="coerce", utc=True).dt.tz_convert(None)
     column.refuse_any(stamps.isna(), f"does not match time_format={form!r}")
