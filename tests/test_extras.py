@@ -1,4 +1,4 @@
-"""One use of each extra, which CI also runs on the lowest versions that are allowed."""
+"""One use of each extra that has no quick tests of its own. CI also runs it on the lowest versions."""
 
 import io
 import os
