@@ -4,7 +4,7 @@ import control
 import numpy as np
 import pytest
 from scipy import signal
-from transfer import step_responses, value_at
+from transfer import evaluated, step_responses, value_at
 
 import srmpc_nb as sr
 
@@ -107,6 +107,17 @@ def test_a_shared_integrator_stays_one_state_in_odd_units():
     t = np.arange(10)
     assert model.nx == 2
     np.testing.assert_allclose(step_responses(model, 10)[0] / [[1], [1e-14]], [t, t + np.expm1(-t)])
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_an_output_has_one_state_for_an_unstable_pole_in_any_units(seed):
+    """A second could not be seen, and would grow for ever."""
+    rng = np.random.default_rng(seed)
+    dt, gains = 10 ** rng.uniform(-4, 4), 10 ** rng.uniform(-6, 6, 3)
+    row = [signal.lti([], np.array([0.1, -rng.uniform(0.05, 1)]) / dt, gain / dt**2) for gain in gains]
+    model = sr.Model.from_lti([row], dt=dt)
+    poles = np.linalg.eigvals(evaluated(model, "jacobian")[:, : model.nx])
+    assert poles[np.abs(poles) > 1] == pytest.approx([np.exp(0.1)])
 
 
 def test_states_in_odd_units_survive_dead_times():

@@ -24,10 +24,19 @@ def minimal(system: System, exact: System, discrete: bool) -> System:
     wanted = np.array([exact.C @ _states_at(exact, z) for z in points])
     sizes = np.max([np.abs(exact.C) @ np.abs(_states_at(exact, z)) for z in points], axis=0)
     allowed = _ERROR * np.where(sizes > 0, sizes, sizes[sizes > 0].min(initial=np.inf))
-    for each in (_rotated(system), _rotated_in_like_units(exact, sizes, rest)):
-        if (np.abs([each.C @ _states_at(each, z) for z in points] - wanted) <= allowed).all():
-            return each
-    return exact
+    faithful = [
+        each
+        for each in (_rotated(system), _rotated_in_like_units(exact, sizes, rest))
+        if (np.abs([each.C @ _states_at(each, z) for z in points] - wanted) <= allowed).all()
+    ]
+
+    def lasting_modes(each: System) -> int:
+        """A spare state that decays does no harm. One that does not is beyond any filter or input."""
+        poles = np.linalg.eigvals(each.A)
+        growth = np.abs(poles) - 1 if discrete else poles.real
+        return int((growth > -1e-3 * np.abs(points - rest).min()).sum())
+
+    return min([*faithful, exact], key=lasting_modes)
 
 
 def _reachable(system: System) -> System:
