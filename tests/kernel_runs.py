@@ -15,7 +15,8 @@ import compilers
 import numpy as np
 
 from srmpc_nb.compiler import build, pipeline
-from srmpc_nb.compiler.c_source import DOUBLE, CPrinter
+from srmpc_nb.compiler.c_dialect import DOUBLE
+from srmpc_nb.compiler.c_source import CPrinter
 from srmpc_nb.compiler.parts import Window
 from srmpc_nb.compiler.specialise import Specialiser
 from srmpc_nb.compiler.tree import INT, REAL, Cell, Storage

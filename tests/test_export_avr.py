@@ -11,7 +11,8 @@ from compilers import ROOT, build, require
 from exported import Exported
 
 import srmpc_nb as sr
-from srmpc_nb.compiler.c_source import SINGLE, CPrinter
+from srmpc_nb.compiler.c_dialect import SINGLE
+from srmpc_nb.compiler.c_source import CPrinter
 
 CHIP = "atmega2560"
 

@@ -2,11 +2,11 @@
 
 import math
 from collections import Counter
-from string import Template
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
-
+from .c_constants import CONSTANT_MACROS
+from .c_dialect import DOUBLE, HELPERS, WHOLE, Dialect
+from .c_maths import missing_maths
 from .tree import (
     BOOL,
     INT,
@@ -34,7 +34,6 @@ from .tree import (
     walk,
 )
 
-WHOLE = "int32_t"  # kernels count on 32 bits, and an `int` may have 16
 _SURE_INT = 2**15 - 1
 
 # How tightly each binds. Logic and bits share a level, so that they get the brackets that compilers want.
@@ -50,23 +49,6 @@ _INFIX = {
 _PREFIX = {"neg": "-", "not": "!", "~": "~", "int": f"({WHOLE})"}
 _CALLED = {"min": "smaller", "max": "larger", "%": "floor_mod", "//": "floor_div", "isnan": "is_nan"}
 
-HELPERS = {
-    "smaller": "static $real smaller($real a, $real b) { return b < a ? b : a; }",
-    "larger": "static $real larger($real a, $real b) { return b > a ? b : a; }",
-    "smaller_int": "static $whole smaller_int($whole a, $whole b) { return b < a ? b : a; }",
-    "larger_int": "static $whole larger_int($whole a, $whole b) { return b > a ? b : a; }",
-    "abs_int": "static $whole abs_int($whole a) { return a < 0 ? -a : a; }",
-    # C rounds a quotient towards 0, and Python down.
-    "floor_div_int": "static $whole floor_div_int($whole a, $whole b) "
-    "{ return a / b - (a % b != 0 && (a < 0) != (b < 0)); }",
-    "floor_mod_int": "static $whole floor_mod_int($whole a, $whole b) "
-    "{ return a % b + (a % b != 0 && (a < 0) != (b < 0) ? b : 0); }",
-    # These read the bits, since a compiler that assumes away NaN deletes a comparison.
-    "is_nan": "static int is_nan($real a) "
-    "{ union { $real real; $bits bits; } as = {a}; return ($bits)(as.bits << 1) > $infinity << 1; }",
-    "is_finite": "static int is_finite($real a) "
-    "{ union { $real real; $bits bits; } as = {a}; return (as.bits & $infinity) != $infinity; }",
-}
 _KEYWORDS = """auto break case char const continue default do double else enum extern float for goto if inline
 int long register restrict return short signed sizeof static struct switch typedef union unsigned void
 volatile while"""
@@ -92,54 +74,6 @@ def comment(text: str) -> str:
         + text.replace("*/", "* /").replace("/*", "/ *").replace("\n", "\n   ").replace("   \n", "\n")
         + " */"
     )
-
-
-class Dialect(NamedTuple):
-    """How real numbers are written."""
-
-    real: str
-    suffix: str  # of its constants, and of its functions in math.h
-    limits: str  # how its macros in float.h start
-    dtype: np.dtype[Any]
-
-    def type_of(self, kind: str | None) -> str:
-        return "void" if kind is None else self.real if kind == REAL else WHOLE
-
-    def helper(self, name: str) -> str:
-        size = self.dtype.itemsize
-        infinity = np.array(np.inf, self.dtype).view(f"u{size}").item()
-        return Template(HELPERS[name]).substitute(
-            real=self.real, whole=WHOLE, bits=f"uint{8 * size}_t", infinity=f"0x{infinity:X}u"
-        )
-
-    def number(self, value: Any) -> str:
-        """One that is out of range becomes the nearest that is not."""
-        if not isinstance(value, float | np.floating):
-            return str(int(value))
-        if not math.isfinite(value):
-            return repr(float(value)).replace("inf", "INFINITY").replace("nan", "NAN")
-        most = float(np.finfo(self.dtype).max)
-        return str(self.dtype.type(min(max(float(value), -most), most))) + self.suffix
-
-    def initialiser(self, values: Any, indent: str = "") -> str:
-        if np.ndim(values) == 0:
-            return self.number(values[()])
-        if np.ndim(values) == 1:
-            return "{" + (", ".join(map(self.number, values)) or "0") + "}"
-        inner = indent + "    "
-        rows = values if len(values) else np.zeros((1, *values.shape[1:]), values.dtype)
-        return "{\n" + "".join(f"{inner}{self.initialiser(row, inner)},\n" for row in rows) + indent + "}"
-
-    def declaration(self, name: str, storage: Storage) -> str:
-        lengths = "".join(f"[{max(length, 1)}]" for length in storage.stored_shape)
-        return f"{self.type_of(storage.kind)} {name}{lengths}"
-
-    def constant(self, name: str, storage: Storage, values: Any, indent: str = "") -> str:
-        return f"static const {self.declaration(name, storage)} = {self.initialiser(values, indent)};"
-
-
-DOUBLE = Dialect("double", "", "DBL", np.dtype(np.float64))
-SINGLE = Dialect("float", "f", "FLT", np.dtype(np.float32))
 
 
 def _clearing(storage: Storage) -> list[Statement]:
@@ -202,6 +136,7 @@ class CPrinter:
         self.tables: dict[str, Storage] = {}
         self.constants: dict[str, int] = {}
         self.helpers: set[str] = set()
+        self._called: set[str] = set()
 
     def function(self, kernel: Kernel) -> str:
         self._scopes: list[dict[Any, str]] = [{}]
@@ -228,8 +163,10 @@ class CPrinter:
         tables = (
             dialect.constant(f"{name}_table", table, table.content) for name, table in self.tables.items()
         )
-        helpers = map(dialect.helper, sorted(self.helpers))
-        return "\n".join([*[f"enum {{\n{constants}\n}};"] * bool(constants), *tables, "", *helpers])
+        support = dialect.filled(CONSTANT_MACROS + "\n" + missing_maths(self._called))
+        enumeration = [f"enum {{\n{constants}\n}};"] * bool(constants)
+        helpers = (dialect.filled(HELPERS[name]) for name in sorted(self.helpers))
+        return "\n".join([support, *enumeration, *tables, "", *helpers])
 
     def _declare(self, item: Variable | Storage) -> str:
         """A name that hides no other."""
@@ -325,17 +262,16 @@ class CPrinter:
                     offset = operate("+", operate("*", offset, length), index)
                 return f"{self._name(storage.content)}[{self._text(offset)}]"
             case Cell(storage, indices):
-                if storage.home == "table":
-                    self.tables[storage.name] = storage
-                start = {
-                    "field": f"ws->{self._paths.get(storage.name, storage.name)}",
-                    "table": f"{storage.name}_table",
-                }
-                name = start.get(storage.home) or self._name(storage)
                 texts = [self._text(index) for index in indices]
                 if storage.triangular:
                     texts[-2:] = [self._in_triangle(*indices[-2:])]
-                return name + "".join(f"[{text}]" for text in texts)
+                entry = "".join(f"[{text}]" for text in texts)
+                if storage.home == "table":
+                    self.tables[storage.name] = storage
+                    return f"SRMPC_{'REAL' if storage.kind == REAL else 'INT'}({storage.name}_table, {entry})"
+                if storage.home == "field":
+                    return f"ws->{self._paths.get(storage.name, storage.name)}{entry}"
+                return self._name(storage) + entry
             case Named() if self._can_name(value):
                 return value.name
         return self._dialect.number(value)
@@ -382,6 +318,7 @@ class CPrinter:
         function = "fabs" if name == "abs" and operation.kind != INT else _CALLED.get(name, name)
         function += "_int" if operation.kind == INT else ""
         self.helpers |= {function} & set(HELPERS)
+        self._called.add(function)
         function += "" if function in HELPERS else self._dialect.suffix
         if name in ("fabs", "isnan"):  # compilers object to an integer here
             arguments = (operate("float", arguments[0]),)

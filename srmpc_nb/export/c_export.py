@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 
 from ..compiler import lifetimes
-from ..compiler.c_source import DOUBLE, SINGLE, CPrinter, Dialect
+from ..compiler.c_dialect import DOUBLE, SINGLE, Dialect
+from ..compiler.c_source import CPrinter
 from ..compiler.simplify import drop_unread_fields
 from ..compiler.specialise import Specialiser
 from ..compiler.tree import INT, Call, Cell, Count, Kernel, mentioned, walk

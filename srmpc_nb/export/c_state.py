@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..compiler.c_source import Dialect
+from ..compiler.c_dialect import Dialect
 from ..compiler.tree import size_of
 from ..layout.layout import Layout
 from ..problem.problem import Problem

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..compiler.c_source import WHOLE, Dialect
+from ..compiler.c_dialect import WHOLE, Dialect
 from ..compiler.placement import Need, placed
 from ..compiler.tree import REAL, Storage
 from ..layout.layout import Layout
@@ -70,7 +70,7 @@ class Struct:
                 steps.append(f"ws->{name} = {dialect.number(value[()])};")
             else:
                 tables.append(dialect.constant(name, storage, value, "    "))
-                steps.append(f"memcpy(ws->{name}, {name}, sizeof {name});")
+                steps.append(f"SRMPC_LOAD(ws->{name}, {name});")
         return "\n".join("    " + line for line in tables + steps)
 
 

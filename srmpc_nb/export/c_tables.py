@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..compiler.c_source import Dialect
+from ..compiler.c_dialect import Dialect
 from ..model.checks import Floats
 from ..problem.lowering import tables_of
 from ..runtime.controller import Controller
 
 _CALLS = {
-    "start_tables": "for (int i = 0; i < TABLES; i++) ws->next_row[i] = tables[i].start;",
+    "start_tables": "for (int i = 0; i < TABLES; i++) ws->next_row[i] = TABLE(i, start);",
     "play_tables": "play_tables(ws);",
     "stop_table": "stop_table(ws, track);",
     "save_places": "next = put_places(ws, next);",
@@ -56,7 +56,7 @@ def table_parts(tables: list[Table], name: str, dialect: Dialect) -> dict[str, s
         last = table.first + len(table.rows) - 1
         members = table.track, table.lag, table.start, table.first, last, at
         entries.append(f"    {{{', '.join(map(str, members))}, 0x{table.identity:08X}u}},")
-        numbers += [f"    {', '.join(map(dialect.number, row))}," for row in table.rows]
+        numbers += [f"    {', '.join(map(dialect.entry, row))}," for row in table.rows]
         at += table.rows.size
     parts = {"name": name, "real": dialect.real, "count": len(tables)}
     parts |= {"entries": "\n".join(entries), "numbers": "\n".join(numbers)}

@@ -14,7 +14,7 @@ from string import Template
 from typing import Any
 from xml.etree import ElementTree
 
-from ..compiler.c_source import DOUBLE
+from ..compiler.c_dialect import DOUBLE
 from ..kernels.codes import PREPARED
 from ..model import checks
 from ..runtime.controller import Controller
