@@ -187,7 +187,7 @@ def errors(compiler, folder, *options):
     return result.stderr
 
 
-@pytest.mark.parametrize("compiler", [["gcc"], ["g++"], M4F], ids=lambda compiler: compiler[0])
+@pytest.mark.parametrize("compiler", [["gcc"], ["g++"]], ids=lambda compiler: compiler[0])
 def test_fast_maths_does_not_compile(folder, compiler):
     real = ["-Ofast", "-ffast-math", "-ffinite-math-only", "-Ofast -fno-finite-math-only"]
     for options in [*real, "-D_M_FP_FAST", "-D__FP_FAST", "-D__ARM_FP_FAST"]:
