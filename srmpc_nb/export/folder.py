@@ -1,5 +1,6 @@
 """Decide what an export may write into a folder that may also hold the user's own files and edits."""
 
+import contextlib
 import errno
 import itertools
 import os
@@ -49,6 +50,22 @@ def write_folder(
     }
     replace_together(backups | contents)
     return tuple(contents), tuple(backups)
+
+
+def controller_headers(folder: Path) -> list[str]:
+    """The names of the headers that exports have left there."""
+    found = []
+    for path in folder.glob("*.h"):
+        with contextlib.suppress(OSError):  # the user's own need not be readable
+            if re.fullmatch(r"\w+", path.stem, re.ASCII) and _is_a_controllers(path):
+                found.append(path.name)
+    return found
+
+
+def _is_a_controllers(header: Path) -> bool:
+    """A copy under another name does not."""
+    content = _read(header) if header.is_file() else b""
+    return bool(_SIGNATURE.search(content)) and f"#define {header.stem}_CONTROLLER_H".encode() in content
 
 
 def _read(path: Path) -> bytes:

@@ -5,7 +5,7 @@ from pathlib import Path
 from string import Template
 from typing import Any
 
-from .folder import SEAL
+from .folder import SEAL, controller_headers
 
 _TEMPLATES = Path(__file__).parent / "templates"
 
@@ -26,6 +26,8 @@ def packaging_files(folder: Path, parts: dict[str, Any], dt: float | None) -> di
         f"{name}_ffi.py": "binding.py.in",
     }
     parts = parts | _period(dt) | {"seal": SEAL, "library": _library_name(folder) or name}
+    # Without this list, Arduino's "Include Library" adds every header, and the link's does not build on AVR.
+    parts["includes"] = ",".join(sorted({f"{name}.h", *controller_headers(folder)}))
     return {
         file: _Template((_TEMPLATES / template).read_text(encoding="utf-8")).substitute(parts)
         for file, template in templates.items()
