@@ -58,3 +58,15 @@ def test_a_stack_overflow_faults_and_is_named(board, order, fault, tmp_path):
     with EXAMPLE["emulated"](firmware, board) as port:
         assert answer(port, b"s") == "survived"
         assert answer(port, order) == f"fault: {fault}"
+
+
+@pytest.mark.parametrize("board", EXAMPLE["BOARDS"])
+def test_bytes_that_come_while_it_computes_are_kept(board, tmp_path):
+    firmware, sent, echoed = tmp_path / "busy.elf", bytes(range(251)) * 2, b""
+    EXAMPLE["compile_for"](board, [f"-I{FOLDER}", ROOT / "tests/c/busy_reader.c"], firmware)
+    with EXAMPLE["emulated"](firmware, board) as port:
+        port.write(sent)
+        until = time.perf_counter() + 30
+        while len(echoed) < len(sent) and time.perf_counter() < until:
+            echoed += port.read(1)
+    assert echoed == sent

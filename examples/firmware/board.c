@@ -7,9 +7,12 @@
 #define UART_DATA REGISTER(0x40004000u)
 #define UART_STATE REGISTER(0x40004004u)
 #define UART_CONTROL REGISTER(0x40004008u)
+#define UART_CLEAR_INTERRUPT REGISTER(0x4000400Cu)
 #define UART_DIVIDER REGISTER(0x40004010u)
 #define COUNTER REGISTER(0x40028018u)
 #define COUNTER_PRESCALE REGISTER(0x4002801Cu)
+#define INTERRUPT_ENABLE REGISTER(0xE000E100u)
+#define INTERRUPT_RAISE REGISTER(0xE000E200u)
 #define COPROCESSOR_ACCESS REGISTER(0xE000ED88u)
 #define FAULT_STATUS REGISTER(0xE000ED28u)
 #define MPU_CONTROL REGISTER(0xE000ED94u)
@@ -18,6 +21,7 @@
 #define MPU_ATTRIBUTES REGISTER(0xE000EDA0u)
 
 enum { CLOCK_MHZ = 25, SENDING = 1, RECEIVED = 2, SEND_AND_RECEIVE = 3, UNTOUCHED = 0x5A };
+enum { INTERRUPT_ON_RECEIVING = 8, UART_INTERRUPT = 0, FIRST_INTERRUPT = 15 };
 enum { ENABLE = 1, DEFAULT_MAP_ELSEWHERE = 4, NEVER_EXECUTE = 1 << 28, MPU_REFUSED_DATA = 0x32 };
 enum { GUARD_BITS = 18 }; /* 256 KiB, all of RAM, so that no function's frame can reach across it */
 
@@ -51,6 +55,16 @@ __attribute__((naked)) static void fault(void) {
     __asm__("movw r0, #:lower16:stack_top\n movt r0, #:upper16:stack_top\n mov sp, r0\n b report_fault");
 }
 
+/* The UART holds one byte, and a step lasts for many. So its interrupt moves each into this ring, whose size is a
+ * power of two, since the counts wrap. */
+static volatile uint8_t ring[256];
+static volatile uint32_t stored, taken;
+
+static void receive(void) {
+    UART_CLEAR_INTERRUPT = RECEIVED;
+    while (UART_STATE & RECEIVED && stored - taken < sizeof ring) ring[stored++ % sizeof ring] = (uint8_t)UART_DATA;
+}
+
 void reset(void) {
     guard_stack();
     COPROCESSOR_ACCESS |= 0xFu << 20; /* the floating-point unit */
@@ -59,8 +73,9 @@ void reset(void) {
     memcpy(data_start, data_in_flash, distance(data_start, data_end));
     memset(bss_start, 0, distance(bss_start, bss_end));
     UART_DIVIDER = CLOCK_MHZ * 1000000u / 115200u;
-    UART_CONTROL = SEND_AND_RECEIVE;
+    UART_CONTROL = SEND_AND_RECEIVE | INTERRUPT_ON_RECEIVING;
     (void)UART_DATA; /* QEMU delivers nothing before the first read */
+    INTERRUPT_ENABLE = 1u << UART_INTERRUPT;
     COUNTER_PRESCALE = CLOCK_MHZ - 1;
     main();
     halt();
@@ -68,13 +83,16 @@ void reset(void) {
 
 __attribute__((section(".vectors"), used)) static const struct {
     uint8_t *stack;
-    void (*handlers[3])(void); /* reset, NMI, hard fault */
-} vectors = {stack_top, {reset, halt, fault}};
+    void (*handlers[FIRST_INTERRUPT + UART_INTERRUPT + 1])(void); /* from reset, NMI and hard fault on */
+} vectors = {stack_top, {reset, halt, fault, [FIRST_INTERRUPT + UART_INTERRUPT] = receive}};
 
 uint8_t board_read(void) {
-    while (!(UART_STATE & RECEIVED)) {
+    while (taken == stored) {
     }
-    return (uint8_t)UART_DATA;
+    const uint8_t byte = ring[taken % sizeof ring];
+    taken++;
+    if (UART_STATE & RECEIVED) INTERRUPT_RAISE = 1u << UART_INTERRUPT; /* a full ring may have left it there */
+    return byte;
 }
 
 void board_write(const void *bytes, size_t count) {

@@ -5,7 +5,7 @@
 #include <stddef.h>
 #include <stdint.h>
 
-uint8_t board_read(void); /* waits for a byte */
+uint8_t board_read(void); /* waits for a byte. Those that came in the meantime must have been kept */
 void board_write(const void *bytes, size_t count);
 uint32_t board_microseconds(void);
 uint32_t board_stack_used(void); /* the most bytes so far */
