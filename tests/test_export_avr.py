@@ -1,7 +1,9 @@
 """The exported C on a simulated ATmega2560, whose `int` has 16 bits and whose RAM has 8 KiB."""
 
+import math
 import re
 import subprocess
+from types import SimpleNamespace
 
 import kernel_runs
 import numpy as np
@@ -9,19 +11,21 @@ import pytest
 from cases import close_loop, scalar_problem
 from compilers import ROOT, build, require
 from exported import Exported
+from scipy import special
 
 import srmpc_nb as sr
 from srmpc_nb.compiler.c_dialect import SINGLE
 from srmpc_nb.compiler.c_source import CPrinter
+from srmpc_nb.compiler.expressions import _ARITY
 
 CHIP = "atmega2560"
 
 
-def words_from(folder, *arguments):
+def words_from(folder, *arguments, chip=CHIP):
     require("simavr")
-    options = [f"-mmcu={CHIP}", "-std=c99", "-Os", f"-I{ROOT / 'tests/c'}"]
+    options = [f"-mmcu={chip}", "-std=c99", "-Os", f"-I{ROOT / 'tests/c'}"]
     build("avr-gcc", *options, *arguments, "-lm", "-o", folder / "chip.elf", include=folder)
-    command = ["simavr", "-m", CHIP, "-f", "16000000", folder / "chip.elf"]
+    command = ["simavr", "-m", chip, "-f", "16000000", folder / "chip.elf"]
     said = subprocess.check_output(command, stderr=subprocess.STDOUT, text=True, timeout=60)
     return np.array([int(word, 16) for word in re.findall("=([0-9a-f]{8})", said)], np.uint32)
 
@@ -69,11 +73,66 @@ def test_it_follows_python_along_a_reference_that_is_larger_than_its_ram(tmp_pat
 )
 def test_a_kernels_integers_have_32_bits(body, tmp_path):
     run = kernel_runs.load(kernel_runs.text_of(body).replace("k):\n", "k) -> int:\n", 1), LARGE=70000)
-    printer = CPrinter("void *", {"run"}, SINGLE)
+    assert result_on_the_chip(run, 1000, tmp_path) == run(None, 1000)
+
+
+@pytest.mark.parametrize("chip", [CHIP, "atmega328p"])  # only the first has far addresses
+def test_a_kernel_reads_its_tables_from_flash(chip, tmp_path):
+    text = kernel_runs.text_of("return 10 * ws.order[ws.t[k, 0] - 2] + ws.t[k - 2, 1] + 100 * ws.t[k, 1]")
+    run = kernel_runs.load(text.replace("k):\n", "k) -> int:\n", 1))
+    assert result_on_the_chip(run, 2, tmp_path, chip) == run(SimpleNamespace(**kernel_runs.TABLES), 2)
+
+
+def result_on_the_chip(run, k, folder, chip=CHIP):
+    main = f"volatile int k = {k}; report((uint32_t)run(0, k));"
+    (word,) = words_from(folder, program(run, "void *", main, folder), chip=chip)
+    return word
+
+
+def program(run, pointer, main, folder, before=""):
+    printer = CPrinter(pointer, {"run"}, SINGLE)
     function = printer.function(kernel_runs.specialised(run, simd=False, unroll=0)["run"])
-    main = "int main(void) { volatile int k = 1000; report((uint32_t)run(0, k)); halt(); }"
-    (tmp_path / "run.c").write_text(f'#include "avr_board.h"\n{printer.definitions()}\n{function}{main}\n')
-    assert words_from(tmp_path, tmp_path / "run.c").tolist() == [run(None, 1000)]
+    start = f'#include <math.h>\n#include "avr_board.h"\n{before}\n{printer.definitions()}'
+    (folder / "run.c").write_text(f"{start}\n{function}int main(void) {{ {main} halt(); }}\n")
+    return folder / "run.c"
+
+
+def values_on_the_chip(calls, points, folder):
+    """A row for each point, at which the calls have it as `ws.a`."""
+    body = "\n".join(f"if k == {k}:\n    ws.b = {call}" for k, call in enumerate(calls))
+    before = f"""typedef struct {{ float a, b; }} record;
+        static const float points[] = {{{", ".join(map(SINGLE.number, points))}}};"""
+    main = f"""for (int i = 0; i < {len(points) * len(calls)}; i++) {{
+        record ws = {{points[i / {len(calls)}], 0}};
+        run(&ws, i % {len(calls)});
+        report((union {{ float real; uint32_t bits; }}){{ws.b}}.bits);
+    }}"""
+    source = program(kernel_runs.load(kernel_runs.text_of(body)), "record *", main, folder, before)
+    return words_from(folder, source).view(np.float32).reshape(len(points), len(calls))
+
+
+def test_every_function_that_a_kernel_may_call_is_there(tmp_path):
+    functions = {f: count for f, count in _ARITY.items() if f.__module__ == "math" and f is not math.isnan}
+    arguments = {f: ["ws.a + 1" if f is math.acosh else "ws.a", "0.25"][:n] for f, n in functions.items()}
+    calls = [f"math.{f.__name__}({', '.join(given)})" for f, given in arguments.items()]
+    expected = [eval(call, {"math": math, "ws": SimpleNamespace(a=0.625)}) for call in calls]
+    np.testing.assert_allclose(values_on_the_chip(calls, [0.625], tmp_path)[0], expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["expm1", "log1p", "asinh", "acosh", "atanh", "erf", "erfc"])
+def test_what_its_library_lacks_is_right_over_the_whole_range(name, tmp_path):
+    near_one = 1 + np.outer([-1, 1], 2.0 ** -np.arange(1, 24, 2)).ravel()
+    sizes = np.r_[0, np.geomspace(1e-30, 1e38, 35), np.geomspace(1e-8, 80, 60), near_one, 1:9:0.25, np.inf]
+    points = np.r_[sizes, -sizes, np.nan].astype(np.float32)
+    found = values_on_the_chip([f"math.{name}(ws.a)"], points, tmp_path)[:, 0]
+    exact = getattr(special, name, None) or getattr(np, f"arc{name[1:]}")
+    with np.errstate(all="ignore"):
+        expected = exact(points.astype(float)).astype(np.float32)
+    # Where they go as exp(x) or exp(-x²), the rounding of that power is magnified.
+    power = {"expm1": 1, "erfc": 2}.get(name, 0)
+    magnified = np.clip(np.nan_to_num(points), 1, 100) ** power
+    wrong = ~np.isclose(found, expected, rtol=1e-6 * magnified, atol=1e-37, equal_nan=True)
+    assert not wrong.any(), np.c_[points, found, expected][wrong]
 
 
 def test_a_double_export_stops_the_build_with_the_remedy(tmp_path):

@@ -1,5 +1,6 @@
 """Under a compiler's options the exported C does what Python does, or its build stops with the cause."""
 
+import shutil
 import subprocess
 
 import numpy as np
@@ -22,6 +23,7 @@ def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("export")
     for precision in PRECISIONS:
         sr.export_c(new_controller(), folder / precision, "plant", precision=precision)
+        shutil.copytree(ROOT / "tests/c/microsoft", folder / precision / "microsoft")
     return folder
 
 
@@ -66,6 +68,9 @@ def compiled(command, folder, rest=""):
         ("gcc -O0 -fsingle-precision-constant", ""),
         ("clang -O1 -Wall -Wextra -Werror -pedantic", ""),
         ("clang -O1 -ffast-math -fno-finite-math-only", ""),
+        # With Microsoft's NAN: as under its own compiler, and as under another.
+        ("clang -fgnuc-version=0 -D_MSC_VER=1942 -Imicrosoft", ""),
+        ("gcc -Imicrosoft", ""),
     ],
 )
 def test_it_does_what_python_does(folder, expected, command, rest, precision):
