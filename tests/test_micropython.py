@@ -1,5 +1,6 @@
 """The device's file and the exported binding, under real MicroPython."""
 
+import ast
 import contextlib
 import math
 import os
@@ -56,6 +57,13 @@ def behind_a_terminal(board, script):
             chip.kill()
             os.close(line)
             os.close(far_end)
+
+
+def test_what_goes_onto_a_board_has_no_f_string(board):
+    """Small ports, such as the SAMD21's, cannot parse them."""
+    for file in ("micropython_device.py", "reactor_ffi.py"):
+        nodes = ast.walk(ast.parse((board / file).read_text("utf-8")))
+        assert [node.lineno for node in nodes if isinstance(node, ast.JoinedStr)] == [], file
 
 
 def rough_traffic(rng):
@@ -123,7 +131,7 @@ def test_micropython_plays_the_device_and_its_watchdog_acts(board):
         assert not link.measure(0, until).watchdog
         assert link.apply(0, np.array([3.0]), 0, until) == 3
         time.sleep(1.1)
-        assert link.measure(1, until)[1:] == (-9, True)
+        assert link.measure(1, until)[1:3] == (-9, True)
 
 
 def frame(kind, sequence, u=0.0):

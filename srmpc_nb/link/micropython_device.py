@@ -97,12 +97,12 @@ class Device:
     ) -> None:
         for name, value, most in (("ny", ny, 255), ("nu", nu, 255), ("watchdog_ms", watchdog_ms, 1 << 28)):
             if not isinstance(value, int) or not 1 <= value <= most:
-                raise ValueError(f"{name} must be an integer from 1 to {most}, got {value}")
+                raise ValueError("{} must be an integer from 1 to {}, got {}".format(name, most, value))
         if sys.byteorder != "little":
             raise OSError("this file needs a little-endian chip")
         self._safe_u, self._safe_bytes = _doubles(safe_input)
         if len(self._safe_u) != nu or not _are_finite(self._safe_bytes, 0, nu):
-            raise ValueError(f"safe_input must be {nu} finite numbers, got {safe_input}")
+            raise ValueError("safe_input must be {} finite numbers, got {}".format(nu, safe_input))
         self._measure, self._actuate, self._send = measure, actuate, send
         self._ny, self._nu, self._timeout = ny, nu, watchdog_ms
         self._y, self._y_bytes = _doubles([0.0] * ny)
