@@ -32,6 +32,7 @@ from .sim.gym_plant import GymPlant
 from .sim.recorder import Recorder
 from .sim.run import Run
 from .sim.simulator import Simulator
+from .version import __version__ as __version__
 
 __all__ = [
     "Adapted",

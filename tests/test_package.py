@@ -3,9 +3,11 @@
 import ast
 import graphlib
 import os
+import re
 import shutil
 import subprocess
 import sys
+from importlib.metadata import distributions
 from importlib.util import resolve_name
 
 import pytest
@@ -25,7 +27,7 @@ LAYERS = [
     "model",
     "layout",
     "compiler",
-    "kernels storage",
+    "kernels storage version",
 ]
 
 
@@ -112,3 +114,23 @@ def test_installed_outside_the_checkout(source, tmp_path):
     assert run("-c", f"import srmpc_nb as sr; {export}; print(sr.__file__)").startswith(str(target))
     assert {"reactor.c", "reactor.h", "srmpc_status.h"} <= {file.name for file in (tmp_path / "c").iterdir()}
     assert (target / "srmpc_nb" / "py.typed").exists()
+
+    (installed,) = distributions(name="srmpc-nb", path=[str(target)])
+    assert installed.version == sr.__version__
+    assert run(target / "bin" / "srmpc-nb", "--version") == f"srmpc-nb {installed.version}\n"
+
+    example = re.search(r"^```python\n(.*?)^```", (ROOT / "README.md").read_text("utf-8"), re.M | re.S)[1]
+    (tmp_path / "example.py").write_text(example, "utf-8")
+    lines = run(shutil.copy(ROOT / "tests/without_extras.py", tmp_path), "example.py").splitlines()
+    said = dict(line.split(": ", 1) for line in lines if ": " in line)
+    assert 20 < float(said.pop("air")) < 21  # its limit, and a margin
+    # The library imports nothing of the others.
+    assert set(said) == set(installed.metadata.get_all("Provides-Extra")) - {
+        "dask",
+        "mujoco",
+        "test",
+        "bench",
+        "dev",
+    }
+    for extra, error in said.items():
+        assert f"srmpc-nb[{extra}]" in error

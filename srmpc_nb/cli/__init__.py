@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+from ..version import __version__
 from .demo import demo
 from .paper import paper
 
@@ -51,6 +52,7 @@ def _duration(text: str) -> float:
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="srmpc-nb", description="Real-time self-reflective MPC.")
+    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     commands = parser.add_subparsers(required=True, metavar="{demo,paper}")
 
     def command(function: Callable[..., None], purpose: str) -> Any:
