@@ -16,7 +16,7 @@ from ..compiler.c_dialect import DOUBLE, SINGLE, Dialect
 from ..compiler.c_source import CPrinter
 from ..compiler.simplify import drop_unread_fields
 from ..compiler.specialise import Specialiser
-from ..compiler.tree import INT, Call, Cell, Count, Kernel, mentioned, walk
+from ..compiler.tree import INT, Call, Cell, Count, Kernel, Named, mentioned, walk
 from ..compiler.views import View
 from ..kernels import codes
 from ..kernels.estimator import adaptation
@@ -160,7 +160,8 @@ def _parts(
     used = wanted | {cell.storage.name for cell in cells if cell.storage.home == "field"}
     apart = lifetimes.conflicts(kernels, [root.__name__ for root in roots], layout.shareable & used)
     struct = Struct(layout, used, apart, dialect, len(tables))
-    printer = CPrinter(f"{name}_t *SRMPC_REREAD ", set(kernels), dialect, struct.paths)
+    reserved = set(kernels) | _like_macros(kernels, templates)
+    printer = CPrinter(f"{name}_t *SRMPC_REREAD ", reserved, dialect, struct.paths)
     printer.constants |= _CODES
     printer.helpers.add("is_finite")
     functions = "\n".join(map(printer.function, kernels.values()))
@@ -184,6 +185,15 @@ def _parts(
         "initial_values": struct.initial_values(controller),
         "forgotten": forgotten(layout, struct.storages),
     }
+
+
+def _like_macros(kernels: dict[str, Kernel], templates: str) -> set[str]:
+    """The constants that the header would redefine under some name, as CALM would `CALM_SAMPLES`."""
+    endings = tuple(re.findall(r"#define \${name}(\w+)", templates))
+    named = (
+        part for kernel in kernels.values() for part in mentioned(kernel.body) if isinstance(part, Named)
+    )
+    return {constant.name for constant in named if constant.name.endswith(endings)}
 
 
 def _search_parts(layout: Layout, delay: int) -> dict[str, str]:
