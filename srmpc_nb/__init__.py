@@ -5,6 +5,8 @@ The public interface is the names below, `plants` and `link`. Every other module
 
 from . import plants
 from .export import export_c, export_fmu
+from .identification.identified import Identified
+from .identification.identifying import identify
 from .logs.fitting import Fit, fit
 from .logs.log import Log
 from .logs.reading import read_log
@@ -46,6 +48,7 @@ __all__ = [
     "Fit",
     "FmuPlant",
     "GymPlant",
+    "Identified",
     "Log",
     "Model",
     "Plan",
@@ -64,6 +67,7 @@ __all__ = [
     "export_c",
     "export_fmu",
     "fit",
+    "identify",
     "plants",
     "read_log",
     "replay",

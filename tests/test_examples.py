@@ -77,9 +77,16 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def runnable_blocks(page):
-    return re.findall(
-        r"(?<!<!-- needs hardware -->\n)^```python\n(.*?)^```", page.read_text("utf-8"), re.M | re.S
-    )
+    blocks = re.findall(r"^(<!-- needs [^\n]*\n)?```python\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+    return [code for needs, code in blocks if not needs]
+
+
+def test_the_readmes_five_lines_run_on_the_tutorials_log(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec(runnable_blocks(ROOT / "docs" / "tutorial.md")[0], names)
+    exec(re.search(r"tutorial's log -->\n```python\n(.*?)```", PAGES[0].read_text("utf-8"), re.S)[1], names)
+    assert names["controller"].objective == "dual"
 
 
 @pytest.mark.parametrize(

@@ -19,6 +19,7 @@ from srmpc_nb.kernels import codes
 # A module may import those on its own line and the lines below. docs/architecture.md shows the same order.
 LAYERS = [
     "__main__ cli",
+    "identification",
     "logs",
     "sim link export",
     "offline",

@@ -10,6 +10,7 @@ from typing import Any
 
 from ..version import __version__
 from .demo import demo
+from .identify import identify
 from .paper import paper
 
 
@@ -23,7 +24,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     logger.setLevel(logging.INFO)
     try:
         command(**options)
-    except (ImportError, OSError) as error:
+    except (ImportError, OSError, ValueError) as error:
         print(f"srmpc-nb: {error}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
@@ -53,12 +54,33 @@ def _duration(text: str) -> float:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="srmpc-nb", description="Real-time self-reflective MPC.")
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
-    commands = parser.add_subparsers(required=True, metavar="{demo,paper}")
+    commands = parser.add_subparsers(required=True, metavar="{identify,demo,paper}")
 
     def command(function: Callable[..., None], purpose: str) -> Any:
         child = commands.add_parser(function.__name__, help=purpose, description=purpose)
         child.set_defaults(command=function)
         return child.add_argument
+
+    option = command(identify, "Find a model in a log, and save it with a plot and a script to start from.")
+    columns = {"nargs": "+", "metavar": "COLUMN"}
+    option("files", nargs="+", type=Path, metavar="FILE", help="delimited text or a workbook")
+    option("--inputs", required=True, help="what a controller may move", **columns)
+    option("--readings", required=True, help="what it is to watch", **columns)
+    option("--forecasts", default=[], help="measured disturbances", **columns)
+    option("--time", help="the times, or the date and the clock (the first column)", **columns)
+    option("--dt", type=_duration, help="the time between rows, for a file with no times")
+    option("--sample-time", type=_duration, help="the model's, in seconds for timestamps (the log's)")
+    option("--order", type=_at_least(1), help="the number of states (found from the log)")
+    option("--nonlinear", action="store_true", help="add a small network, if that is clearly better")
+    option("--out", type=Path, help="the name of the results, without a suffix (the log's, with -model)")
+    option("--overwrite", action="store_true", help="replace results that exist")
+    option("--header", type=_at_least(1), metavar="LINE", help="the line that has the columns' names")
+    option(
+        "--no-header", dest="header", action="store_const", const=False, help="columns are numbered from 0"
+    )
+    for name in ("encoding", "separator", "decimal", "time-format", "timezone", "clock", "sheet"):
+        option(f"--{name}", help="as in read_log")
+    option("--dayfirst", action=argparse.BooleanOptionalAction, help="as in read_log")
 
     option = command(demo, "Run the reactor of Feng and Houska with self-reflective and ordinary MPC.")
     option("--steps", type=_at_least(1), default=20_000, help="samples to simulate (%(default)s)")

@@ -10,6 +10,7 @@ from ..layout.constants import MOST_SUBSTEPS
 from . import bias, checks, inputs, linear, lti
 from .checks import Floats
 from .equations import Equations, Function
+from .evidence import Evidence
 from .signature import Signature, Value, flat, parameter_values
 from .stepping import Stepper
 from .symbols import has_symbols
@@ -31,6 +32,7 @@ class Model:
     _equations: Equations
     _stepper: Stepper
     _most_states: int
+    _evidence: Evidence | None = None  # of a model that came from a log
 
     def __init__(self) -> None:
         raise TypeError("make a Model with Model.from_ode, Model.from_map or Model.from_njit")
@@ -178,6 +180,21 @@ class Model:
         model = cls._start(nx, nu, None, 1, "rk4", params, *names)
         vars(model).update(dt=dt)
         return model
+
+    @classmethod
+    def _of_log(
+        cls,
+        step: Function,
+        measure: Function,
+        dt: float,
+        params: Any,
+        states: Any,
+        inputs: Any,
+        evidence: Evidence,
+    ) -> "Model":
+        model = cls._start(len(states), len(inputs), None, 1, "rk4", params, states, inputs)
+        vars(model).update(dt=dt, _evidence=evidence)
+        return model._with(Equations.plain(model._signature, "step", step, measure))
 
     @classmethod
     def _start(

@@ -56,7 +56,7 @@ class Problem(Statement):
         x_penalty: ArrayLike | None = None,
         estimate: Mapping[str, Estimate] | None = None,
         measure_every: int | Sequence[int] = 1,
-        input_delay: int | Sequence[int] = 0,
+        input_delay: int | Sequence[int] | None = None,
         angles: Sequence[int] | None = None,
         angle_states: Sequence[int | str] = (),
         cost: Callable[..., Any] | None = None,
@@ -79,6 +79,8 @@ class Problem(Statement):
         fields["model"] = model
         fields["stage_samples"] = _stage_samples(horizon, stage_samples)
         fields["horizon"] = len(self.stage_samples)
+        if input_delay is None:
+            input_delay = model._evidence.input_delay if model._evidence else 0
         delays = fields["_delays"] = _one_or_each(
             "input_delay", input_delay, model.nu, 0, MAX_STAGES - self.horizon
         )

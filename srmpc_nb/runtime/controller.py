@@ -16,6 +16,7 @@ from ..model import checks
 from ..model.checks import Floats
 from ..problem import lowering
 from ..problem.discrete import node_ceiling
+from ..problem.evidence import check_evidence
 from ..problem.filtering import DEFAULT_MEMORY, Filtering, checked_filtering
 from ..problem.objective import Objective, chosen_objective, objective_code
 from ..problem.problem import Problem
@@ -87,6 +88,7 @@ class Controller(Readout):
         start = belief[0][: problem.model.nx]
         options = {"substeps": fewest_substeps(problem, start)}
         check_functions(problem, start, inputs)
+        check_evidence(problem)
         warn_of_model(problem, start, inputs)
         self._build(problem, objective, filtering, qp_solver, options, fields)
         check_hand_derived(problem, self._ws.layout, start)
