@@ -36,6 +36,12 @@ def test_a_doubtful_model_says_what_would_help_and_is_refused_for_control(cause,
         sr.Controller(sr.Problem(found.model, horizon=5, Q=1, R=1, W=1, V=1), found.x_last, found.cov_last)
 
 
+def test_a_rounded_log_of_a_controller_alone_is_refused_too():
+    for seed in range(4):
+        log = closed_loop(np.random.default_rng(seed), lambda k, y, u: -y, load=0.01, rows=2000)
+        assert "only ever followed" in sr.identify(log_of(log.u.round(2), log.y.round(2))).doubts[0]
+
+
 def test_a_forecast_that_never_moved_is_only_noted():
     found = sr.identify(log_of(A, lag(A) + NOISE, forecast={"Sun": 0 * A}))
     assert not found.doubts

@@ -34,10 +34,10 @@ def _history(signals: Floats, rows: np.ndarray) -> Floats:
     return np.hstack([sums[rows] - sums[(rows - span).clip(0)] for span in _spans(len(rows))])
 
 
-def _regressed(X: Floats, targets: Floats) -> tuple[Floats, Floats]:
-    """The weights, and the variance that is left of each target."""
+def _unexplained(X: Floats, targets: Floats) -> Floats:
+    """The variance that a regression leaves of each target."""
     weights = np.linalg.lstsq(X.T @ X, X.T @ targets, rcond=1e-13)[0]
-    return np.asarray(weights, float), np.var(targets - X @ weights, axis=0) + 1e-12
+    return np.asarray(np.var(targets - X @ weights, axis=0) + 1e-12)
 
 
 def _beyond_chance(before: Floats, after: Floats, rows: int, regressors: int) -> np.ndarray:
@@ -50,7 +50,7 @@ def is_the_plant(predictor: Predictor, data: Data) -> bool:
     run, rows = predict(predictor, data), np.flatnonzero(data.used)
     if not np.isfinite(run.errors).all():
         return False
-    signals = np.c_[run.expected, data.regressors(predictor.taps)[:, :-1]][rows]
+    signals = np.c_[run.expected, np.roll(data.regressors(predictor.taps)[:, :-1], 1, axis=0)][rows]
     products = [a * b for a, b in itertools.combinations_with_replacement(signals.T[:8], 2)]
     moves = np.diff(data.v, axis=0, prepend=data.v[:1]) ** 2
     X = np.column_stack(
@@ -58,40 +58,29 @@ def is_the_plant(predictor: Predictor, data: Data) -> bool:
     )
     for errors, read in zip(run.errors[rows].T, ~np.isnan(data.y[rows].T), strict=True):
         targets, count = np.c_[errors, np.abs(errors)][read], int(read.sum())
-        left = _regressed(X[read], targets)[1]
+        left = _unexplained(X[read], targets)
         if _beyond_chance(targets.var(axis=0) + 1e-12, left, count - len(X.T) // 2, len(X.T)).any():
             return False
     return True
-
-
-def _first_response(predictor: Predictor, nu: int) -> Floats:
-    """(reading, input), a few samples after its dead time."""
-    powers = sum(np.linalg.matrix_power(predictor.A, k) for k in range(8))
-    return np.asarray(predictor.C @ powers @ predictor.input_matrix(nu))
 
 
 def feedback_in(predictor: Predictor, data: Data) -> Feedback:
     errors, rows = predict(predictor, data).errors, np.flatnonzero(data.used)
     if not np.isfinite(errors).all():
         return Feedback(1, [])
-    own, u = np.c_[_history(data.v, rows), np.ones(len(rows))], data.v[rows, : data.nu]
-    past, blind = _history(errors, rows), _regressed(own, u)[1]
-    # An input that acts within its own sample also goes with the present innovation, but does not oppose it.
-    at_once = _regressed(np.c_[own, past, errors[rows]], u)[0][-predictor.ny :]
-    opposes = np.sum(at_once * _first_response(predictor, data.nu), axis=0) < 0
-    shares, dictated, y = [0.0], [], np.nan_to_num(data.y)
+    u, y, ones = data.v[rows, : data.nu], np.nan_to_num(data.y), np.ones(len(rows))
+    own, past = np.c_[_history(data.v, rows), ones], _history(errors, rows)
+    new = _unexplained(own, u)
+    follows = _beyond_chance(new, _unexplained(np.c_[own, past], u), len(rows), len(past.T))
+    # The present innovation also goes with an input that acts within its sample. But steps often rest.
+    moves = np.abs(np.diff(u, axis=0))
+    restless = np.median(moves, axis=0) > moves.mean(axis=0) / 2
+    follows |= restless & _beyond_chance(
+        new, _unexplained(np.c_[own, errors[rows]], u), len(rows), predictor.ny
+    )
+    shares = follows * (1 - _unexplained(np.c_[past, errors[rows], ones], u) / (u.var(axis=0) + 1e-12))
     settled = data.depth()[rows] >= min(6, data.longest() // 2)
-    law = np.c_[own, _history(y, rows), y[rows]][settled]
-    for j, left in enumerate(_regressed(law, u[settled])[1]):
-        innovations = np.c_[past, errors[rows]] if opposes[j] else past
-        if _beyond_chance(
-            blind[j], _regressed(np.c_[own, innovations], u[:, j])[1], len(u), len(innovations.T)
-        ):
-            shares.append(
-                1 - _regressed(np.c_[innovations, own[:, -1]], u[:, j])[1] / (u[:, j].var() + 1e-12)
-            )
-        # Where the log shows only a controller, the response's sign means nothing.
-        noisy = errors[rows].var() > _NOTHING**2 and blind[j] > _NOTHING**2
-        if noisy and left < blind[j] * _NOTHING ** (1 if opposes[j] else 2):
-            dictated.append(j)
-    return Feedback(float(max(shares)), dictated)
+    free = _unexplained(np.c_[own, _history(y, rows), y[rows]][settled], u[settled]) / new
+    noisy = (new > _NOTHING**2) & (errors[rows].var() > _NOTHING**2)
+    dictated = follows & noisy & (free < _NOTHING)
+    return Feedback(float(shares.max()), np.flatnonzero(dictated).tolist())

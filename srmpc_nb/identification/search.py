@@ -147,7 +147,7 @@ def _with_integrators(model: Predictor, data: Data) -> Predictor:
     if model.radius() < 1:
         return model
     stable = refined(structure.stabilised(model, 1 - 1 / length), data, STABLE)
-    grows = max(map(abs, structure.poles_of(model)), default=0) ** length > math.exp(4)
+    grows = max(map(abs, structure.poles_of(model)), default=0) > math.exp(4 / length)
     return (
         model
         if grows and stable.score > model.score + _CLEARLY_UNSTABLE + 0.02 * data.counts.sum()
