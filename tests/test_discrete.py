@@ -285,6 +285,38 @@ def test_a_problem_that_cannot_be_meant_is_refused(changes, error, message):
         pump().problem().replace(**changes)
 
 
+def on_off_tank(**changes):
+    return sr.Problem(
+        sr.Model.from_map(lambda x, u, p: [x[0] + u[0] - 0.35], nx=1, nu=1),
+        **{"cost": lambda x, u, p: u[0], "x_min": 0, "x_max": 2.5, "W": 1e-3, "V": 1e-6} | changes,
+        discrete={0: sr.Discrete([0, 1], dwell=2)},
+    )
+
+
+@pytest.mark.parametrize(
+    ("changes", "off"),
+    [
+        ({"horizon": 12, "du_max": 1}, 0.01),
+        ({"stage_samples": [1, 1, 6, 8, 8]}, 0),
+        ({"stage_samples": [1] * 4 + [4] * 5}, 0),
+    ],
+    ids=[
+        "an actuator just beyond its levels",
+        "stages longer than the tank lasts",
+        "stages of two dwell times",
+    ],
+)
+def test_an_on_off_pump_keeps_its_tank_inside_the_limits(changes, off):
+    controller, level, applied = sr.Controller(on_off_tank(**changes), [1], 0, objective="nominal"), 1, None
+    for _ in range(60):
+        controller.prepare(applied)
+        u = controller.feedback([level])
+        applied = u + off * (2 * u - 1)
+        level += applied[0] - 0.35
+        assert -0.02 < level < 2.52
+        assert not controller.status & sr.Status.INFEASIBLE
+
+
 def test_max_nodes_is_checked():
     problem = pump().problem()
     for call in (sr.Controller, sr.solve):

@@ -8,7 +8,7 @@ import math
 from .fields import Levels
 from .language import Array, inline, rare, rolled
 from .linalg.matrix import clip
-from .stages import delay_of, start_of
+from .stages import delay_of, samples_in, start_of
 
 RELAXED = 0
 FOR_EVER = 1e6  # samples, which is beyond any dwell time and still exact in single precision
@@ -80,6 +80,17 @@ def committed_stages(levels: Levels) -> int:
 
 
 @inline
+def short_stages(levels: Levels) -> int:
+    """Those before the first that outlasts a dwell time, within which the loop will be free to switch."""
+    stop = levels.T
+    for k in range(levels.longest_delay + 1, levels.T if levels.long_stages else 0):
+        for n in rolled(levels.n_discrete):
+            longer = samples_in(levels, k) > levels.longest_dwell[levels.discrete_inputs[n]]
+            stop = min(stop, k) if longer else stop
+    return stop
+
+
+@inline
 def can_switch(levels: Levels, i: int, du_max: float) -> bool:
     """Whether the rate limit spans each gap between two levels."""
     spans = True
@@ -87,6 +98,16 @@ def can_switch(levels: Levels, i: int, du_max: float) -> bool:
         low, high = levels.level_ends[i, level - 1, 1], levels.level_ends[i, level, 0]
         spans = spans and high - low <= du_max + levels.tol.rounding * (abs(low) + abs(high))
     return spans
+
+
+@inline
+def rate_origin(levels: Levels, i: int, before: float, sign: float) -> float:
+    """Where a move up (1) or down (−1) counts from. An actuator off its level must still reach the next."""
+    off = math.inf if levels.has_discrete else 0.0
+    for level in rolled(levels.n_levels if levels.has_discrete else 0):
+        way = clip(before, levels.level_ends[i, level, 0], levels.level_ends[i, level, 1]) - before
+        off = way if level < levels.level_count[i] and abs(way) < abs(off) else off
+    return before + sign * max(sign * off, 0.0) if levels.has_discrete else before
 
 
 @rare

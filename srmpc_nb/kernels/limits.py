@@ -6,7 +6,7 @@ from .codes import INPUT_ROW, MIXED_ROW, STATE_ROW, TERMINAL_ROW
 from .dynamics.fields import Integrator
 from .fields import Limits, Plan
 from .language import Array, empty, inline, kernel, lanes, rolled
-from .levels import bounds_at_level, derive_levels
+from .levels import bounds_at_level, derive_levels, rate_origin
 from .linalg.matrix import add, clip, copy, entry_sum, fill, is_finite, loaded
 from .plan import stage_point
 from .qp.data import StageQP
@@ -108,7 +108,8 @@ def input_bounds(limits: Limits, k: int, i: int) -> tuple[float, float]:
 def first_limit(plan: Plan, limits: Limits, i: int, sign: float) -> float:
     """The first input's rate limit is a bound too. Where the two conflict, the true bound wins."""
     low, high = input_bounds(limits, delay_of(plan, i), i)
-    return clip(plan.u_before[delay_of(plan, i), i] + sign * limits.du_max[i], low, high)
+    before = rate_origin(limits.levels, i, plan.u_before[delay_of(plan, i), i], sign)
+    return clip(before + sign * limits.du_max[i], low, high)
 
 
 @inline

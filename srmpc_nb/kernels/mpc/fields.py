@@ -67,6 +67,7 @@ class Search(Stages):
     nodes: int = lasting(whole=True, when="has_discrete")
     ended: int = lasting(whole=True, when="has_discrete")
 
+    last: int = scratch(whole=True, when="has_discrete")  # the stages that may get a level end here
     ceiling: float = scratch(when="has_discrete")
     began_us: float = scratch(when="has_discrete")
     needed: int = scratch(whole=True, when="has_discrete")  # the stages that must be decided at any price

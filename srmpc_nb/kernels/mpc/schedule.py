@@ -91,6 +91,7 @@ def enumerate_sequences(nlp: Nlp, search: Search, solves: bool) -> int:
 def plan_levels(nlp: Nlp, search: Search) -> None:
     """The first sequence is built at any price. A local minimum bounds nothing, so few are all tried."""
     keep_start(nlp, search)
+    search.last = nlp.T
     ceiling, nodes, ended = float(DEFAULT_NODES), 0.0, False
     build_sequence(nlp, search, ceiling, math.inf)
     for _ in rolled(TURNS):

@@ -9,7 +9,7 @@ import math
 from ..codes import FAULT
 from ..fields import Limits, Plan
 from ..language import Array, clock_us, inline, kernel, lanes, rare, rolled
-from ..levels import RELAXED, level_of
+from ..levels import RELAXED, level_of, short_stages
 from ..linalg.matrix import copy, fill
 from ..qp.data import RICCATI
 from ..sqp.linearise import take_in_theta
@@ -174,14 +174,14 @@ def branch(nlp: Nlp, search: Search, first: int, stop: int) -> bool:
 
 @kernel
 def deepen(nlp: Nlp, search: Search, first: int, ceiling: float) -> bool:
-    """Rounds that each decide more stages from `first` on. Whether the last ended, at the horizon's end.
+    """Rounds that each decide more stages from `first` on. Whether the last ended, with all stages decided.
 
     A round lengthens the best sequence, and then looks for a better one of that length.
     """
     search.nodes, search.ceiling, search.needed = 0, ceiling, max(first, nlp.longest_delay) + 1
-    stop = min(max(first + search.depth, search.needed), nlp.T)
+    stop = min(max(first + search.depth, search.needed), search.last)
     if ceiling == math.inf and nlp.settings.deadline_us == math.inf:
-        stop = nlp.T
+        stop = search.last
     search.decided, search.ranked = (
         follow_best(nlp.limits, search, max(min(search.decided, stop - 1), first)),
         0,
@@ -192,11 +192,11 @@ def deepen(nlp: Nlp, search: Search, first: int, ceiling: float) -> bool:
             search.depth -= (search.depth + 3) // 4 if known < stop and stop <= first + search.depth else 0
             break
         search.depth = stop - first
-        if stop == nlp.T:
+        if stop == search.last:
             return True
         if not has_room(nlp, search, GROWTH, 0.0):
             break
-        stop = min(stop + 1 + search.depth // 4, nlp.T)
+        stop = min(stop + 1 + search.depth // 4, search.last)
     return False
 
 
@@ -222,6 +222,7 @@ def search_levels(nlp: Nlp, search: Search) -> None:
     back_end, settings.back_end, linearisations = settings.back_end, RICCATI, sqp.linearisations
     search.began_us = clock_us()
     keep_start(nlp, search)
+    search.last = short_stages(nlp.limits.levels)
     search.ended = 1 if deepen(nlp, search, nlp.delay, search.max_nodes) else 0
     settings.back_end = back_end
     adopt_best(nlp, search)

@@ -2,7 +2,7 @@
 
 from ..fields import Limits
 from ..language import inline, lanes, rare, rolled
-from ..levels import RELAXED, admitted, is_available, level_of, samples_owed
+from ..levels import RELAXED, admitted, is_available, level_of, rate_origin, samples_owed
 from ..linalg.matrix import clip, fill
 from ..stages import delay_of, samples_in
 from .fields import Search
@@ -53,7 +53,9 @@ def choose(limits: Limits, search: Search, k: int, i: int, level: int) -> None:
             reached = clip(search.within_reach[k, i, end], bounds[0], bounds[1])
             search.within_reach[k + 1, i, end] = reached + (2 * end - 1) * limits.du_max[i]
     for stage in range(k, limits.T):
-        fixed = owed > 0.0 or (stage == k and level != RELAXED)
+        # The loop will not hold the input through a stage that the dwell time hardly reaches into.
+        least = 0.0 if stage < search.last else 0.5 * samples_in(limits, stage)
+        fixed = owed > least or (stage == k and level != RELAXED)
         if not fixed and levels.level[stage, i] == RELAXED:
             break
         levels.level[stage, i], owed = held if fixed else RELAXED, owed - samples_in(limits, stage)
@@ -75,8 +77,12 @@ def follow_best(limits: Limits, search: Search, stop: int) -> int:
         if limits.nv > 0:
             before = levels.last_input[i]
             nearest = admitted(levels, i, before, low, high)
-            search.within_reach[first, i, 0] = min(before - limits.du_max[i], nearest)
-            search.within_reach[first, i, 1] = max(before + limits.du_max[i], nearest)
+            search.within_reach[first, i, 0] = min(
+                rate_origin(levels, i, before, -1.0) - limits.du_max[i], nearest
+            )
+            search.within_reach[first, i, 1] = max(
+                rate_origin(levels, i, before, 1.0) + limits.du_max[i], nearest
+            )
         choose(limits, search, first, i, RELAXED)
     search.switching[limits.delay, 0] = 0.0
     for stage in range(limits.delay, stop):

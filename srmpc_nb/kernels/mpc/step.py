@@ -24,7 +24,7 @@ from ..estimator.presence import advance_schedule, note_presence, screen_reading
 from ..estimator.readings import correct, take_state
 from ..fields import Limits, Plan
 from ..language import clock_us, inline, kernel, rare
-from ..levels import admitted, note_input
+from ..levels import admitted, note_input, rate_origin
 from ..linalg.matrix import clip, copy, entry_sum, is_finite
 from ..objectives.fields import Cost
 from ..objectives.loss import KEPT, SHIFTED
@@ -217,7 +217,8 @@ def answer(nlp: Nlp, pending: Pending, search: Search, sample: Sample, began: fl
     for i in range(nlp.nu):
         value = nlp.plan.u[delay_of(nlp, i), i]
         if nlp.nv > 0:
-            value = clip(value, sample.answer[i] - limits.du_max[i], sample.answer[i] + limits.du_max[i])
+            low = rate_origin(limits.levels, i, sample.answer[i], -1.0) - limits.du_max[i]
+            value = clip(value, low, rate_origin(limits.levels, i, sample.answer[i], 1.0) + limits.du_max[i])
         value = value if is_finite(value) else sample.answer[i]
         # Bounds that were set since `prepare` hold already.
         sample.answer[i] = clip(value, pending.new.u_min[i], pending.new.u_max[i])
