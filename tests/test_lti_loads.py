@@ -126,6 +126,16 @@ def test_learning_the_bias_leaves_no_offset(name, u, y, dt):
     assert not run.status[-100:].any()
 
 
+@pytest.mark.parametrize("name", ["stable", "integrating"])
+def test_an_lqr_terminal_cost_follows_the_learnt_bias(name):
+    system, rest = PLANTS[name], {"dt": 1, "operating_point": (50, 20)}
+    plant = sr.Model.from_lti([[1.1 * system, system]], disturbances={"load": 1}, **rest)
+    learnt = {"bias": sr.Estimate(1e-2, 1e-10)}
+    controller = tracking(sr.Model.from_lti(system, **rest), estimate=learnt, P_N="lqr")
+    run = sr.simulate(controller, 400, plant=plant.with_params(load=0.3))
+    assert run.y[-100:].mean() == pytest.approx(21, abs=1e-4)
+
+
 def loaded_tank():
     table = [[PLANTS["integrating"], -PLANTS["integrating"]]]
     return sr.Model.from_lti(table, dt=1, disturbances={"drain": 1}, operating_point=([50, 4], 20))

@@ -186,12 +186,20 @@ def solve_lqr(integrator: Integrator, cost: Cost) -> bool:
 
 @kernel
 def follow_lqr(nlp: Nlp, changed: int) -> bool:
-    """Before the plan is loaded. Whether it changed. A learnt parameter counts as it was given."""
+    """Before the plan is loaded. Whether it changed.
+
+    What is learnt moves the steady state that meets the outputs' targets. With none, it counts as given.
+    """
     parameters, integrator, cost = nlp.parameters, nlp.integrator, nlp.cost
     state = empty(nlp.ne)
     copy(state[: nlp.nx], cost.x_ref[nlp.T])
     for j in range(nlp.nt):
-        state[nlp.nx + j] = 0.0 if parameters.is_error[j] else parameters.params[parameters.learnt[j]]
+        learnt = (
+            nlp.estimator.estimate[nlp.nx + j]
+            if cost.n_outputs > 0
+            else parameters.params[parameters.learnt[j]]
+        )
+        state[nlp.nx + j] = 0.0 if parameters.is_error[j] else learnt
     z, moved = point(nlp, state, cost.u_ref[nlp.T], nlp.plan.forecast[nlp.T]), math.inf if changed else 0.0
     for a in range(nlp.n_point):
         moved += abs(z[a] - nlp.terminal.lqr_point[a])
