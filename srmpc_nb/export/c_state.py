@@ -46,9 +46,10 @@ def state_parts(problem: Problem, layout: Layout, dialect: Dialect, tables: int)
     names = *model.state_names, *model.input_names, *model._signature.labels(problem.estimate)
     words = (nx, ne, nu, sizes["ny"], stages, *problem._delays, repr(float(model.dt or 0)), *names)
     words += (*problem.stage_samples,) * problem._has_long_stages + (*problem.discrete,)
+    words += ("no filter",) * (not layout.filters)
     levels = ("last_input", "dwelt") if problem.discrete else ()
     identity = zlib.crc32("\0".join(map(str, words)).encode(errors="backslashreplace"))
-    numbers = ne + ne * ne + 2 * nu + stages * nx + (stages - 1) * nu + len(levels) * nu
+    numbers = ne + sizes["n_cov"] ** 2 + 2 * nu + stages * nx + (stages - 1) * nu + len(levels) * nu
     adapted = {name: size_of(layout.storages[name]) for name in _ADAPTED if layout.adapts}
     count, version = sum(adapted.values()), 2 if tables or layout.adapts else 1
     saved = [] if tables else ["next = put_word(next, 0); /* tables */"]
@@ -63,9 +64,11 @@ def state_parts(problem: Problem, layout: Layout, dialect: Dialect, tables: int)
         "    resume_tuning(ws);",
         "}",
     ]
+    row = f"memcpy(ws->given_cov[i], &cov0[i * {nx}], {nx} * sizeof *cov0)"
     more = 8 + 8 * tables + dialect.dtype.itemsize * count if version == 2 else 0
     return {
         "learnt_priors": "".join(priors),
+        "given_cov": f"    for (int i = 0; i < {nx}; i++) {row};\n" * layout.filters,
         "stages": stages,
         "save_levels": "".join(f"    next = put_numbers(next, ws->{name}, {nu});\n" for name in levels),
         "restore_levels": "".join(

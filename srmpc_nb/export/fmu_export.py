@@ -17,6 +17,7 @@ from xml.etree import ElementTree
 from ..compiler.c_dialect import DOUBLE
 from ..kernels.codes import PREPARED
 from ..model import checks
+from ..problem.filtering import require_filter
 from ..runtime.controller import Controller
 from ..storage.files import write_atomically
 from .c_export import check_exportable, export_c
@@ -54,6 +55,7 @@ def export_fmu(
     An input reaches the plant one communication step after its reading.
     """
     check_exportable(controller, "export_fmu")
+    require_filter(controller.filter, "export_fmu")
     if isinstance(name, str) and name.lower().startswith("fmi2"):
         raise ValueError(f"name must not start with fmi2, as the standard's own names do: got {name!r}")
     target = _checked_path(path)

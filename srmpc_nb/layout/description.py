@@ -45,6 +45,7 @@ class Description:
     terminal_rows: tuple[bool, ...] = ()
     process_noise: FunctionCode = _NO_ROWS
     sensor_noise: FunctionCode = _NO_ROWS
+    filters: bool = True
     second_order: bool = False
     adapts: bool = False
     window: int = 0

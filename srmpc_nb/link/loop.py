@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..model import checks
+from ..problem.filtering import require_filter
 from ..runtime.controller import Controller
 from ..runtime.status import Status
 from ..sim.recorder import Recorder
@@ -92,6 +93,7 @@ class RealTimeLoop:
             raise ValueError(f"deadline must be less than the period of {period} s, got {deadline}")
         if not isinstance(max_lost, int | np.integer) or max_lost < 1:
             raise ValueError(f"max_lost must be a positive integer, got {max_lost!r}")
+        require_filter(getattr(controller, "filter", None), "RealTimeLoop")
         self._max_lost = max_lost
         self._safe_timeout = check_seconds("safe_timeout", safe_timeout)
         self._safe_input = check_safe_input(safe_input, link.nu)

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..layout.record import Record
 from ..model.checks import Floats
-from ..problem.filtering import DEFAULT_MEMORY, checked_filtering
+from ..problem.filtering import DEFAULT_MEMORY, checked_filtering, require_filter
 from ..problem.objective import chosen_objective
 from ..problem.problem import Problem
 from ..problem.start import check_hand_derived, check_noise, initial_belief
@@ -61,6 +61,7 @@ def replay(
     """
     problem = for_logs(problem, [log])
     (estimate, cov), nx = initial_belief(problem, x0, cov0), problem.model.nx
+    require_filter(filter, "replay")
     filtering = checked_filtering(
         problem, chosen_objective(problem, None), filter, outlier_gate, adapt, adapt_memory, window
     )

@@ -24,7 +24,7 @@ class Filtering:
     def compiled(self) -> dict[str, Any]:
         """What the code depends on, by the names of `Description`."""
         kind = {"second_order": self.name == "second-order", "moving_horizon": self.name == "moving-horizon"}
-        return kind | {"adapts": self.adapts, "window": self.window}
+        return kind | {"filters": self.name != "none", "adapts": self.adapts, "window": self.window}
 
     @property
     def fields(self) -> dict[str, float]:
@@ -39,8 +39,8 @@ def chosen_filter(problem: Problem, objective: Objective, name: str | None) -> s
         learnt = problem.model._signature.indices(problem.estimate)
         uncertain_noise = callable(problem.V) and problem.V.depends_on_state(learnt)
         return "second-order" if objective == "dual" or uncertain_noise else "ekf"
-    if not isinstance(name, str) or name not in ("ekf", "second-order", "moving-horizon"):
-        raise ValueError(f'filter must be "ekf", "second-order" or "moving-horizon", got {name!r}')
+    if not isinstance(name, str) or name not in ("ekf", "second-order", "moving-horizon", "none"):
+        raise ValueError(f'filter must be "ekf", "second-order", "moving-horizon" or "none", got {name!r}')
     return name
 
 
@@ -63,6 +63,20 @@ def checked_filtering(
         raise ValueError(f"adapt_memory must be between 10 and a million samples, got {adapt_memory!r}")
     if memory != DEFAULT_MEMORY and not adapts:
         raise ValueError('adapt_memory needs adapt=True, which is the default only under "dual"')
+    needing = {
+        'any objective but "nominal"': objective != "nominal",
+        "the problem's estimate": problem.estimate,
+        "adapt": adapts,
+        "window": window,
+        "outlier_gate": outlier_gate is not None,
+    }
+    for what in [what for what, needs in needing.items() if needs and name == "none"]:
+        raise ValueError(f'filter="none" cannot go with {what}: that needs a filter')
     gate = DEFAULT_GATE if outlier_gate is None else outlier_gate
     gate = checks.real_number("outlier_gate", gate, positive=True, infinite=True)
     return Filtering(name, adapts, window or problem.horizon * (name == "moving-horizon"), gate, memory)
+
+
+def require_filter(name: str | None, caller: str) -> None:
+    if name == "none":
+        raise ValueError(f'{caller} needs a filter. With filter="none" there is only feedback_state(x)')

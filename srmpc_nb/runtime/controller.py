@@ -17,7 +17,7 @@ from ..model.checks import Floats
 from ..problem import lowering
 from ..problem.discrete import node_ceiling
 from ..problem.evidence import check_evidence
-from ..problem.filtering import DEFAULT_MEMORY, Filtering, checked_filtering
+from ..problem.filtering import DEFAULT_MEMORY, Filtering, checked_filtering, require_filter
 from ..problem.objective import Objective, chosen_objective, objective_code
 from ..problem.problem import Problem
 from ..problem.start import check_functions, check_hand_derived, checked_guess, initial_belief, warn_of_model
@@ -156,8 +156,8 @@ class Controller(Readout):
         self._prepare()
         if checks_solver and self._dense and not ws.status & FAULT:
             self._dense.check_condensed(ws)
-        ws.set(y=ws.y_expected)
-        self._feedback()
+        ws.set(y=ws.y_expected, given_x=self.x_hat)
+        (self._feedback if ws.layout.filters else self._feedback_state)()
         loading.load_lasting_state(ws, fresh)
 
     def prepare(self, u_applied: ArrayLike | None = None) -> None:
@@ -189,6 +189,7 @@ class Controller(Readout):
         if age is not None:
             self._age.take(age)
         if self._feedback() if age is None else self._feedback_late():
+            require_filter(self._filter, "feedback")
             raise _not_prepared("feedback")
         if out is None or not outlet.direct:
             return outlet.fill(out)
@@ -213,6 +214,7 @@ class Controller(Readout):
         return self._outlet.fill(out)
 
     def _take_cov(self, cov: Any) -> None:
+        require_filter(self._filter, "cov")
         given, nx = self._ws.given_cov, self._first_problem.model.nx
         if type(cov) is ndarray and cov.dtype is DOUBLE and cov.shape == given.shape:
             given[...] = cov

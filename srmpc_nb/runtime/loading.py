@@ -110,7 +110,7 @@ def start_workspace(ws: Record, problem: Problem, estimate: Floats, cov: Floats)
     clear(ws, "lasting", "scratch")
     post_settings(ws, problem)
     post_tables(ws, problem)
-    ws.set(estimate=estimate, cov=cov)
+    ws.set(estimate=estimate, cov=cov if ws.layout.filters else 0)
     ws.run("show_first_rows")
     ws.run("start_state")
 

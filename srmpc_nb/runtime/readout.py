@@ -8,6 +8,7 @@ from ..kernels.codes import ANSWERED
 from ..layout.record import Record
 from ..model.checks import Floats
 from ..model.signature import flat
+from ..problem.filtering import require_filter
 from ..problem.objective import Objective
 from ..problem.problem import Problem
 from .adapted import Adapted, from_values, with_variances
@@ -69,6 +70,7 @@ class Readout(Setters):
     @property
     def cov(self) -> Floats:
         """The covariance of the states and then the learnt parameters."""
+        require_filter(self._filter, "cov")
         return np.array(self._ws.cov)
 
     @property
@@ -139,6 +141,7 @@ class Readout(Setters):
     @property
     def plan_cov(self) -> Floats:
         """(N + 1, n, n): the filter's covariance along the plan, before each measurement."""
+        require_filter(self._filter, "plan_cov")
         return planned_covariances(self._spare())
 
     def _spare(self) -> Record:

@@ -151,7 +151,7 @@ def _part_in_use(ws: Record, name: str) -> Any:
     return field[: ws.T + (0 if name in ("u", "sigma", "saturation") else 1)]
 
 
-def _identity(problem: Problem, objective: Objective) -> Arrays:
+def _identity(problem: Problem, objective: Objective, ws: Record) -> Arrays:
     """What no setter changes."""
     model, constraints = problem.model, problem.constraints
     functions = (name for name in ("cost", "terminal_cost", "outputs") if getattr(problem, name))
@@ -184,6 +184,7 @@ def _identity(problem: Problem, objective: Objective) -> Arrays:
         "constraints": [constraint.name for constraint in constraints],
         "constraint_rows": [(constraint._traced.n_rows, constraint.terminal) for constraint in constraints],
         "objective": objective.criterion if isinstance(objective, ExperimentDesign) else objective,
+        "filter": [] if ws.layout.filters else "none",
         "design_weight": getattr(objective, "weight", []),
     }
 
@@ -235,7 +236,7 @@ def save(
         fields |= {f"pending.{name}": f"new_{name}" for name in ("P_N", "terminal_centre")}
     state = {entry: _part_in_use(ws, name) for entry, name in fields.items()}
     arrays = {
-        **_prefixed("problem", _identity(problem, objective)),
+        **_prefixed("problem", _identity(problem, objective, ws)),
         **_prefixed("first", _settings(first)),
         **_prefixed("now", _settings(problem)),
         **{entry: value for entry, value in state.items() if value is not None},
@@ -300,7 +301,7 @@ def restore(
         if by_default and objective == "dual" and arrays["version"] == 1:
             arrays = _under_todays_default(arrays)
         arrays = _without_unused_risks(arrays)
-        different = _differences(arrays, _prefixed("problem", _identity(first, objective)))
+        different = _differences(arrays, _prefixed("problem", _identity(first, objective, ws)))
         if not different and _differences(arrays, _prefixed("now", _settings(first))):
             different = _differences(arrays, _prefixed("first", _settings(first)))
         if not different:
@@ -394,6 +395,6 @@ def _checked_state(arrays: Arrays, ws: Record) -> Arrays:
         if not (named and max(state["decided"], state["depth"]) <= ws.T and (state["dwelt"] >= 1).all()):
             raise ValueError("its state is impossible: it has levels or dwell times that cannot be")
     for name in ("u", "answer", "estimate", "cov", "new_plan"):
-        if not np.isfinite(state[name]).all():
+        if not np.isfinite(state.get(name, 0)).all():
             raise ValueError(f"its state is impossible: {name} is not finite")
     return state

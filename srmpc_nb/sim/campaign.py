@@ -20,6 +20,7 @@ from ..model.checks import Floats
 from ..model.signature import flat
 from ..model.stage_function import StageFunction
 from ..problem.constraint import SETTABLE
+from ..problem.filtering import require_filter
 from ..problem.lowering import constraint_rows
 from ..runtime.controller import Controller
 from ..runtime.status import Status
@@ -84,6 +85,8 @@ def compare(
     from tqdm.auto import tqdm
 
     _check_controllers(controllers)
+    for controller in controllers.values():
+        require_filter(controller.filter, "a simulation")
     steps, chosen = checks.whole_number("steps", steps, 1), _seeds(seeds)
     workers = None if workers is None else checks.whole_number("workers", workers, 1)
     if executor is not None and not callable(getattr(executor, "submit", None)):

@@ -13,6 +13,7 @@ from ..kernels.codes import PREPARED
 from ..layout.record import Record
 from ..model import checks
 from ..model.checks import Floats
+from ..problem.filtering import require_filter
 from ..runtime.controller import Controller
 from ..runtime.loading import input_delays
 from .inference import believed_params, matching_start, sensed
@@ -99,6 +100,7 @@ def close_loop(
     from_prior: bool,
 ) -> Run:
     """`prior` stands for the controller's own, so that several controllers meet one plant."""
+    require_filter(controller.filter, "a simulation")
     problem, truth = controller.problem, Truth(controller, plant, plant_forecast)
     noise = truth.noise(checks.whole_number("steps", steps, 1), luck)
     if true_x0 is not None and truth.simulator is not None:

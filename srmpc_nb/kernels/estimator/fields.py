@@ -39,27 +39,28 @@ class Noise(Stages):
 
 
 class Estimator(Flagged):
+    filters: bool  # or the state always comes from outside, and has no covariance
     second_order: bool
     uncertain_noise: bool  # whether that has terms in V
     has_range: bool
     x_range: Array = fixed(2, "nx", when="has_range")
 
     estimate: Array = remembered("ne")
-    cov: Array = remembered("ne", "ne")
+    cov: Array = remembered("n_cov", "n_cov")
     innovation: Array = lasting("ny")  # NaN where there was no reading
     stalls: int = lasting(whole=True)  # failed predictions in a row
-    prior_cov: Array = lasting("ne", "ne")  # before this sample's readings
+    prior_cov: Array = lasting("n_cov", "n_cov")  # before this sample's readings
 
     # The measurement update, as far as it can be prepared.
     y_expected: Array = scratch("ny")
-    C_now: Array = scratch("ny", "ne")
-    V_now: Array = scratch("ny", "ny")
+    C_now: Array = scratch("ny", "ne", when="filters")
+    V_now: Array = scratch("ny", "ny", when="filters")
     leeway: float = scratch(when="uncertain_noise")  # how much larger than expected an innovation may well be
     used: Array = scratch("ny")  # 1 or 0
     spread: Array = scratch("ny")  # each innovation's standard deviation
-    S_factor: Array = scratch("ny", "ny")
-    filter_gain: Array = scratch("ne", "ny")
-    cov_corrected: Array = scratch("ne", "ne")
+    S_factor: Array = scratch("ny", "ny", when="filters")
+    filter_gain: Array = scratch("ne", "ny", when="filters")
+    cov_corrected: Array = scratch("n_cov", "n_cov")
     awaiting: int = scratch(whole=True, when="dual")  # whether that still assumes that the readings come
     corrected: Array = scratch("ne")
 
@@ -67,7 +68,7 @@ class Estimator(Flagged):
     y: Array = scratch("ny")
     age: Array = scratch("ny")
     given_x: Array = scratch("nx")
-    given_cov: Array = scratch("ne", "ne")
+    given_cov: Array = scratch("n_cov", "n_cov")
 
 
 class Gate(Stages):
@@ -81,7 +82,7 @@ class Gate(Stages):
     liveliness: Array = remembered("ny")  # the running share of readings that showed any noise
     calm: int = lasting(whole=True)  # samples in a row that fitted
     trusted_estimate: Array = lasting("ne")  # the filter when it was last calm
-    trusted_cov: Array = lasting("ne", "ne")
+    trusted_cov: Array = lasting("n_cov", "n_cov")
     trusted_y: Array = lasting("ny")
     trusted_disturbance: Array = lasting("nx", when="adapts")
     trusted_factors: Array = lasting("n_factors", when="adapts")

@@ -31,7 +31,7 @@ from .disturbance import stretch_of
 from .fields import Estimator, Filter, Noise
 from .noise import derive_noise, is_awake, noise_rows, process_cov, sensor_cov
 from .presence import is_due
-from .ranges import keep_unit_norm, project_to_range
+from .ranges import clip_to_range, keep_unit_norm, project_to_range
 from .second_order import add_second_order
 from .sensor import drop_reading, kalman_gain, linearise_sensor, rounding_of
 from .window import forget_window, linearise_path, open_slot, refine_window, remember
@@ -74,7 +74,9 @@ def project_estimate(f: Filter) -> None:
 
 @inline
 def keep_in_range(f: Filter) -> None:
-    if f.estimator.has_range or f.past.moving_horizon:
+    if not f.estimator.filters:
+        clip_to_range(f, f.estimator.estimate)
+    elif f.estimator.has_range or f.past.moving_horizon:
         project_estimate(f)
     keep_unit_norm(f.estimator)
 
@@ -122,6 +124,16 @@ def predict(f: Filter, slot: int) -> bool:
 
 
 @inline
+def predict_state(f: Filter) -> bool:
+    """With no filter. It stands in for a state that does not come."""
+    x = loaded(f.integrator.f[f.T])
+    finite = is_finite(dot(x, x))
+    if finite:
+        copy(f.estimator.estimate, x)
+    return finite
+
+
+@inline
 def open_sample(f: Filter) -> None:
     """Before the integrator is loaded for it."""
     if f.past.has_window:
@@ -138,7 +150,10 @@ def present_slot(f: Filter) -> int:
 @inline
 def advance_filter(f: Filter, first: bool) -> None:
     """To the prior of the sample that is open. The `first` has its prior already."""
-    if not first and not predict(f, present_slot(f)):
+    if not f.estimator.filters:
+        if not first and not predict_state(f):
+            f.estimator.status |= MODEL_NOT_FINITE
+    elif not first and not predict(f, present_slot(f)):
         f.estimator.status |= MODEL_NOT_FINITE
     if f.past.has_window:
         if f.past.moving_horizon and f.past.filled > 1:

@@ -11,7 +11,8 @@ from .fields import Estimator, Filter
 @inline
 def keep_unit_norm(estimator: Estimator) -> None:
     normalise(estimator, estimator.estimate)
-    cov_to_tangent(estimator, estimator.estimate, estimator.cov)
+    if estimator.filters:
+        cov_to_tangent(estimator, estimator.estimate, estimator.cov)
 
 
 @inline

@@ -190,13 +190,14 @@ def take_state(f: Filter, with_cov: bool) -> None:
         estimator.status |= MEASUREMENT_REJECTED
         return
     copy(estimator.estimate, estimator.corrected)
-    if with_cov and is_finite(entry_sum(estimator.given_cov)):
-        copy_symmetric(estimator.cov, estimator.given_cov)
-    else:
-        estimator.status |= MEASUREMENT_MISSING if with_cov else 0
-        if is_finite(entry_sum(estimator.cov_corrected)):
-            copy(estimator.cov, estimator.cov_corrected)
+    if estimator.filters:
+        if with_cov and is_finite(entry_sum(estimator.given_cov)):
+            copy_symmetric(estimator.cov, estimator.given_cov)
+        else:
+            estimator.status |= MEASUREMENT_MISSING if with_cov else 0
+            if is_finite(entry_sum(estimator.cov_corrected)):
+                copy(estimator.cov, estimator.cov_corrected)
     keep_unit_norm(estimator)
     start_afresh(f)
-    if not estimator.status & MODEL_NOT_FINITE:
+    if estimator.filters and not estimator.status & MODEL_NOT_FINITE:
         trust_estimate(f)

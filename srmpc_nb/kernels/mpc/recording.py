@@ -73,7 +73,7 @@ def record_sample(nlp: Nlp, sample: Sample, address: int) -> None:
     row[STEP_US] = sample.prepare_us + (sample.feedback_us if answered else 0.0)
     variances, readings = empty(nlp.ne), empty(nlp.ny)
     for j in range(nlp.ne):
-        variances[j] = estimator.cov[j, j]
+        variances[j] = estimator.cov[j, j] if estimator.filters else 0.0
     for i in range(nlp.ny):
         readings[i] = estimator.y[i] if answered and not math.isnan(estimator.innovation[i]) else math.nan
     start = SCALARS

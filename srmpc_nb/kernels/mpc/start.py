@@ -91,7 +91,8 @@ def start_state(nlp: Nlp, pending: Pending, sample: Sample) -> None:
     start_inputs(plan, sample)
     rest_plan(nlp, sample)
     clip_inputs(plan, limits)
-    expect_readings(nlp)
+    if estimator.filters:
+        expect_readings(nlp)
 
 
 @rare
@@ -199,7 +200,7 @@ def take_in_disturbance(nlp: Nlp) -> bool:
 def await_measurement(nlp: Nlp, finite: bool, origin: int) -> None:
     """The end of `prepare`, once the plan is linearised and the filter has moved on."""
     sqp = nlp.sqp
-    if not expect_readings(nlp):
+    if nlp.estimator.filters and not expect_readings(nlp):
         sqp.status |= MODEL_NOT_FINITE
     if nlp.adaptation.adapts and take_in_disturbance(nlp):
         find_gaps(nlp.plan, nlp.integrator, nlp.qp)

@@ -61,7 +61,7 @@ from .start import (
 )
 
 # What a feedback kernel returns. After a refusal nothing has changed.
-DONE, NOT_PREPARED, NOT_A_COVARIANCE = range(3)
+DONE, NOT_PREPARED, NOT_A_COVARIANCE, NO_FILTER = range(4)
 
 NO_ACTUATOR = 100.0  # times its furthest bound, beyond which an input that was applied is a code
 FAILURES_BEFORE_REST = 3  # then the plan's inputs are suspect too
@@ -99,7 +99,8 @@ def take_applied(cost: Cost, limits: Limits, sqp: Sqp, sample: Sample, applied: 
 def plan_again(nlp: Nlp, pending: Pending, second: SecondPlan) -> None:
     """The constructor's plan was for other settings."""
     status = nlp.sqp.status
-    expect_readings(nlp)
+    if nlp.estimator.filters:
+        expect_readings(nlp)
     start_controller(nlp, pending, second)
     nlp.sqp.status = status
 
@@ -174,7 +175,7 @@ def prepare(ws: Workspace, applied: bool) -> None:
     if second.has_obstacles and finite and not sqp.status & FAULT and try_second_plan(ws, second):
         finite = linearise(ws)
     await_measurement(ws, finite, KEPT if sample.phase == FRESH else SHIFTED)
-    if sample.phase == FRESH:
+    if estimator.filters and sample.phase == FRESH:
         copy(ws.gate.trusted_y, estimator.y_expected)
     sample.phase, step.step_length = PREPARED, 0.0
     sample.prepare_us = clock_us() - began
@@ -239,6 +240,8 @@ def answer(nlp: Nlp, pending: Pending, search: Search, sample: Sample, began: fl
 @kernel
 def feedback(nlp: Nlp, pending: Pending, search: Search, sample: Sample, late: bool) -> int:
     """From the measurement in `y` to the input in `answer`. If it may be `late`, `age` says by how much."""
+    if not nlp.estimator.filters:
+        return NO_FILTER
     if sample.phase != PREPARED:
         return NOT_PREPARED
     began = clock_us()
@@ -273,6 +276,8 @@ def feedback_state(nlp: Nlp, pending: Pending, search: Search, sample: Sample, w
     if sample.phase != PREPARED:
         return NOT_PREPARED
     began = clock_us()
+    if with_cov and not nlp.estimator.filters:
+        return NO_FILTER
     if with_cov and given_cov_is_wrong(nlp.estimator, pending):
         return NOT_A_COVARIANCE
     take_state(nlp, with_cov)

@@ -29,7 +29,7 @@ def filter_jitter(plan: Plan, integrator: Integrator, noise: Noise, estimator: E
         process_cov(integrator, noise, noise_rows(noise.process_noise, stage_point(plan, 0)), 0),
     )
     for a in range(plan.ne):
-        jitter[a] = math.sqrt(abs(estimator.cov[a, a]) + W[a, a])
+        jitter[a] = math.sqrt((abs(estimator.cov[a, a]) if estimator.filters else 0.0) + W[a, a])
     return jitter
 
 
