@@ -2,7 +2,7 @@
 
 from .language import Array, Part, inline, lanes
 from .linalg.matrix import copy, loaded
-from .roles import fixed, lasting
+from .roles import fixed, lasting, scratch
 from .tolerances import Tolerances
 
 
@@ -41,6 +41,10 @@ class Stages(Part):
     samples_before: Array = fixed("stage", when="long_stages")  # those of the stage before
     stage_start: Array = fixed("stage", whole=True, when="long_stages")  # in samples from now
 
+    in_turns: bool  # whether `prepare` may find the dual gradient for some stages only
+    skipped_first: int = scratch(whole=True, when="in_turns")  # so many, of the stages 0 … T
+    skipped_last: int = scratch(whole=True, when="in_turns")
+
 
 class Flagged(Stages):
     """A part whose kernels may raise the flags of the step."""
@@ -63,6 +67,27 @@ def samples_in(stages: Stages, k: int) -> float:
 def start_of(stages: Stages, k: int) -> int:
     """In samples from now."""
     return stages.stage_start[k] if stages.long_stages else k
+
+
+@inline
+def turn_start(stages: Stages) -> int:
+    return stages.skipped_first if stages.in_turns else 0
+
+
+@inline
+def turn_stop(stages: Stages, most: int) -> int:
+    return min(stages.T + 1 - stages.skipped_last, most) if stages.in_turns else most
+
+
+@inline
+def is_whole(stages: Stages) -> bool:
+    """Whether it is the turn of all stages."""
+    return not stages.in_turns or stages.skipped_first + stages.skipped_last == 0
+
+
+@inline
+def has_turn(stages: Stages, k: int) -> bool:
+    return not stages.in_turns or (k >= turn_start(stages) and k < turn_stop(stages, stages.T + 1))
 
 
 @inline

@@ -128,6 +128,9 @@ def _features(problem: Description, sizes: dict[str, int]) -> dict[str, Any]:
     kinked = not model.dynamics.smooth
     has_kinks = not all(each.smooth for each in (model.dynamics, costs, constraints))
     nonlinear = varying_noise or any(function.nonlinear_rows for function in functions)
+    sensor_sees_input = dual and any(model.sensor.rows_with(sizes["ne"]))
+    stages_apart = not (varying_noise or sensor_sees_input or long_stages)
+    runs = problem.purpose in ("controller", "export")
     return {
         "objective": problem.objective,
         "learns": learns,
@@ -185,11 +188,12 @@ def _features(problem: Description, sizes: dict[str, int]) -> dict[str, Any]:
         "keeps_points": keeps_points,
         "keeps_inverses": keeps_points and model.integrator == "implicit",
         "large": problem.simd and sizes["naw"] > MOST_UNROLLED,
+        "in_turns": dual and steers_filter and stages_apart and sizes["ne"] > MOST_UNROLLED and runs,
         "steers_filter": steers_filter,
         "flat_loss": flat_loss,
         "idle_sweeps": learns and flat_loss and sizes["n_guarded"] == 0,
         "takes_hessian": reflects or problem.exact_hessian,
-        "sensor_sees_input": dual and any(model.sensor.rows_with(sizes["ne"])),
+        "sensor_sees_input": sensor_sees_input,
         "nonlinear_sensor": model.sensor.n_rows > 0,
         "tables_outside": problem.purpose != "export",
         "tables_inside": problem.purpose == "export",

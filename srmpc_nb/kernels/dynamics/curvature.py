@@ -6,6 +6,7 @@ on its own slope, which costs each pass one product with (I − a_ss φ_x)⁻¹.
 
 from ..language import Array, empty, inline, kernel, lanes, panels, rolled, zeros
 from ..linalg.matrix import add, add_lower_product, copy, dot, fill, loaded, product, scaled
+from ..stages import turn_start, turn_stop
 from ..traced import Function, add_jacobian_transposed
 from .fields import Integrator, Passes
 from .integrator import panel_width, rk_a, rk_b
@@ -208,7 +209,7 @@ def reverse_pass(integrator: Integrator, passes: Passes) -> None:
     """
     points = integrator.points
     phi, width = integrator.dynamics, panel_width(integrator, integrator.n_reach)
-    for k in lanes(0, integrator.T):
+    for k in lanes(turn_start(integrator), turn_stop(integrator, integrator.T)):
         J_bar, z_bar = empty(integrator.n_reach // width, integrator.nx, width), zeros(integrator.nz)
         given = (
             for_first_sample(integrator, k, passes.J_bar[k]) if integrator.long_stages else passes.J_bar[k]

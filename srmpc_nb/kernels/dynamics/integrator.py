@@ -9,6 +9,7 @@ import math
 
 from ..language import Array, any_lane, empty, inline, is_lane, kernel, lanes, panels, rolled, zeros
 from ..linalg.matrix import add, copy, entry_sum, fill, identity, inverse, is_finite, loaded, product, scaled
+from ..stages import has_turn
 from ..traced import dense_jacobian
 from .fields import Integrator
 from .parameters import Parameters
@@ -250,12 +251,13 @@ def forget_slopes(integrator: Integrator) -> None:
 def integrate_stages(parameters: Parameters, integrator: Integrator, first: int) -> None:
     """f and J from z, for the stages `first` … T. For the whole plan, keeps ζ_s, S_s and φ_ζ too."""
     forget_slopes(integrator)
-    keeps = (
+    may_keep = (
         integrator.keeps_points
         and first == 0
         and (not integrator.chooses_substeps or integrator.substeps_taken == integrator.substeps)
     )
     for k in lanes(first, integrator.T + 1):
+        keeps = may_keep and (not integrator.in_turns or any_lane(has_turn(integrator, k)))
         if integrator.discrete:
             apply_map(parameters, integrator, k, keeps)
         elif not integrator.chooses_substeps:

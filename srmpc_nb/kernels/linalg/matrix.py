@@ -241,14 +241,17 @@ def solve_factored(factor: Array, b: Array) -> None:
 @inline
 def solved(factor: Array, B: Array) -> Array:
     """Y⁻¹ B for a matrix B, from `factorise`."""
-    out = loaded(B)
+    out = empty(len(B), B.shape[1])
     for i in range(len(B)):
+        row = loaded(B[i])  # apart from the other rows, so that it moves as a vector
         for j in range(i):
-            add(out[i], -factor[i, j], out[j])
+            add(row, -factor[i, j], out[j])
+        copy(out[i], row)
     for i in reversed(range(len(B))):
-        copy(out[i], scaled(factor[i, i], out[i]))
+        row = scaled(factor[i, i], out[i])
         for j in range(i + 1, len(B)):
-            add(out[i], -factor[j, i], out[j])
+            add(row, -factor[j, i], out[j])
+        copy(out[i], row)
     return out
 
 

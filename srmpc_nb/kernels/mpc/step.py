@@ -29,6 +29,7 @@ from ..linalg.matrix import clip, copy, entry_sum, is_finite
 from ..objectives.fields import Cost
 from ..objectives.loss import KEPT, SHIFTED
 from ..objectives.tail import follow_tail
+from ..objectives.turns import begin_turn, end_turn
 from ..plan import point
 from ..qp.solve import forget_qp
 from ..sqp.driver import iterate
@@ -158,6 +159,8 @@ def prepare(ws: Workspace, applied: bool) -> None:
         if sample.phase == PREPARED:
             note_presence(noise, estimator, False)
         advance_schedule(noise)
+    if ws.in_turns:
+        begin_turn(ws, sample.phase == ANSWERED and changed == 0 and not pending.replanned)
     open_sample(ws)
     if step.nonlinear and ws.scales.scales_age == 0:
         nudge_plan(plan, limits, ws.scales)
@@ -175,6 +178,8 @@ def prepare(ws: Workspace, applied: bool) -> None:
     if second.has_obstacles and finite and not sqp.status & FAULT and try_second_plan(ws, second):
         finite = linearise(ws)
     await_measurement(ws, finite, KEPT if sample.phase == FRESH else SHIFTED)
+    if ws.in_turns:
+        end_turn(ws)
     if estimator.filters and sample.phase == FRESH:
         copy(ws.gate.trusted_y, estimator.y_expected)
     sample.phase, step.step_length = PREPARED, 0.0

@@ -28,6 +28,7 @@ from ..linalg.matrix import (
 )
 from ..qp.data import StageQP
 from ..sqp.nlp import Nlp
+from ..stages import has_turn, turn_start, turn_stop
 from ..traced import add_jacobian_gradient
 from .covariance import reading_point
 from .design import seeds
@@ -93,7 +94,7 @@ def adjoint_forward_sweep(nlp: Nlp) -> None:
     """P̄, then every M_k and the first term of J̄, 2 P_{k+1} J M_k."""
     integrator, passes, sweeps = nlp.integrator, nlp.passes, nlp.sweeps
     closed_loop_sweep(nlp.parameters, integrator, nlp.noise, nlp.loss, sweeps)
-    for stage in lanes(0, nlp.T):
+    for stage in lanes(turn_start(nlp), turn_stop(nlp, nlp.T)):
         M = stage_adjoint(nlp.loss, sweeps, stage, symmetric(sweeps.P_bar[stage]))
         copy_lower(passes.M[stage], M[nlp.nv :, nlp.nv :])
         reached = empty(nlp.naw, integrator.n_reach)
@@ -157,7 +158,7 @@ def start_gradient(
     plan: Plan, passes: Passes, cost: Cost, limits: Limits, loss: Loss, sweeps: Sweeps
 ) -> None:
     """The terms of g in the quadratic weights and the barrier."""
-    for k in lanes(0, plan.T):
+    for k in lanes(turn_start(plan), turn_stop(plan, plan.T)):
         g = zeros(plan.nz)
         if loss.has_gains and cost.barrier[0] > 0.0:
             derivatives = zeros(3, plan.nu)
@@ -189,12 +190,13 @@ def adjoint_backward_sweep(nlp: Nlp) -> None:
     """Σ̄_k = (I − GC)ᵀ Aᵀ Σ̄_{k+1} A (I − GC) + seed_k, the rest of J̄, and the sensor's terms of g."""
     passes, noise, loss, sweeps = nlp.passes, nlp.noise, nlp.loss, nlp.sweeps
     Sigma_bar = symmetric(seeds(loss, sweeps)[nlp.T])
-    for k in reversed(range(nlp.T)):
-        copy_lower(sweeps.Sigma_bar[k + 1], Sigma_bar)
+    for k in reversed(range(turn_start(nlp), nlp.T)):
+        if has_turn(nlp, k):
+            copy_lower(sweeps.Sigma_bar[k + 1], Sigma_bar)
         earlier = lower_sandwich(loaded(sweeps.A_filter[k]).T, Sigma_bar)
         add_lower(earlier, 1.0, seeds(loss, sweeps)[k])
         copy_symmetric(Sigma_bar, earlier)
-    for stage in lanes(0, nlp.T):
+    for stage in lanes(turn_start(nlp), turn_stop(nlp, nlp.T)):
         later, A_bar = symmetric(sweeps.Sigma_bar[stage + 1]), zeros(nlp.ne, nlp.ne)
         add_product(A_bar, 2.0, later, sweeps.A_Sigma[stage])
         complete_jacobian_adjoint(nlp.integrator, passes, loss, sweeps, stage, A_bar)
@@ -224,7 +226,7 @@ def adjoint_backward_sweep(nlp: Nlp) -> None:
                 copy(W_bar, scaled(1.0 / nlp.stage_samples[stage], product(effect.T, product(W_bar, effect))))
             copy_as_rows(sweeps.W_bar[stage], scaled(factor_on_W(noise), W_bar))
     if noise.sensor.n_hessian > 0:
-        for k in range(1, nlp.T):
+        for k in range(turn_start(nlp) + 1, turn_stop(nlp, nlp.T)):
             add(passes.g[k - 1, nlp.ne :], 1.0, sweeps.sensor_bar[k])
 
 

@@ -27,6 +27,7 @@ from ..linalg.matrix import (
 )
 from ..plan import point, stage_point
 from ..sqp.nlp import Nlp
+from ..stages import has_turn, is_whole, turn_start
 from .fields import Sweeps
 
 
@@ -96,11 +97,13 @@ def covariance_sweep(nlp: Nlp) -> None:
         following = stage_cov(integrator, noise, sweeps.W_rows[k], k)
         add_lower_product(following, 1.0, A_Sigma, A.T)
         copy_symmetric(Sigma, following)
-        copy_lower(sweeps.Sigma[k + 1], following)
-        if loss.steers_filter:
+        if is_whole(nlp):
+            copy_lower(sweeps.Sigma[k + 1], following)
+        if loss.steers_filter and (not nlp.in_turns or k >= turn_start(nlp)):
             copy(sweeps.A_filter[k], A)
             add_product(sweeps.A_filter[k], -1.0, product(A, G), C)
-            copy(sweeps.A_Sigma[k], A_Sigma)
+            if has_turn(nlp, k):
+                copy(sweeps.A_Sigma[k], A_Sigma)
             if loss.dual or sweeps.sensor_varies:
                 copy(sweeps.G[k], G)
 

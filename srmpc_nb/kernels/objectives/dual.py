@@ -38,7 +38,7 @@ from ..plan import stage_point
 from ..qp.data import StageQP
 from ..qp.rows import add_row_curvature, row_variances
 from ..sqp.nlp import Nlp
-from ..stages import start_of
+from ..stages import start_of, turn_start, turn_stop
 from ..traced import add_jacobian_gradient, dense_jacobian
 from .adjoint import closed_loop_sweep, stage_adjoint
 from .covariance import reading_point, sensor_slope
@@ -160,7 +160,7 @@ def add_constraint_adjoints(
     plan: Plan, passes: Passes, limits: Limits, backoffs: BackOffs, qp: StageQP
 ) -> None:
     """g += ∇ Σ_j w_j ∇c_jᵀ M ∇c_j."""
-    for k in lanes(0, plan.T + 1):
+    for k in lanes(turn_start(plan), turn_stop(plan, plan.T + 1)):
         second, g = empty(limits.constraints.n_hessian), zeros(plan.nz)
         limits.constraints.hessian(stage_point(plan, k), second)
         C = dense_jacobian(limits.constraints, qp.c_z[k], plan.nz)

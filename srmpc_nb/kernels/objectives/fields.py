@@ -89,6 +89,8 @@ class Loss(Flagged):
     relaxation: float = lasting()  # β, the share of the way to g that it last went. 0 if there is no ĝ
     damping: float = lasting()  # of the QP, for the term's sake
     loss_slope: float = lasting()  # gᵀΔz, where the last step began
+    settled: int = lasting(whole=True, when="in_turns")  # whether ĝ was near g, where that was last found
+    turn: int = lasting(whole=True, when="in_turns")  # the first stage of the last one
     learning: int = scratch(whole=True)  # whether the term is in the QP
     loss_residual: float = scratch()  # how far ĝ and the weights are from those of this plan, scaled
 

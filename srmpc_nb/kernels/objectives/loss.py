@@ -13,11 +13,12 @@ from ..linalg.matrix import add, clip, copy, difference, dot, fill
 from ..qp.data import StageQP
 from ..sqp.fields import Scales, Step
 from ..sqp.nlp import Nlp
-from ..stages import Stages
+from ..stages import Stages, is_whole
 from .damping import STEEPEST, adapt_damping
 from .fields import Cost, Loss
 from .spreads import follow_spreads
 from .sweeps import run_sweeps
+from .turns import judge_lag
 
 # Where the plan comes from: a shift, a step within the sample, nowhere new, or a step that is to keep ĝ.
 SHIFTED, ITERATED, KEPT, HELD = range(4)
@@ -63,7 +64,9 @@ def relax_gradient(
     """
     share = min(GROWTH * loss.relaxation, IN_REAL_TIME if shifted or not step.nonlinear else 1.0)
     fresh, stands = loss.relaxation == 0.0, 1.0
-    if step.nonlinear and step.step_length > 0.0 and not fresh:
+    if loss.in_turns:
+        judge_lag(passes, loss)
+    if step.nonlinear and step.step_length > 0.0 and not fresh and is_whole(loss):
         slope = 0.0
         for k in lanes(0, loss.T + 1 - 2 * shifted):
             slope += dot(controlled_part(loss, passes.g[k]), step.last_step[k])

@@ -18,6 +18,7 @@ from .design import linear_criterion, nonlinear_criterion
 from .dual import add_constraint_adjoints, expected_cost, gain_sweep, measure_spreads
 from .omega import costate_sweep, omega_sweep
 from .traced_cost import add_cost_adjoints, add_cost_hessians
+from .turns import hold_other_stages
 from .varying_noise import add_noise_terms
 
 
@@ -63,4 +64,6 @@ def run_sweeps(nlp: Nlp) -> bool:
         add_constraint_adjoints(plan, passes, limits, nlp.backoffs, qp)
     if loss.dual:
         measure_spreads(nlp)
+    if nlp.in_turns:
+        hold_other_stages(passes, loss)
     return is_finite(loss.E + gradient_sweep(integrator, passes, loss)) and definite
