@@ -62,7 +62,7 @@ def layout_of(
     variables = signature.indices(problem.estimate), signature.indices(problem.forecast)
     order = 3 if objective == SELF_REFLECTIVE else 1 if objective == NOMINAL else 2
     priced = bool(problem.cost or problem.terminal_cost)
-    # Where Gauss-Newton lacks curvature, the line search keeps changing κ, and the dual weights never settle.
+    # Where Gauss-Newton lacks curvature, the line search keeps changing ω, and the dual weights never settle.
     exact = priced or (objective == DUAL and purpose == "offline")
     needs = {"jacobian_gradient": order > 1, "weighted_hessian": exact or order > 2, "third": order > 2}
     orders = max(order, 2) if priced else order, 2 if second_order else min(order, 2)

@@ -102,13 +102,13 @@ class Adaptation(Stages):
 
     adapts: bool
     nd: int  # ne + nx
-    n_common: int  # directions: all a, q, all b, and e if a forecast has an error
+    n_common: int  # directions: all a, q, all b, and χ if a forecast has an error
     n_directions: int  # those, and two for each sensor if there are several
     adapt_memory: float = fixed(when="adapts")
 
     evidence: Array = remembered(1, when="adapts")  # against the stated noise. While it is 0, that stands
     tuning_age: Array = remembered(1, when="adapts")  # the samples that the factors now rest on
-    log_factors: Array = remembered("n_factors", when="adapts")  # each a, q, each b and e, over their first
+    log_factors: Array = remembered("n_factors", when="adapts")  # each a, q, each b and χ, over their first
     W_share: Array = remembered("ny", "nx", when="adapts")  # of each sensor in what is seen of a state
     W_floor: Array = remembered("nx", when="adapts")  # added to W where that does not reach the readings
     W_planned: Array = remembered("ne", "ne", when="adapts")

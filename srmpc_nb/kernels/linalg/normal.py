@@ -29,7 +29,7 @@ def polynomial(coefficients: Array, x: float) -> float:
 
 @inline
 def normal(z: float) -> tuple[float, float]:
-    """The distribution N and the density n."""
+    """The standard normal cdf and pdf."""
     size = min(abs(z), FAR)
     power = polynomial(EXPONENTIAL, size * size * (-1.0 / 128.0))
     for _ in (2, 4, 8, 16, 32, 64):

@@ -161,7 +161,7 @@ def set_weights(
         and (limits.soft_bounds or x_penalty == 0)
         and (cost.n_outputs > 0 or outputs == 0)
     )
-    penalties, tau = given_or(x_penalty, pending.new.x_penalty), given_or(barrier, pending.new.barrier)
+    penalties, weight = given_or(x_penalty, pending.new.x_penalty), given_or(barrier, pending.new.barrier)
     for j in rolled(limits.n_bounded if limits.soft_bounds else 0):
         valid = valid and softens(penalties[j], pending.new.x_min[j], pending.new.x_max[j])
     matrices = (
@@ -177,12 +177,12 @@ def set_weights(
         total = given_or(R, pending.new.R)
         add(total[: pending.nv, : pending.nv], 1.0, given_or(R_du, pending.new.R_du))
         valid = valid and judge_matrix(total, pending.tol) == DEFINITE
-    if not (valid and is_weight(tau[0])):
+    if not (valid and is_weight(weight[0])):
         return False
     for matrix in matrices:
         copy(matrix[1], given_or(matrix[0], matrix[1]))
     copy(pending.new.x_penalty, penalties)
-    copy(pending.new.barrier, tau)
+    copy(pending.new.barrier, weight)
     if P_N != 0:
         pending.follows_Q = 0
         fill(pending.new.terminal_centre, 0.0)

@@ -57,10 +57,14 @@ def row_multiplier(limits: Limits, backoffs: BackOffs, solution: Solution, k: in
 @inline
 def mean_penalty(limits: Limits, k: int, row: int, z: float, s: float) -> tuple[float, float, float]:
     """Of a violation of z s with the spread s: its value, slope and curvature."""
-    N, n = normal(z)
-    count, e = samples_counted(limits, k, row), z * N + n
+    cdf, pdf = normal(z)
+    count, e = samples_counted(limits, k, row), z * cdf + pdf
     rho, price = count * limits.penalty[row], count * limits.linear_penalty[row]
-    return s * (0.5 * rho * s * (z * e + N) + price * e), rho * s * e + price * N, rho * N + price * n / s
+    return (
+        s * (0.5 * rho * s * (z * e + cdf) + price * e),
+        rho * s * e + price * cdf,
+        rho * cdf + price * pdf / s,
+    )
 
 
 @inline

@@ -12,7 +12,7 @@ from .fields import Loss
 STEEPEST = 20.0  # the term's curvature over L's, up to which no damping is needed
 BAND = 2.0  # the factor by which a damping may be off
 # A damping up to 1 gives each input that many times this share of the curvature that the cost has in it.
-# More would slow the feedback, so beyond 1 it is the least κ, which leaves the gains as they are.
+# More would slow the feedback, so beyond 1 it is the least ω, which leaves the gains as they are.
 IN_INPUTS = 0.1
 TELLING = 0.01  # of the cost's scale. Below it, what a new sample did to the term hides what the step did
 FADING = 0.02  # in a sample. In an iteration, and above 1, it halves

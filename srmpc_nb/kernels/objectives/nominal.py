@@ -44,15 +44,19 @@ def state_error(plan: Plan, cost: Cost, k: int) -> Array:
 
 @inline
 def add_barrier(cost: Cost, i: int, distance: float, sign: float, derivatives: Array) -> float:
-    """−τ log d, continued quadratically below δ. Its first three derivatives in u_i are added."""
-    tau, held = cost.barrier[0], max(distance, cost.delta[i])
+    """−barrier · log d, continued quadratically below δ. Its first three derivatives in u_i are added."""
+    weight, held = cost.barrier[0], max(distance, cost.delta[i])
     inverse = 1.0 / held
-    second = tau * inverse * inverse
+    second = weight * inverse * inverse
     below = min(distance - cost.delta[i], 0.0)
-    derivatives[0, i] += sign * (second * below - tau * inverse)
+    derivatives[0, i] += sign * (second * below - weight * inverse)
     derivatives[1, i] += second
     derivatives[2, i] += 0.0 if below < 0.0 else -2.0 * sign * second * inverse
-    return below * (0.5 * second * below - tau * inverse) - tau * math.log(held) if held < math.inf else 0.0
+    return (
+        below * (0.5 * second * below - weight * inverse) - weight * math.log(held)
+        if held < math.inf
+        else 0.0
+    )
 
 
 @inline

@@ -146,15 +146,15 @@ def is_stable(stages: Stages, J: Array, K: Array, share: float) -> bool:
 
 
 @inline
-def has_settled(integrator: Integrator, V: Array, before: Array) -> bool:
+def has_settled(integrator: Integrator, P: Array, before: Array) -> bool:
     settled = True
     for i in rolled(integrator.nx):
         a, slope = 1 + integrator.nv + i, 0.0
         for j in rolled(integrator.nx):
-            slope += abs(V[a, 1 + integrator.nv + j] * integrator.z[integrator.T, j])
-        settled = settled and abs(V[a, a] - before[a, a]) <= integrator.tol.settled_tail * V[a, a]
-        settled = settled and abs(V[a, 0] - before[a, 0]) <= integrator.tol.settled_tail * (
-            abs(V[a, 0]) + slope
+            slope += abs(P[a, 1 + integrator.nv + j] * integrator.z[integrator.T, j])
+        settled = settled and abs(P[a, a] - before[a, a]) <= integrator.tol.settled_tail * P[a, a]
+        settled = settled and abs(P[a, 0] - before[a, 0]) <= integrator.tol.settled_tail * (
+            abs(P[a, 0]) + slope
         )
     return settled
 
@@ -178,14 +178,14 @@ def lengthen_tail(nlp: Nlp) -> bool:
         add_outputs(integrator, cost, offset, H, at_end)
     before = loaded(at_end)
     add(before, 1.0, cost.tail)
-    V, K = loaded(before), zeros(nlp.nu, n)
+    P, K = loaded(before), zeros(nlp.nu, n)
     for _ in range(horizon):
-        stage = carried_back(F, scaled(DISCOUNT, V))
+        stage = carried_back(F, scaled(DISCOUNT, P))
         add_lower(stage, 1.0, H)
         for i in range(n, n + nlp.nu):  # an input may have no weight, and no effect within the stages left
             stage[i, i] = stage[i, i] * (1.0 + nlp.tol.singular) + nlp.tol.tiny
-        riccati_step(stage, V, K)
-        V[0, 0] = at_end[0, 0]  # a constant changes no plan, and this one would grow for ever
+        riccati_step(stage, P, K)
+        P[0, 0] = at_end[0, 0]  # a constant changes no plan, and this one would grow for ever
     stable, sound = False, False
     for trial in rolled(3):  # the loop, the plant alone, and if that needs holding the loop with less gain
         holds = is_stable(nlp, F[1:, 1:], K[:, 1:], 1.0 if trial == 0 else 0.0 if trial == 1 else WEAKER)
@@ -194,13 +194,13 @@ def lengthen_tail(nlp: Nlp) -> bool:
             break
     growing = terminal.tail_stages > 0 or cost.tail_counts != 0
     terminal.tail_stages = (terminal.tail_stages if terminal.tail_stages > 0 else TAIL_STAGES) - horizon
-    if not is_finite(entry_sum(V)) or (sound and not growing):
+    if not is_finite(entry_sum(P)) or (sound and not growing):
         terminal.tail_stages = 0
     else:
-        copy(cost.tail, V)
+        copy(cost.tail, P)
         add(cost.tail, -1.0, at_end)
         cost.tail_counts = 1 if stable else cost.tail_counts
-        terminal.tail_stages = 0 if has_settled(integrator, V, before) else max(terminal.tail_stages, 0)
+        terminal.tail_stages = 0 if has_settled(integrator, P, before) else max(terminal.tail_stages, 0)
     if cost.tail_counts:
         derive_hessians(cost, nlp.limits, nlp.qp, nlp.work)
     elif terminal.tail_stages == 0:  # not needed, or no tail holds this plant

@@ -1,9 +1,9 @@
 """The penalties' part of the augmented Lagrangian. Beyond its upper limit by `over`, a piece has the slope
 
-    t = keep · multiplier + σ · over          σ = τ · row_scale²
+    t = keep · multiplier + η · over          η = τ · row_scale²
 
 as long as t is positive, and likewise at its lower limit. A hard piece keeps all of its multiplier. A
-curvature ρ alone caps σ at ρ and keeps 1 − σ/ρ, so a mild one is exact at once. A price caps t.
+curvature ρ alone caps η at ρ and keeps 1 − η/ρ, so a mild one is exact at once. A price caps t.
 """
 
 import math
@@ -33,48 +33,48 @@ def spring_of(qp: StageQP, work: QpWork, k: int, j: int) -> float:
 
 
 @inline
-def sigma_of(qp: StageQP, work: QpWork, k: int, j: int) -> float:
+def eta_of(qp: StageQP, work: QpWork, k: int, j: int) -> float:
     scale = work.row_scale[k, row_of(qp, j)]
     return min(work.stiffness[j] * scale * scale, spring_of(qp, work, k, j))
 
 
 @inline
-def kept_share(qp: StageQP, work: QpWork, k: int, j: int, sigma: float) -> float:
-    return max(1.0 - sigma * (1.0 / spring_of(qp, work, k, j)), 0.0) if qp.n_rows > qp.nu + qp.nv else 1.0
+def kept_share(qp: StageQP, work: QpWork, k: int, j: int, eta: float) -> float:
+    return max(1.0 - eta * (1.0 / spring_of(qp, work, k, j)), 0.0) if qp.n_rows > qp.nu + qp.nv else 1.0
 
 
 @inline
-def weight_on_side(qp: StageQP, k: int, j: int, side: float, sigma: float) -> float:
-    weight = sigma if side != 0.0 else 0.0
+def weight_on_side(qp: StageQP, k: int, j: int, side: float, eta: float) -> float:
+    weight = eta if side != 0.0 else 0.0
     if qp.has_prices:
         curvature = qp.curvature[j] * factor_of(qp, k, j)
-        weight = sigma * curvature / (curvature + sigma) if abs(side) > 1.0 else weight
+        weight = eta * curvature / (curvature + eta) if abs(side) > 1.0 else weight
     return weight
 
 
 @inline
-def slope_on_side(qp: StageQP, k: int, j: int, side: float, sigma: float, up: float, down: float) -> float:
+def slope_on_side(qp: StageQP, k: int, j: int, side: float, eta: float, up: float, down: float) -> float:
     """`up` and `down` are t at the two limits. The side need not be the one that they ask for."""
     t = up if side > 0.0 else down
     if qp.has_prices:
         price, curvature = qp.price[j] * factor_of(qp, k, j), qp.curvature[j] * factor_of(qp, k, j)
-        t = price + (t - price) * curvature / (curvature + sigma) if abs(side) > 1.0 else t
+        t = price + (t - price) * curvature / (curvature + eta) if abs(side) > 1.0 else t
     return t if side > 0.0 else -t if side < 0.0 else 0.0
 
 
 @inline
 def slopes_at_limits(
-    qp: StageQP, solution: Solution, work: QpWork, k: int, j: int, sigma: float
+    qp: StageQP, solution: Solution, work: QpWork, k: int, j: int, eta: float
 ) -> tuple[float, float]:
     """t at the upper one and at the lower."""
-    centre = kept_share(qp, work, k, j, sigma) * solution.multiplier[k, j]
-    return centre + sigma * qp.over[k, j], sigma * qp.under[k, j] - centre
+    centre = kept_share(qp, work, k, j, eta) * solution.multiplier[k, j]
+    return centre + eta * qp.over[k, j], eta * qp.under[k, j] - centre
 
 
 @inline
-def present_slope(qp: StageQP, solution: Solution, work: QpWork, k: int, j: int, sigma: float) -> float:
-    up, down = slopes_at_limits(qp, solution, work, k, j, sigma)
-    return slope_on_side(qp, k, j, solution.side[k, j], sigma, up, down)
+def present_slope(qp: StageQP, solution: Solution, work: QpWork, k: int, j: int, eta: float) -> float:
+    up, down = slopes_at_limits(qp, solution, work, k, j, eta)
+    return slope_on_side(qp, k, j, solution.side[k, j], eta, up, down)
 
 
 @inline
@@ -91,11 +91,11 @@ def weigh_rows(qp: StageQP, solution: Solution, work: QpWork) -> None:
         slopes, weights = zeros(qp.n_rows), zeros(qp.n_rows)
         for j in rolled(qp.n_pieces):
             if any_lane(solution.side[k, j] != 0.0):
-                sigma = sigma_of(qp, work, k, j)
+                eta = eta_of(qp, work, k, j)
                 if work.has_dual_form:
-                    sigma = 0.0 if work.loose and is_inequality(qp, solution, work, k, j) else sigma
-                slopes[row_of(qp, j)] += present_slope(qp, solution, work, k, j, sigma)
-                weights[row_of(qp, j)] += weight_on_side(qp, k, j, solution.side[k, j], sigma)
+                    eta = 0.0 if work.loose and is_inequality(qp, solution, work, k, j) else eta
+                slopes[row_of(qp, j)] += present_slope(qp, solution, work, k, j, eta)
+                weights[row_of(qp, j)] += weight_on_side(qp, k, j, solution.side[k, j], eta)
         residual = loaded(qp.gradient[k])
         add_rows(qp.pattern, qp.c_z[k], residual, slopes)
         copy(work.residual[k], residual)
@@ -139,7 +139,7 @@ def project_direction(qp: StageQP, solution: Solution, work: QpWork) -> None:
 
 @kernel
 def move_iterate(qp: StageQP, solution: Solution, work: QpWork, length: float) -> None:
-    """Distances are updated and not recomputed, so that σ does not magnify the rounding of a whole value."""
+    """Distances are updated and not recomputed, so that η does not magnify the rounding of a whole value."""
     for k in lanes(0, qp.T + 1):
         add(solution.dw[k], length, work.direction[k])
         for j in range(qp.n_pieces):
@@ -170,19 +170,19 @@ def judge_piece(
     qp: StageQP, solution: Solution, work: QpWork, k: int, j: int, length: float
 ) -> tuple[float, bool, float, float, float]:
     """The side that it wants, whether that is a change, its error, its excess, and its stiffness."""
-    row, side, sigma = row_of(qp, j), solution.side[k, j], sigma_of(qp, work, k, j)
+    row, side, eta = row_of(qp, j), solution.side[k, j], eta_of(qp, work, k, j)
     scale, over, under, keep = (
         work.row_scale[k, row],
         qp.over[k, j],
         qp.under[k, j],
-        kept_share(qp, work, k, j, sigma),
+        kept_share(qp, work, k, j, eta),
     )
     centre = keep * solution.multiplier[k, j]
-    up, down = centre + sigma * over, sigma * under - centre
+    up, down = centre + eta * over, eta * under - centre
     noise = work.primal_noise + qp.tol.accumulated * scale * qp.row_magnitude[row]
-    margin, softness = qp.tol.side * work.extent + noise, scale / sigma  # which turns a slope into a distance
+    margin, softness = qp.tol.side * work.extent + noise, scale / eta  # which turns a slope into a distance
     # A piece that has just come to its limit has the rounding of that move in its slope.
-    blur = qp.tol.rounding * sigma * abs(length * work.moves[k, row])
+    blur = qp.tol.rounding * eta * abs(length * work.moves[k, row])
     slack = (margin + work.dual_noise) * scale
     enters, leaves = 0.0 if work.damped else margin / softness, slack + (0.0 if work.damped else blur)
     wanted = (
@@ -197,7 +197,7 @@ def judge_piece(
             0.5 * side if abs(side) > 1.0 else clip(wanted, -1.0, 1.0) if side * wanted <= 0.0 else wanted
         )
         wanted = side if wanted == side else nearer
-    slope = slope_on_side(qp, k, j, wanted, sigma, up, down)
+    slope = slope_on_side(qp, k, j, wanted, eta, up, down)
     error = keep * abs(slope - solution.multiplier[k, j]) * softness
     error = error if wanted != 0.0 or work.damped else 0.0
     tolerance = (qp.tol.bound if j < qp.nu else qp.tol.row) * work.extent + noise
@@ -243,7 +243,7 @@ def update_multipliers(qp: StageQP, solution: Solution, work: QpWork) -> None:
         for j in rolled(qp.n_pieces):
             slope = 0.0
             if any_lane(solution.side[k, j] != 0.0):
-                slope = present_slope(qp, solution, work, k, j, sigma_of(qp, work, k, j))
+                slope = present_slope(qp, solution, work, k, j, eta_of(qp, work, k, j))
             solution.multiplier[k, j] = slope
 
 
@@ -276,15 +276,13 @@ def search_direction(qp: StageQP, solution: Solution, work: QpWork) -> float:
             for j in rolled(qp.n_pieces):
                 move, assumed = work.moves[k, row_of(qp, j)], solution.side[k, j]
                 if is_in_play(qp, solution, k, j, length * move):
-                    sigma = sigma_of(qp, work, k, j)
-                    centre = (
-                        kept_share(qp, work, k, j, sigma) * solution.multiplier[k, j] + sigma * length * move
-                    )
-                    up, down = centre + sigma * qp.over[k, j], sigma * qp.under[k, j] - centre
+                    eta = eta_of(qp, work, k, j)
+                    centre = kept_share(qp, work, k, j, eta) * solution.multiplier[k, j] + eta * length * move
+                    up, down = centre + eta * qp.over[k, j], eta * qp.under[k, j] - centre
                     side = segment(qp, k, j, 0.0, up, 0.0, 0.0) - segment(qp, k, j, 0.0, down, 0.0, 0.0)
-                    steeper = slope_on_side(qp, k, j, side, sigma, up, down)
-                    slope += (steeper - slope_on_side(qp, k, j, assumed, sigma, up, down)) * move
-                    stiffer = weight_on_side(qp, k, j, side, sigma) - weight_on_side(qp, k, j, assumed, sigma)
+                    steeper = slope_on_side(qp, k, j, side, eta, up, down)
+                    slope += (steeper - slope_on_side(qp, k, j, assumed, eta, up, down)) * move
+                    stiffer = weight_on_side(qp, k, j, side, eta) - weight_on_side(qp, k, j, assumed, eta)
                     curvature += stiffer * move * move
         if abs(slope) <= FLAT * work.decrement * length and length < 1.0:
             return length

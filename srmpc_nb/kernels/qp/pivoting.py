@@ -11,7 +11,7 @@ import math
 from ..language import inline, kernel, lanes, rolled
 from ..linalg.matrix import clip
 from .data import QpWork, Solution, StageQP
-from .pieces import NO_CHANGE, factor_of, is_in_play, judge_piece, note_findings, sigma_of, slopes_at_limits
+from .pieces import NO_CHANGE, eta_of, factor_of, is_in_play, judge_piece, note_findings, slopes_at_limits
 
 
 @inline
@@ -21,7 +21,7 @@ def price_of(qp: StageQP, k: int, j: int) -> float:
 
 @inline
 def present_ends(qp: StageQP, solution: Solution, work: QpWork, k: int, j: int) -> tuple[float, float]:
-    return slopes_at_limits(qp, solution, work, k, j, sigma_of(qp, work, k, j))
+    return slopes_at_limits(qp, solution, work, k, j, eta_of(qp, work, k, j))
 
 
 @inline

@@ -168,7 +168,7 @@ def measure_scales(nlp: Nlp, stepped: bool) -> None:
 
 @inline
 def set_floors(qp: StageQP, scales: Scales) -> None:
-    """A factor on next to no curvature limits no step, so κ above 1 also raises these, as Levenberg did."""
+    """A factor on next to no curvature limits no step, so ω above 1 also raises these, as Levenberg did."""
     share = max(qp.tol.floor, 1.0 - 1.0 / qp.hessian_scale if qp.scales_hessian else 0.0)
     qp.floor_magnitude = math.sqrt(share * scales.cost_scale)
     for i in range(qp.nu):
