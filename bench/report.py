@@ -12,11 +12,33 @@ from bench import machine, resources, sweeps
 from bench.catalogue import BENCHMARKS, OTHER_PLANTS, group_of
 from bench.flops import count_operations
 from bench.problems import SOLVERS, problem_named
-from bench.verdict import complaints
 
 PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
 KIB = 2**10
 PLANTS = {"reactor": "Reactor"} | OTHER_PLANTS
+
+# A subject's time is printed once. These comparisons time one again, as their first (0) or second (1).
+REPEATED = {
+    "quotients/learning": (0, 1),
+    "quotients/traced": (0, 1),
+    "quotients/dual": (1,),
+    "quotients/tail": (1,),
+    "growth/horizon": (1,),
+    "growth/states-self-reflective": (0,),
+    "use/set_reference-lqr": (1,),
+    "use/set_params": (1,),
+    "use/set_params-lqr": (1,),
+    "use/sleeping-cold": (1,),
+    "filters/watching-room": (0,),
+    "filters/adapting-room": (0, 1),
+    "filters/watching-quadrotor": (0,),
+    "filters/adapting-quadrotor": (0, 1),
+    "filters/window-reactor": (1,),
+    "filters/dompc-window": (0,),
+    "peers/casadi": (0,),
+    "peers/casadi-learning": (0, 1),
+    "peers/dompc": (0,),
+}
 
 
 def figure(value):
@@ -29,28 +51,27 @@ def _table(head, rows):
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
-def _target(value, target):
-    if target is None:
-        return ""
-    return f"{target:g}, **missed**" if complaints(value, target=target) else f"{target:g}"
-
-
-def _with_target(value, target):
-    return figure(value) + ("" if target is None else f" (at most {_target(value, target)})")
-
-
 def hardware():
     return "\n".join(f"- {name}: {value}" for name, value in machine.description().items())
 
 
+def ratio_table(group, results):
+    """`results` has the first time, the second and their ratio, for each benchmark of the group."""
+    beside_g, rows = group in ("reactor", "plants"), []
+    for entry, (*times, ratio) in zip(group_of(group), results, strict=True):
+        cells = ["" if i in REPEATED.get(entry.key, ()) else figure(time) for i, time in enumerate(times)]
+        rows.append([entry.title, *cells[: 1 if beside_g else 2], figure(ratio)])
+    head = ["Time, µs", "Ratio to G"] if beside_g else ["First, µs", "Second, µs", "Ratio"]
+    return _table(["", *head], rows)
+
+
 def ratios(group):
     """Our short subjects suffer most from a noisy spell, so they get a second pass."""
-    rows = []
-    for entry in tqdm(group_of(group), group):
-        result = min((entry.run() for _ in range(1 if entry.slow else 2)), key=lambda each: each.ratio)
-        rows.append([entry.title, *map(figure, result), _target(result.ratio, entry.target)])
-    times = ["Time, µs", "G, µs"] if group in ("reactor", "plants") else ["First, µs", "Second, µs"]
-    return _table(["", *times, "Ratio", "At most"], rows)
+    results = [
+        min((entry.run() for _ in range(1 if entry.slow else 2)), key=lambda each: each.ratio)
+        for entry in tqdm(group_of(group), group)
+    ]
+    return ratio_table(group, results)
 
 
 def profile():
@@ -73,19 +94,9 @@ def memory_and_construction():
     rows = []
     for name, title in tqdm(PLANTS.items(), "Cold compiles"):
         problem, (cold, warm) = problem_named(name), resources.constructor_seconds(name)
-        limit = resources.MEMORY_TARGETS.get(name)
-        rows.append(
-            [
-                title,
-                f"{problem.model.nx}, {problem.model.nu}, {problem.horizon}",
-                *(
-                    _with_target(resources.controller_bytes(name, s) / KIB, limit and limit / KIB)
-                    for s in SOLVERS
-                ),
-                _with_target(cold, resources.COLD_TARGETS_S.get(name)),
-                _with_target(warm, resources.WARM_TARGETS_S.get(name)),
-            ]
-        )
+        sizes = f"{problem.model.nx}, {problem.model.nu}, {problem.horizon}"
+        kib = [resources.controller_bytes(name, solver) / KIB for solver in SOLVERS]
+        rows.append([title, sizes, *map(figure, [*kib, cold, warm])])
     memory = [f"Memory, {solver}, KiB" for solver in SOLVERS]
     return _table(["", "States, inputs, N", *memory, "Cold constructor, s", "Warm constructor, s"], rows)
 
