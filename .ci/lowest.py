@@ -3,7 +3,7 @@
 import tomllib
 from pathlib import Path
 
-FOR_DEVELOPERS = {"test", "bench", "dev"}
+FOR_DEVELOPERS = {"test", "bench", "docs", "dev"}
 
 project = tomllib.loads(Path("pyproject.toml").read_text(encoding="utf-8"))["project"]
 extras = [each for name, each in project["optional-dependencies"].items() if name not in FOR_DEVELOPERS]

@@ -131,6 +131,7 @@ def test_installed_outside_the_checkout(source, tmp_path):
         "mujoco",
         "test",
         "bench",
+        "docs",
         "dev",
     }
     for extra, error in said.items():
