@@ -7,6 +7,7 @@ the API reference are appended here, as each page is read.
 import importlib
 import inspect
 import re
+from enum import Enum
 from typing import Any
 
 from sphinx.application import Sphinx
@@ -49,7 +50,8 @@ def api_entries() -> str:
         for name in sorted(module.__all__, key=str.lower):
             member = getattr(module, name)
             if inspect.isclass(member):
-                options = f"   :members:\n   :undoc-members:\n   :inherited-members: {FOREIGN_BASES}\n"
+                options = f"   :members:\n   :inherited-members: {FOREIGN_BASES}\n"
+                options += "   :undoc-members:\n" if issubclass(member, Enum) else ""
                 blocks.append(f"```{{eval-rst}}\n.. autoclass:: {module_name}.{name}\n{options}```")
             elif not inspect.ismodule(member):
                 blocks.append(f"```{{eval-rst}}\n.. autofunction:: {module_name}.{name}\n```")

@@ -28,25 +28,38 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Identified:
-    """A model from a log, with its noise and the state at the log's end. See docs/identify.md."""
+    """The result of `identify`: a model, its noise, and the state at the log's end. See docs/identify.md."""
 
     _plant: Plant
-    W: Floats
-    V: Floats
-    x_last: Floats
-    cov_last: Floats
+    W: Floats  #: The covariance of the process noise.
+    V: Floats  #: The covariance of the measurement noise.
+    x_last: Floats  #: The state estimate at the end of the last log.
+    cov_last: Floats  #: Its covariance.
     _v_last: Floats
     _evidence: Evidence
     _findings: Findings
     _logs: list[Log] = field(default_factory=list)  # to plot. They are not saved
     _params: dict[str, Any] = field(default_factory=dict)  # the user's own
 
-    order = property(lambda self: int(self._plant.predictor.order), doc="The states that the inputs move.")
-    nonlinear = property(lambda self: bool(self._plant.predictor.nh), doc="Whether a network was kept.")
-    doubts = property(lambda self: self._evidence.doubts, doc="With any, the model is refused for control.")
-    rms = property(lambda self: self._findings.rms.copy(), doc="Of each reading's free run, on unseen rows.")
-    gains = property(lambda self: self._findings.gains.copy(), doc="By reading, and input or forecast.")
-    time_constants = property(lambda self: time_constants(self._findings.poles, self._plant.dt))
+    order = property(lambda self: int(self._plant.predictor.order), doc="The number of input-driven states.")
+    nonlinear = property(
+        lambda self: bool(self._plant.predictor.nh), doc="Whether the model has a neural network."
+    )
+    doubts = property(
+        lambda self: self._evidence.doubts, doc="The reasons, if any, why the model is not fit for control."
+    )
+    rms = property(
+        lambda self: self._findings.rms.copy(),
+        doc="Each reading's free-run RMS error, on rows that were not fitted.",
+    )
+    gains = property(
+        lambda self: self._findings.gains.copy(),
+        doc="The steady-state gains: a row for each reading, a column for each input or forecast.",
+    )
+    time_constants = property(
+        lambda self: time_constants(self._findings.poles, self._plant.dt),
+        doc="The time constants, in the unit of the log's times.",
+    )
 
     @property
     def dead_time(self) -> Any:
@@ -56,20 +69,23 @@ class Identified:
 
     @functools.cached_property
     def model(self) -> Model:
-        """Its parameters are the forecasts, at their last values. A problem on it has the dead times."""
+        """The `Model`. Its parameters are the log's forecasts, at their last values.
+
+        The dead times become the `input_delay` of any problem that uses it.
+        """
         return self._plant.model(self._plant.params(self._v_last) | self._params, self._evidence)
 
     def with_params(
         self, params: Mapping[str, ArrayLike] | None = None, /, **values: ArrayLike
     ) -> "Identified":
-        """The same, with more parameters for a cost or a limit to use, such as a price."""
+        """Return a copy with more parameters for a cost or a constraint to use, such as a price."""
         added = dict(params or {}) | values
         for name in added.keys() & self._plant.forecast_sizes.keys():
             raise ValueError(f"{name!r} is a forecast of the log: give its values in the problem's forecast")
         return dataclasses.replace(self, _params=self._params | added)
 
     def problem(self, **arguments: Any) -> Problem:
-        """With `Problem`'s arguments, but for the model, the noise, the dead times and the references."""
+        """Make a `Problem` on this model. The noise, dead times and references are filled in for you."""
         self._evidence.refuse_if_in_doubt()
         plant, given = self._plant, arguments.pop("forecast", None)
         # With no weight on it, u_ref is only what the inputs are taken to have been before the first step.
@@ -82,7 +98,7 @@ class Identified:
         return Problem(self.model, **filled | arguments)
 
     def free_run(self, log: Log, warmup: int = WARMUP) -> Floats:
-        """The readings that the model gives for each row, from a state fitted to the first `warmup` rows."""
+        """Simulate the readings from the log's inputs, from a state fitted to the first `warmup` rows."""
         plant, warmup = self._plant, checks.whole_number("warmup", warmup, 0)
         if not isinstance(log, Log):
             raise TypeError(f"log must be a Log, as from read_log, got {log!r}")
@@ -109,17 +125,19 @@ class Identified:
         return np.asarray(plant.y.mean + plant.y.spread * readings)
 
     def plot(self, log: Log | None = None) -> "Figure":
-        """The free run over this log, or over those that it came from, and the step responses."""
+        """Plot the step responses, and the free run over `log` or over the logs that were identified."""
         logs = sorted(self._logs, key=len, reverse=True)[:3] if log is None else [log]
         return plots.plot_identified(
             self._plant, self._findings, logs, [self.free_run(each) for each in logs]
         )
 
     def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model and its noise to a NumPy `.npz` file."""
         file.save(path, {each.name: getattr(self, each.name) for each in dataclasses.fields(self)})
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Identified":
+        """Read a model that `save` wrote."""
         return cls(**file.load(path))
 
     def __repr__(self) -> str:

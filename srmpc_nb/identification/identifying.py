@@ -67,10 +67,10 @@ def _check_enough(parts: list[Part], log: Log, dt: float, order: int | None) -> 
 def identify(
     logs: Log | Sequence[Log], *, order: int | None = None, dt: float | None = None, nonlinear: bool = False
 ) -> Identified:
-    """A model, its dead times and its noise, from one log or several. docs/identify.md has the method.
+    """Identify a model, its dead times and its noise from one log or several. See docs/identify.md.
 
-    `order` and `dt`, the sample time, follow from the logs if they are left out. `nonlinear` adds a small
-    network, where that is clearly better on rows that it was not fitted to.
+    The `order` and the sample time `dt` are found from the logs if they are left out. `nonlinear` adds a
+    small neural network, if that is clearly better on rows that it was not fitted to.
     """
     logs, nonlinear = _checked(logs), checks.truth_value("nonlinear", nonlinear)
     order = None if order is None else checks.whole_number("order", order, 1, 2 * HIGHEST_ORDER)

@@ -18,10 +18,15 @@ class FrameKind(IntEnum):
     """What a frame says. The device sends MEASUREMENT and APPLIED, the controller the others."""
 
     REQUEST = 1
+    """Asks for a measurement."""
     MEASUREMENT = 2
+    """The readings, and the input that was held until then."""
     INPUT = 3
+    """The controller's input for that measurement."""
     APPLIED = 4
+    """Confirms an `INPUT` or a `SAFE`, with the input that the actuators took."""
     SAFE = 5
+    """An input to apply at once and keep."""
 
 
 _KINDS = frozenset(FrameKind)
@@ -31,10 +36,15 @@ class Frame(NamedTuple):
     """One message. Every frame has all the readings and inputs; those it does not use are zero."""
 
     kind: FrameKind
+    """The type of the message."""
     sequence: int
+    """The number that pairs an answer with its request."""
     y: tuple[float, ...]
+    """The readings."""
     u: tuple[float, ...]
+    """The inputs."""
     status: int = 0
+    """The controller's flags in an `INPUT`. In a `MEASUREMENT`, 1 if `u` is the device's safe input."""
 
     def encode(self) -> bytes:
         """The bytes on the line. The sequence number wraps at 2³²."""

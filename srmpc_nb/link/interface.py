@@ -18,7 +18,9 @@ class Reading(NamedTuple):
     """A measurement, and the input that the actuators held up to it."""
 
     y: Vector
+    """The readings, with NaN for a missing one."""
     u_applied: Vector
+    """The input that the actuators held until the measurement."""
     watchdog: bool = False
     """`u_applied` is the device's own safe input."""
     signals: Mapping[str, float] = {}

@@ -44,10 +44,13 @@ class Sample(NamedTuple):
     """What happened in one period."""
 
     number: int
+    """The sample's number, from 0."""
     outcome: Outcome
+    """How the sample ended."""
     u: Vector
     """The input that the device last reported, or the safe input while the loop reconnects."""
     reading: Reading | None = None
+    """The measurement, if one arrived."""
     status: Status | None = None
     """The controller's flags, if it was given the reading."""
     latency_us: float = math.nan

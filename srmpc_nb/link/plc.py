@@ -55,10 +55,12 @@ class PlcLink:
 
     @property
     def ny(self) -> int:
+        """The number of readings."""
         return len(self._wiring.readings)
 
     @property
     def nu(self) -> int:
+        """The number of inputs."""
         return len(self._wiring.inputs)
 
     @property
@@ -67,6 +69,7 @@ class PlcLink:
         return self._wiring.write
 
     def measure(self, sample: int, until: float) -> Reading | None:
+        """Read all variables, as `Link.measure` describes."""
         self._safe_job = None
         try:
             raw, is_fresh = self._read_fresh(until)
@@ -86,6 +89,7 @@ class PlcLink:
         return Reading(y, self._applied.copy(), signals=dict(self._signals), incomplete=incomplete)
 
     def apply(self, sample: int, u: Vector, status: int, until: float) -> Vector | None:
+        """Write the inputs, the status and the heartbeat, as `Link.apply` describes."""
         u, self._safe_job = checks.vector("u", u, self.nu), None
         if self.writes:
             try:
@@ -96,6 +100,7 @@ class PlcLink:
         return self._best_known(u)
 
     def make_safe(self, u: Vector, until: float) -> Vector:
+        """Write the safe input until the PLC confirms it, as `Link.make_safe` describes."""
         u = checks.vector("u", u, self.nu)
         if self._is_checked and not self.writes:
             return self._best_known(u)

@@ -29,6 +29,7 @@ class SerialLink:
         self.ny, self.nu = ny, nu
 
     def send(self, frame: Frame) -> None:
+        """Write one frame to the line."""
         if (len(frame.y), len(frame.u)) != (self.ny, self.nu):
             raise ValueError(
                 f"frame must have {self.ny} readings and {self.nu} inputs, "
@@ -47,6 +48,7 @@ class SerialLink:
         return None
 
     def measure(self, sample: int, until: float) -> Reading | None:
+        """Request a measurement, and return it, or None if none arrives by `until`."""
         self.send(Frame(FrameKind.REQUEST, sample, (0.0,) * self.ny, (0.0,) * self.nu))
         frame = self._receive_with_finite_input(FrameKind.MEASUREMENT, sample, until)
         if frame is None:
@@ -54,11 +56,13 @@ class SerialLink:
         return Reading(np.array(frame.y), np.array(frame.u), bool(frame.status & WATCHDOG))
 
     def apply(self, sample: int, u: Vector, status: int, until: float) -> Vector | None:
+        """Send an `INPUT` frame, and return the input that the device confirms, or None."""
         self.send(Frame(FrameKind.INPUT, sample, (0.0,) * self.ny, tuple(u), status))
         frame = self._receive_with_finite_input(FrameKind.APPLIED, sample, until)
         return None if frame is None else np.array(frame.u)
 
     def make_safe(self, u: Vector, until: float) -> Vector:
+        """Send a `SAFE` frame until the device confirms it, or raise `LinkError`."""
         sequence = secrets.randbits(32)  # so that no answer left on the line passes for this one
         self._last_bytes = b""
         while True:

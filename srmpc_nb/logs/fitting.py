@@ -34,16 +34,16 @@ _SUBSTEPS_AT_A_GUESS = 64  # a wild one must not slow the whole search
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit:
-    """Print it for a table."""
+    """The result of `fit`. Print it for a table."""
 
-    problem: Problem  # with the fitted parameters and, by "prediction", W and V
-    params: dict[str, Any]
-    std: dict[str, Any]  # their standard errors, which are infinite where the logs cannot tell
-    x0: Floats  # with a row for each log, if a list of them was given
-    rms: Floats  # of the free run's error in each reading
-    converged: bool
-    indistinct: tuple[tuple[str, ...], ...]  # the groups of parameters that the logs cannot tell apart
-    glitches: tuple[Glitch, ...]  # the readings that were left out
+    problem: Problem  #: The problem with the fitted parameters and, by "prediction", W and V.
+    params: dict[str, Any]  #: The fitted values, by name.
+    std: dict[str, Any]  #: Their standard errors, which are infinite if they are not identifiable.
+    x0: Floats  #: The fitted initial state, with a row for each log if a list was given.
+    rms: Floats  #: The root mean square error of the free run, for each reading.
+    converged: bool  #: Whether the search ended at a minimum.
+    indistinct: tuple[tuple[str, ...], ...]  #: Groups of parameters that the logs cannot tell apart.
+    glitches: tuple[Glitch, ...]  #: The outliers that were left out.
     _logs: list[Log] = field(repr=False)
     _free_runs: list[Floats] = field(repr=False)
     _fitted_noise: bool = field(repr=False)
@@ -146,10 +146,14 @@ def fit(
     method: str = "prediction",
     progress: bool = True,
 ) -> Fit:
-    """The problem's values are the first guess. So is `x0`, for all logs or with a row for each.
+    """Estimate parameters, initial states and noise from one log or several, and return a `Fit`.
 
-    "prediction" is maximum likelihood through the filter, and also fits the variances in W and V that are
-    not 0. "simulation" is least squares on the free run, and needs a stable plant. Both leave out glitches.
+    `params` lists the parameters to fit, or maps their names to `(lower, upper)`. The problem's values are
+    the initial guess. `x0` is the guess of the initial state, for all logs or with a row for each.
+
+    The method "prediction" is maximum likelihood through the filter, and also fits the variances in W and V
+    that are not 0. "simulation" is least squares on the free run, and needs a stable plant. Both leave out
+    outliers. See docs/logs.md.
     """
     from tqdm.auto import tqdm
 

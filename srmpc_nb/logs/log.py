@@ -16,7 +16,7 @@ from .selection import Columns, Selection, by_name
 
 
 class Log:
-    """A record of a plant, with a row for each sample. It cannot be changed.
+    """An immutable record of a plant's inputs and readings, with a row for each sample.
 
     `u[k]` is held from `t[k]` on, and `y[k]` is read just before it acts. `t` is numbers, which are kept, or
     timestamps, which become seconds from the first. NaN, None, a masked entry and pandas' NA are missing.
@@ -67,12 +67,12 @@ class Log:
         """From pandas, with columns as for `read_log`. With no `time` or `dt`, the index is the time."""
         return cls(**frame_fields(frame, Selection(inputs, readings, time, dt, forecast)))
 
-    input_names = property(lambda self: self._input_names)
-    reading_names = property(lambda self: self._reading_names)
+    input_names = property(lambda self: self._input_names, doc="The names of the columns of `u`.")
+    reading_names = property(lambda self: self._reading_names, doc="The names of the columns of `y`.")
 
     @property
     def known(self) -> NDArray[np.bool_]:
-        """Shape (rows,). Where it is False, `u` and `forecast` hold stand-ins that no fit trusts."""
+        """Shape (rows,). False where an input or a forecast is unknown, so that fits leave the row out."""
         return self._known.view()
 
     @property

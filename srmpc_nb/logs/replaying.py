@@ -25,16 +25,16 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Replay:
-    """Arrays have a row for each of the log's."""
+    """The result of `replay`. Each array has a row for each row of the log."""
 
-    x_hat: Floats  # after the row's readings
-    cov: Floats  # of the states and then the learnt parameters
-    params: dict[str, Floats]  # the learnt ones
-    innovation: Floats  # the readings less their prediction, and NaN where one is missing or an input unknown
-    innovation_std: Floats  # as the filter expected it
-    log_likelihood: float  # a rejected reading counts against it
-    status: NDArray[np.int64]  # the bits of Status
-    adapted: Adapted
+    x_hat: Floats  #: The state estimate after the row's readings.
+    cov: Floats  #: The covariance of the states and then the learnt parameters.
+    params: dict[str, Floats]  #: The estimates of the learnt parameters.
+    innovation: Floats  #: The readings minus their prediction. NaN if one is missing or an input unknown.
+    innovation_std: Floats  #: The standard deviation that the filter expected of them.
+    log_likelihood: float  #: Of the whole log. A rejected reading lowers it.
+    status: NDArray[np.int64]  #: The bits of `Status`.
+    adapted: Adapted  #: The noise model in use.
     _log: Log = field(repr=False)
 
     def plot(self) -> "Figure":
@@ -54,7 +54,9 @@ def replay(
     adapt_memory: float = DEFAULT_MEMORY,
     window: int = 0,
 ) -> Replay:
-    """`x0` and `cov0` describe the state at the first row, and the options are the controller's.
+    """Run the controller's filter over a log, to check a model and its noise, and return a `Replay`.
+
+    `x0` and `cov0` describe the state at the first row, and the options are those of `Controller`.
 
     An ODE is integrated over the log's true intervals, with `W` in proportion. Every reading in the log
     counts, whatever `measure_every` is.

@@ -17,7 +17,10 @@ from .symbols import has_symbols
 
 
 class Model:
-    """Make one with `from_ode`, `from_map` or their kin. It cannot be changed, and it can be pickled."""
+    """A plant's dynamics and sensors. Make one with `from_ode`, `from_map` or another `from_` method.
+
+    It is immutable, and can be pickled. See docs/models.md.
+    """
 
     nx: int
     nu: int
@@ -135,7 +138,7 @@ class Model:
         state_names: Sequence[str] | None = None,
         input_names: Sequence[str] | None = None,
     ) -> "Model":
-        """x⁺ = A x + B u, dense or sparse. If `continuous`, that is dx/dt, and is discretised exactly."""
+        """The model x⁺ = A x + B u. With `continuous` it is dx/dt = A x + B u, discretised exactly."""
         A, B = linear.matrices(A, B)
         if continuous and dt is None:
             raise ValueError("a continuous plant needs dt, the sample time")
@@ -155,12 +158,12 @@ class Model:
         disturbances: Mapping[str, int | str | Sequence[int | str]] | None = None,
         input_names: Sequence[str] | None = None,
     ) -> "Model":
-        """A system of python-control or SciPy, or a table of them by output and input.
+        """A model from a python-control or SciPy system, or from a table of them by output and input.
 
-        `dead_time` is one time or a matrix (output, input), in the unit of `dt`. The outputs become
-        `measure`, plus the parameter "bias", which is 0. Learn that to track them with no offset.
-        `operating_point=(u, y)` is where the state 0 rests. `disturbances={name: input}` makes those inputs
-        parameters, to be forecast or learnt.
+        `dead_time` is one time or a matrix (output, input), in the unit of `dt`. `measure` gives the outputs
+        plus the parameter "bias", which starts at 0. Estimate that parameter for offset-free tracking.
+        `operating_point=(u, y)` is the steady state that the state 0 stands for. `disturbances={name: input}`
+        turns those inputs into parameters, to be forecast or estimated.
         """
         dt = checks.real_number("dt", dt, positive=True)
         A, B, C, D = linear.sampled(lti.read(system, dt), dt, dead_time)
@@ -246,6 +249,7 @@ class Model:
 
     @property
     def params(self) -> dict[str, Any]:
+        """The parameters' values, by name."""
         return {
             name: value.copy() if isinstance(value, np.ndarray) else value
             for name, value in self._params.items()
@@ -271,7 +275,7 @@ class Model:
         return self._equations.njit_source()
 
     def step(self, x: ArrayLike, u: ArrayLike) -> Floats:
-        """The next state. That of a discrete map can be traced."""
+        """Return the state one sample later. For a discrete map, this also works in a traced function."""
         if has_symbols([x, u]) and self.integrator == "map":
             return self._symbolic("rhs", x, u, None)
         return np.array(self._integrated(x, u).f[0])

@@ -126,7 +126,7 @@ def _newton_step(residual: Traced) -> Any:
 
 
 def root(residual: Callable[[Any], Any], guess: Any) -> Any:
-    """The z near `guess` with `residual(z) = 0`: a number, or a vector if `guess` is one.
+    """Solve `residual(z) = 0` for the z near `guess`, which is a number or a vector.
 
     In a traced function both may depend on x, u and p. Where no root is found the result is NaN.
     """

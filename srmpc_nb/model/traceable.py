@@ -160,9 +160,9 @@ class _Casadi:
 
 
 def traceable(thing: Any) -> Callable[..., Any]:
-    """A SciPy spline or `RegularGridInterpolator`, or a CasADi `Function`, that works on symbols too.
+    """Wrap a SciPy spline or `RegularGridInterpolator`, or a CasADi `Function`, for use in a model.
 
-    Outside its grid it does what the source does. Where the source would raise, the model is not finite.
+    Outside its grid the result behaves like the original. Where that would raise, the model is not finite.
     """
     if isinstance(thing, _Scipy | _Casadi):
         return thing

@@ -46,17 +46,17 @@ MOST_NODES = 50_000
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """What `solve` found. Arrays are (stage, component), and stage 0 is when the first input acts."""
+    """The result of `solve`. Arrays are (stage, component), and stage 0 is when the first input acts."""
 
-    u: Floats  # (N, nu)
-    x: Floats  # (N + 1, nx)
-    cov: Floats  # (N + 1, n, n), before each measurement; n counts states and learnt parameters
-    cost: float  # L + E, barrier included. Under "dual", the whole expected cost
-    converged: bool  # to a plan that keeps the hard limits
-    std: Floats | None  # (N + 1, nx), of each state in closed loop. Only "dual" has one
-    y: Floats  # (N + 1, ny), the readings with no noise
-    y_std: Floats | None  # their spread, as `std`
-    report: Report
+    u: Floats  #: The inputs, of shape (N, nu).
+    x: Floats  #: The states, of shape (N + 1, nx).
+    cov: Floats  #: The covariance of the states and learnt parameters, before each measurement.
+    cost: float  #: The cost, with the barrier and the objective's uncertainty term.
+    converged: bool  #: Whether the solver converged to a plan that satisfies the hard limits.
+    std: Floats | None  #: Each state's closed-loop standard deviation. None unless "dual".
+    y: Floats  #: The noise-free readings, of shape (N + 1, ny).
+    y_std: Floats | None  #: Their closed-loop standard deviation. None unless "dual".
+    report: Report  #: The solver's statistics.
     _outline: Outline = field(repr=False)
 
     def plot(self) -> "Figure":
@@ -89,9 +89,10 @@ def expected_loss(
     *,
     objective: Objective | None = None,
 ) -> tuple[float, Floats]:
-    """E and its gradient σ for inputs of shape (horizon, nu). With an `ExperimentDesign`, its criterion.
+    """Return the objective's uncertainty term and its gradient, for inputs of shape (horizon, nu).
 
-    With "dual" it is D, whose weights are those that these inputs ask for. A hard limit then has none.
+    The term is the expected loss E, the criterion of an `ExperimentDesign`, or D under "dual". In D, the
+    limits have the weights that follow from these inputs, and a hard limit has none. See docs/method.md.
     """
     inputs = checks.rows("u", u, problem.horizon, problem.model.nu)
     if objective == "nominal":
@@ -122,7 +123,10 @@ def solve(
     tolerance: float | None = None,
     max_nodes: float | None = None,
 ) -> Plan:
-    """A local minimum of the whole problem. `guess` holds inputs of shape (horizon, nu) to start from."""
+    """Solve the optimal control problem once, to a local minimum, and return a `Plan`.
+
+    `guess` is an initial guess for the inputs, of shape (horizon, nu). Check `Plan.converged`.
+    """
     initial_belief(problem, x0, cov0)
     inputs = checked_guess(problem, guess)
     if tolerance is not None:

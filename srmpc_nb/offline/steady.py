@@ -12,9 +12,10 @@ Equations = Callable[[Floats], tuple[Floats, Floats]]  # residuals, and their Ja
 
 
 def steady_state(problem: Problem, states: Mapping[int | str, float] | None = None) -> tuple[Floats, Floats]:
-    """`(x_ref, u_ref)` at rest and inside every hard limit, with the given states pinned.
+    """Find a steady state `(x_ref, u_ref)` with the given `states`, within every hard limit.
 
-    The search starts from the problem's references, and where there is a choice it stays near them.
+    `states` maps indices or names to values. If there are several solutions, the search stays near the
+    problem's references.
     """
     model, hard = problem.model, [each for each in problem.constraints if each._is_hard]
     nx, nz = model.nx, model.nx + model.nu

@@ -25,7 +25,7 @@ def hessian(x: Floats, u: Floats, p: Floats, out: Floats) -> None:
 
 
 def lamp() -> Problem:
-    """A level that shows only while a lamp is on. With the lamp off, the objective has a saddle.
+    """A level that is observable only while a lamp is on. With the lamp off, the objective has a saddle.
 
     Start from `x0=(0, 0)` and `cov0=(0, 0.1)`.
     """

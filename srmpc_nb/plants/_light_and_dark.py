@@ -5,7 +5,7 @@ from ..problem.problem import Problem
 
 
 def light_and_dark() -> Problem:
-    """The target is the origin, and the light is on the line where the first state is 1.
+    """The target is the origin, but the sensor is accurate only where the first state is near 1.
 
     Start from `x0=(0, 0)` and `cov0=0.1`.
     """

@@ -35,7 +35,7 @@ def hessian(x: Floats, u: Floats, p: Floats, out: Floats) -> None:
 
 
 def reactor() -> Problem:
-    """Three substances, of which only the first is measured. The second shows only while the third is fed.
+    """Three substances, of which only the first is measured. Feeding the third reveals the second.
 
     Start from `x0=(1, 5, 0)` and `cov0=0`.
     """

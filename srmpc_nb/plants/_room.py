@@ -14,7 +14,7 @@ def rates(x: Any, u: Any, p: Any) -> list[Any]:
 
 
 def room() -> Problem:
-    """Keep the air above 20 °C for as little as can be. Only the air is measured.
+    """Keep the air above 20 °C with the least heat. Only the air is measured.
 
     Start from `x0=(21, 19)` and `cov0=(0.01, 0.25)`.
     """

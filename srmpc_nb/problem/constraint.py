@@ -26,11 +26,15 @@ DEFAULT_RISK = _LeftOut(0.01)
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Constraint:
-    """lower ≤ function(x, u, p) ≤ upper, in one row or several. Each number may be one for all rows.
+    """The limits lower ≤ function(x, u, p) ≤ upper, for a problem's `constraints`.
 
-    A row that depends on u holds at stages 0 … N − 1, any other at 1 … N, and a `terminal` one at N. With a
-    penalty it is soft, and a violation v costs ½ `penalty` v² + `linear_penalty` v. Without, it is hard, and
-    the dual objective lets each side be crossed in a share `risk` of the samples.
+    The function returns one value or several, called rows. Each setting is one number for all rows, or one
+    for each. A row that depends on u holds at stages 0 … N − 1, any other at 1 … N, and a `terminal` one at
+    N.
+
+    With a penalty the constraint is soft, and a violation v costs ½ `penalty` v² + `linear_penalty` v.
+    Otherwise it is hard, and the dual objective keeps a margin so that each limit is violated in the fraction
+    `risk` of the samples. See docs/costs-and-constraints.md.
     """
 
     function: Callable[..., Any]

@@ -16,7 +16,7 @@ _CRITERIA = {"A": codes.A_CRITERION, "D": codes.D_CRITERION, "E": codes.E_CRITER
 
 @dataclass(frozen=True, eq=False)
 class ExperimentDesign:
-    """Add Σ_k Ψ(Σ_k) to the cost, over the predicted covariances of stages 0 … N.
+    """An objective that adds a criterion of each stage's predicted covariance Σ to the cost.
 
     `criterion` "A" is tr(weight · Σ), "D" is weight · log det(I + Σ), and "E" is weight times the largest
     eigenvalue. For A, `weight` may also be a diagonal, a matrix, or N + 1 matrices. Σ covers the states and

@@ -27,7 +27,7 @@ MAX_SAMPLES = 100_000
 
 
 class Problem(Statement):
-    """Checked on construction, immutable and picklable. docs/reference.md describes every argument.
+    """A control problem: a model, its noise, costs and limits. It is immutable. See docs/reference.md.
 
     A matrix may be given as a scalar, a diagonal or in full, and is kept in full. Quadratic costs carry a ½,
     and no cost a dt. `W` and `V` are variances, `W` per sample, or functions of (x, u, p) that give them.
@@ -335,7 +335,7 @@ class Problem(Statement):
         return _rebuilt(self._given | changes, last)
 
     def stage_cost(self, x: ArrayLike, u: ArrayLike) -> float:
-        """The terms in Q and R, `cost` and `outputs`, with a preview's row 0. No barrier, rate or penalty."""
+        """Evaluate the terms in `Q`, `R`, `cost` and `outputs`, at row 0 of the references and forecasts."""
         return self._pricer(*self.model._point(x, u)[:2])
 
     @functools.cached_property

@@ -8,14 +8,15 @@ from ..model.checks import Floats
 
 
 class Adapted(NamedTuple):
-    """The noise that the filter and the margins go by: the stated one, until the readings speak against it.
+    """The noise model that the filter and the margins use, after any adaptation.
 
-    A controller gives `W` and `V` as matrices. A run and a replay give their variances, a row for a sample.
+    It equals the problem's `W` and `V` until the readings contradict those. `Controller.adapted` has
+    matrices. In a `Run` or a `Replay` they are variances, with a row for each sample.
     """
 
-    W: Floats
-    V: Floats
-    disturbance: Floats  # added to each state in a sample
+    W: Floats  #: The process noise.
+    V: Floats  #: The measurement noise.
+    disturbance: Floats  #: The amount that is added to each state in each sample.
 
 
 def from_values(values: Floats, nx: int) -> Adapted:

@@ -30,10 +30,13 @@ from .staging import Staging
 
 
 class Controller(Readout):
-    """Call `prepare()` before each measurement and `feedback(y)` after it. docs/reference.md has the options.
+    """A state estimator and a model predictive controller for a `Problem`.
 
-    `x0` and `cov0` describe the state when the first measurement is taken. The constructor takes all the
-    memory, compiles, and solves the whole problem once. One controller serves one thread at a time.
+    In each sample, call `prepare()` before the measurement and `feedback(y)` after it. `x0` and `cov0` are
+    the state estimate at the first measurement and its covariance. docs/reference.md describes the options.
+
+    The constructor allocates all memory, compiles, and computes an initial plan. Use a controller from one
+    thread at a time.
     """
 
     def __init__(
@@ -161,10 +164,10 @@ class Controller(Readout):
         loading.load_lasting_state(ws, fresh)
 
     def prepare(self, u_applied: ArrayLike | None = None) -> None:
-        """Move on one sample, and do all that does not need the measurement.
+        """Advance by one sample, and do all the work that does not need the measurement.
 
-        `u_applied` says what the actuators really did, if not the last answer. Two calls in a row mean a lost
-        sample, with the input held.
+        `u_applied` is the input that was really applied, if that differs from the last one returned. Two
+        calls in a row mean that a sample was lost and the input was held.
         """
         if u_applied is None:
             self._prepare()
@@ -173,10 +176,11 @@ class Controller(Readout):
             self._prepare_applied()
 
     def feedback(self, y: Any, *, age: Any = None, out: Any = None) -> Any:
-        """The input for the measurement `y`, in which NaN marks a missing reading.
+        """Correct the estimate with the readings `y`, and return the input to apply.
 
-        `age` says how many samples ago each reading, or all, was taken. One older than `window` is rejected.
-        Fills and returns `out`, with no allocation. Without `out`, returns a new array.
+        NaN marks a missing reading. `age` says how many samples ago the readings were taken, for all or for
+        each. A reading that is older than `window` is rejected. With `out`, the input is written there and
+        nothing is allocated.
         """
         inlet, outlet = self._y, self._outlet
         # The common case is written out, since a Python call costs as much as the filter.
@@ -196,9 +200,10 @@ class Controller(Readout):
         return out
 
     def feedback_state(self, x: Any, *, cov: ArrayLike | None = None, out: Any = None) -> Any:
-        """Instead of `feedback`, for an outside estimator. Learnt parameters keep their values.
+        """Return the input for a state estimate `x` from an external estimator, in place of `feedback`.
 
-        Without `cov`, the estimate is taken to be as good as the filter's own would have been.
+        Learnt parameters keep their values. Without `cov`, the built-in filter's corrected covariance is
+        used.
         """
         self._x.take(x)
         if cov is not None:
@@ -236,13 +241,13 @@ class Controller(Readout):
         return warm
 
     def reset(self, x0: ArrayLike, cov0: ArrayLike) -> None:
-        """Become a new controller with today's settings. A preview starts again from its row 0."""
+        """Restart like a new controller, but with the present settings. Previews restart at row 0."""
         self._start(*initial_belief(self._problem, x0, cov0))
         self._warm_up()
         self._ws.restarts[...] += 1
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write all that lasts from step to step. A crash meanwhile leaves the earlier file whole."""
+        """Write the controller's state to a file for `restore`. The write is atomic."""
         saving.save(path, self._ws, self._problem, self._first_problem, self._objective)
 
     def restore(self, path: str | os.PathLike[str]) -> None:

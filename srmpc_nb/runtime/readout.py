@@ -20,13 +20,13 @@ _STATUSES = tuple(Status(bits) for bits in range(2 * max(Status)))  # so that re
 
 
 class Timing(NamedTuple):
-    """The computing time of the last step, and the record since the constructor or `reset`."""
+    """The last step's computing times in µs, and statistics since the constructor or `reset`."""
 
-    prepare_us: float
-    feedback_us: float
-    worst_us: float
-    overruns: int
-    steps: int
+    prepare_us: float  #: The last `prepare`.
+    feedback_us: float  #: The last `feedback`.
+    worst_us: float  #: The longest step.
+    overruns: int  #: The number of steps that exceeded a budget.
+    steps: int  #: The number of steps.
 
 
 class Readout(Setters):
@@ -38,7 +38,7 @@ class Readout(Setters):
 
     @property
     def status(self) -> Status:
-        """The flags of this step alone."""
+        """The flags of the latest step. They are cleared at each `prepare`."""
         try:
             return _STATUSES[self._status[0]]
         except IndexError:  # from the file of a later release
@@ -46,6 +46,7 @@ class Readout(Setters):
 
     @property
     def timing(self) -> Timing:
+        """The computing time of the last step, and statistics since the constructor or `reset`."""
         ws = self._ws
         return Timing(
             float(ws.prepare_us), float(ws.feedback_us), float(ws.worst_us), int(ws.overruns), int(ws.steps)
@@ -53,7 +54,7 @@ class Readout(Setters):
 
     @property
     def report(self) -> Report:
-        """The last step's iterations, residual and multipliers, and the limits that its flags speak of."""
+        """The last step's iterations, residual and multipliers, and the limits that caused its flags."""
         return report_of(self._ws, self._first_problem)
 
     @property
@@ -68,7 +69,7 @@ class Readout(Setters):
 
     @property
     def cov(self) -> Floats:
-        """The covariance of the states and then the learnt parameters."""
+        """The estimate's covariance, over the states followed by the learnt parameters."""
         return np.array(self._ws.cov)
 
     @property
@@ -86,7 +87,7 @@ class Readout(Setters):
 
     @property
     def adapted(self) -> Adapted:
-        """The W and V that are in force at the estimate, and the disturbance."""
+        """The noise covariances in use at the present estimate, and the estimated disturbance."""
         ws, problem = self._ws, self._first_problem
         values = np.empty(ws.layout.constants["n_adapted"])
         ws.run("adapted_into", values.ctypes.data)
@@ -99,12 +100,12 @@ class Readout(Setters):
 
     @property
     def plan_x(self) -> Floats:
-        """(N + 1, nx), from the sample at which the plan's first input acts."""
+        """The planned states, of shape (N + 1, nx), from the sample at which the first input acts."""
         return np.array(self._ws.x[planned_stages(self._ws)], order="C")
 
     @property
     def plan_u(self) -> Floats:
-        """(N, nu). After `feedback`, row 0 is the input that it returned."""
+        """The planned inputs, of shape (N, nu). After `feedback`, row 0 is the input that it returned."""
         ws = self._ws
         return np.array(
             ws.new_plan[: self._first_problem.horizon] if ws.replanned else ws.u[planned_inputs(ws)],
@@ -113,32 +114,40 @@ class Readout(Setters):
 
     @property
     def loss_gradient(self) -> Floats:
-        """σ, of shape (N, nu), at the plan that the last iteration started from."""
+        """The gradient σ of `expected_loss` in the inputs, of shape (N, nu).
+
+        It is evaluated at the plan that the last iteration started from.
+        """
         if not self._ws.layout.constants["learns"]:
             return np.zeros_like(self.plan_u)
         return np.array(self._ws.sigma[planned_inputs(self._ws)], order="C")
 
     @property
     def expected_loss(self) -> float:
-        """E or D at the same plan. It is 0 for ordinary MPC, and when learning was skipped."""
+        """The objective's uncertainty term, E or D, at the same plan as `loss_gradient`.
+
+        It is 0 for ordinary MPC, and in a step that sets `LEARNING_SKIPPED`.
+        """
         return float(self._swept().E)
 
     @property
     def objective(self) -> Objective:
+        """The objective in use: its name, or an `ExperimentDesign`."""
         return self._objective
 
     @property
     def filter(self) -> str:
+        """The name of the filter in use."""
         return self._filter
 
     @property
     def innovation(self) -> Floats:
-        """The last readings less their prediction, and NaN where there was none."""
+        """The last readings minus their prediction, with NaN for a missing reading."""
         return np.array(self._ws.innovation)
 
     @property
     def plan_cov(self) -> Floats:
-        """(N + 1, n, n): the filter's covariance along the plan, before each measurement."""
+        """The filter's covariance along the plan, before each measurement, of shape (N + 1, n, n)."""
         return planned_covariances(self._spare())
 
     def _spare(self) -> Record:
@@ -161,15 +170,15 @@ class Readout(Setters):
 
     @property
     def plan_std(self) -> Floats | None:
-        """(N + 1, nx): the closed loop's standard deviation of each planned state. Only "dual" has one."""
+        """Each planned state's closed-loop standard deviation, as (N + 1, nx). None unless "dual"."""
         return planned_std(self._swept())
 
     @property
     def plan_y(self) -> Floats:
-        """(N + 1, ny): the readings at `plan_x`, with no noise."""
+        """The noise-free readings that belong to `plan_x`, of shape (N + 1, ny)."""
         return planned_readings(self._ws)
 
     @property
     def plan_y_std(self) -> Floats | None:
-        """Their spread in closed loop, without the sensor's own noise. Only "dual" has one."""
+        """The closed-loop standard deviation of `plan_y`, without sensor noise. None unless "dual"."""
         return planned_reading_std(self._swept())

@@ -25,16 +25,16 @@ class Violation(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Report:
-    """What the solver did. docs/reference.md has the limits' names and the multipliers' signs."""
+    """The solver's statistics for a step or a plan. docs/reference.md explains the names and signs."""
 
-    iterations: int
-    factorisations: int
-    residual: float  # of the KKT conditions, scaled
-    multipliers: dict[str, Floats]
-    violated: list[Violation]
-    nodes: int = 0  # that the search over discrete inputs solved
-    discrete_stages: int = 0  # the first so many have their levels, and the others are relaxed
-    search_ended: bool = True  # whether no sequence of levels over the whole horizon is better
+    iterations: int  #: The number of SQP iterations.
+    factorisations: int  #: The number of Riccati factorisations in their QPs.
+    residual: float  #: The scaled residual of the KKT conditions.
+    multipliers: dict[str, Floats]  #: Each limit's Lagrange multiplier at each stage, by name.
+    violated: list[Violation]  #: `(name, stage, amount)` for each limit that caused a flag.
+    nodes: int = 0  #: The QPs that the search over discrete inputs solved.
+    discrete_stages: int = 0  #: How many stages have their inputs at allowed levels.
+    search_ended: bool = True  #: Whether that search was complete over the whole horizon.
 
 
 def _limits(problem: Problem, ws: Record) -> Iterator[tuple[str, int]]:

@@ -63,7 +63,10 @@ class Setters:
         u_ref: ArrayLike | None = None,
         output_ref: ArrayLike | None = None,
     ) -> None:
-        """Any number of rows. Row 0 belongs to the next sample prepared, and the last is held."""
+        """Change references, to one row for a constant or to a row for each future sample.
+
+        Row 0 belongs to the sample of the next `prepare`, and the last row is held. None keeps a reference.
+        """
         tracks = self._staging.tracks
         if (
             self._quick
@@ -82,7 +85,7 @@ class Setters:
             self._change(x_ref=x_ref, u_ref=u_ref, output_ref=output_ref)
 
     def set_forecast(self, forecast: Mapping[str, ArrayLike] | None = None, /, **rows: ArrayLike) -> None:
-        """By name, with rows as in `set_reference`. The other forecasts go on."""
+        """Replace the named forecasts, with rows as in `set_reference`. The others are not changed."""
         if forecast is not None:
             rows = _joined("forecast", forecast, rows)
         staging = self._staging
@@ -110,7 +113,7 @@ class Setters:
         penalty: ArrayLike | None = None,
         linear_penalty: ArrayLike | None = None,
     ) -> None:
-        """±inf lifts a limit, and a penalty makes a hard constraint soft."""
+        """Change the named `Constraint`. ±inf removes a limit, and a penalty makes a hard one soft."""
         staging = self._staging
         if not isinstance(name, str) or name not in staging.constraints:
             raise ValueError(
@@ -141,7 +144,7 @@ class Setters:
         self._change(constraints=list(constraints.values()))
 
     def set_plan(self, u: ArrayLike) -> None:
-        """Inputs of shape (N, nu) for the next step to start from. Row 0 is for the input that it returns."""
+        """Give the next step an initial guess of shape (N, nu). Row 0 is for the input that it returns."""
         horizon = self._first_problem.horizon
         self._call("set_plan", checks.rows("u", u, horizon, self._first_problem.model.nu))
 
@@ -155,7 +158,10 @@ class Setters:
         x_max: ArrayLike | None = None,
         x_risk: ArrayLike | None = None,
     ) -> None:
-        """±inf lifts a bound. New input bounds hold for the very next input, even a prepared one."""
+        """Change bounds. None keeps a value, and ±inf removes a bound.
+
+        New input bounds apply at once, even between `prepare` and `feedback`. Equal ones pin an input.
+        """
         staging, slots = self._staging, self._staging.bounds
         staged = slots[0].stage(u_min) and slots[1].stage(u_max) and slots[2].stage(du_max)
         staged = staged and slots[3].stage(x_min) and slots[4].stage(x_max) and x_risk is None
@@ -179,13 +185,13 @@ class Setters:
         barrier: float | None = None,
         output_weight: ArrayLike | None = None,
     ) -> None:
-        """A `P_N` that was left out, or is "lqr", follows the other weights."""
+        """Change the cost's weights. A `P_N` that was left out, or is "lqr", is updated to match."""
         self._change(
             Q=Q, R=R, P_N=P_N, R_du=R_du, x_penalty=x_penalty, barrier=barrier, output_weight=output_weight
         )
 
     def set_noise(self, *, W: ArrayLike | None = None, V: ArrayLike | None = None) -> None:
-        """Each only where the problem has it as numbers. A function can change through `params`."""
+        """Change `W` or `V`. If one is a function, change its parameters with `set_params` instead."""
         for name, value in {"W": W, "V": V}.items():
             if value is not None and (callable(value) or callable(getattr(self._first_problem, name))):
                 raise ValueError(
@@ -194,7 +200,7 @@ class Setters:
         self._change(W=W, V=V)
 
     def set_params(self, params: Mapping[str, ArrayLike] | None = None, **values: ArrayLike) -> None:
-        """By name. Setting a learnt parameter moves its estimate, and keeps its variance."""
+        """Change parameters by name. For a learnt one this sets the estimate, and keeps its variance."""
         if params is not None:
             values = _joined("params", params, values)
         staging = self._staging

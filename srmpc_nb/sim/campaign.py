@@ -73,7 +73,9 @@ def compare(
     executor: Executor | None = None,
     progress: bool = True,
 ) -> Comparison:
-    """`simulate` a copy of each controller, from its present state, on each seed.
+    """Simulate several controllers on the same random seeds, and return a `Comparison`.
+
+    `controllers` maps names to controllers. Each run uses a copy, from the controller's present state.
 
     Each seed draws its true start and learnt parameters from the prior, the same for all controllers.
     `seeds` is a count or the seeds themselves. The runs go to `workers` new processes, by default one for

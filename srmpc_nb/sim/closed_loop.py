@@ -46,17 +46,18 @@ def simulate(
     plant_forecast: Mapping[str, ArrayLike] | None = None,
     from_prior: bool = False,
 ) -> Run:
-    """Close the loop for so many samples, going on from the controller's present state.
+    """Simulate the closed loop for `steps` samples, and return a `Run`. This advances the controller.
 
-    One seed is one noise sequence, whatever the controller. The plant starts at `true_x0`, or else where the
-    controller expects it. `plant` is the true model, or a problem that also says what the sensors, actuators
-    and noise do. Without it, learnt parameters drift as stated. `plant_forecast` says what forecast
-    parameters really do, from this run's first sample on. `from_prior` draws the start, and without `plant`
-    the learnt parameters, from what the controller believes. The error of an uncertain forecast is always
-    drawn, unless `plant_forecast` says what happens.
+    The same `seed` gives the same noise for any controller. The plant starts at `true_x0`, or else at the
+    controller's estimate. `plant` is the true model, or a problem that also describes the sensors, actuators
+    and noise. Without it, learnt parameters drift by their `drift_variance`.
+
+    `plant_forecast` gives the true values of forecast parameters, from this run's first sample on. Without
+    it, an uncertain forecast gets a random error. `from_prior` draws the initial state, and without `plant`
+    the learnt parameters, from the controller's estimate and covariance.
 
     The plant may have other states than the model, or be a `Simulator` such as `FmuPlant` or `GymPlant`.
-    `Run.x` then has NaN for each state that it does not tell. See docs/simulators.md.
+    `Run.x` then has NaN for each state that the plant does not report. See docs/simulators.md.
     """
     options = {"true_x0": true_x0, "plant": plant, "plant_forecast": plant_forecast}
     drawn = checks.truth_value("from_prior", from_prior)

@@ -15,7 +15,10 @@ _SEEDS_LISTED = 10
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison(Statistics):
-    """Print it for a table. Each dictionary is keyed by the controllers' names, in their order."""
+    """The result of `compare`. Print it for a table.
+
+    Each dictionary is keyed by the controllers' names, in their order. See docs/evidence.md.
+    """
 
     def plot(self) -> "Figure":
         """Costs and paired differences, with their intervals. Needs the plot extra."""

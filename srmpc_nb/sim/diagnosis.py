@@ -47,21 +47,21 @@ _NO_OUTLOOK = Outlook(math.nan, math.nan, math.nan, math.nan, False)
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Diagnosis:
-    """Print it for a report."""
+    """The result of `diagnose`. Print it for a report. docs/evidence.md explains each field."""
 
-    uncertainty: dict[str, Uncertainty]  # the states, and then the learnt parameters
-    poorly_observable: tuple[str, ...]  # at the reference, with no probing
-    from_start: Outlook
-    at_reference: Outlook
-    first: Saving  # in the first horizon
-    lasting: Saving  # in one long after it
-    trial: Trial
-    not_finite: str  # what of the model is not finite at the reference
-    objective: str  # the default for this problem
+    uncertainty: dict[str, Uncertainty]  #: Standard deviations of the states and learnt parameters.
+    poorly_observable: tuple[str, ...]  #: What is poorly observable at the reference without probing.
+    from_start: Outlook  #: The nominal and the self-reflective plan compared, from `x0`.
+    at_reference: Outlook  #: The same, from the reference.
+    first: Saving  #: The predicted saving in the first horizon.
+    lasting: Saving  #: The predicted saving in a much later horizon.
+    trial: Trial  #: The results of the simulated closed loops.
+    not_finite: str  #: The part of the model that is not finite at the reference, if any.
+    objective: str  #: The problem's default objective.
 
     @property
     def crossed(self) -> dict[str, float]:
-        """Ordinary MPC's true risk, where it is too high."""
+        """The hard limits that ordinary MPC violated too often, each with its fraction of the samples."""
         return self.trial.crossed
 
     @property
@@ -84,7 +84,10 @@ class Diagnosis:
 
     @property
     def worthwhile(self) -> bool:
-        """Whether 5% is saved for good, or a hard limit needs a margin. A guess unless `conclusive`."""
+        """Whether at least 5% is saved in the long run, or a hard limit needs a margin.
+
+        Unless `conclusive` is true, this rests on the prediction alone.
+        """
         return self.lasting.total >= WORTHWHILE_SAVING if self._answer is None else self._answer
 
     def _verdict(self) -> str:
@@ -144,11 +147,11 @@ class Diagnosis:
 
 
 def diagnose(problem: Problem, x0: ArrayLike, cov0: ArrayLike) -> Diagnosis:
-    """What caution and probing should save, at first and for good, and what is poorly observable.
+    """Predict and test whether caution and probing beat ordinary MPC, and return a `Diagnosis`.
 
-    The barrier is left out, since it moves the inputs off their bounds and so probes by accident.
-    In the predictions a preview counts by its row at the end of the first horizon. With a cost or outputs,
-    "the reference" is where ordinary MPC comes to rest.
+    The barrier is left out, since it moves the inputs off their bounds and so probes by accident. The
+    predictions hold references and forecasts at their values at the end of the first horizon. With a cost or
+    outputs, "the reference" is the steady state that ordinary MPC reaches. See docs/evidence.md.
     """
     initial_belief(problem, x0, cov0)
     problem = problem.replace(barrier=0)

@@ -97,7 +97,7 @@ class FmuPlant(Simulator):
         return {ours: self._listed(argument, theirs, settable) for ours, theirs in given.items()}
 
     def forecast_names(self, problem: Problem) -> dict[str, list[str]]:
-        """Each with the unit's variables that it sets."""
+        """The forecast parameters that the unit uses, each with the variables that it sets."""
         sizes = {name: np.size(problem.model.params[name]) for name in problem.forecast}
         if self._forecast is None:
             return {name: [name] for name in self._having("input") if sizes.get(name) == 1}

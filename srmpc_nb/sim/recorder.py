@@ -13,7 +13,10 @@ from .scoring import LIMITS, run_of
 
 
 class Recorder:
-    """Call `record()` after each `feedback`. It keeps the last `capacity` samples, and allocates nothing."""
+    """Logs a live loop. Call `record()` after each `feedback`, and `run()` for the result.
+
+    It keeps the last `capacity` samples, and recording allocates nothing.
+    """
 
     def __init__(self, controller: Controller, capacity: int) -> None:
         if not isinstance(controller, Controller):
@@ -45,7 +48,7 @@ class Recorder:
         raise TypeError("a Recorder belongs to its controller's memory: copy or pickle its run() instead")
 
     def record(self) -> None:
-        """A second call in one sample replaces the first."""
+        """Store the present sample. A second call in the same sample replaces the first."""
         if self._phase[0] == FRESH:
             raise RuntimeError("record() needs a sample before it: call it after feedback()")
         self._record()
@@ -54,7 +57,7 @@ class Recorder:
         return min(int(self._memory[recording.COUNT]), len(self._ring))
 
     def run(self) -> Run:
-        """The truth is not known, so `x` is the estimate, and costs and constraints are those at it.
+        """Return the samples as a `Run`, in which the estimate stands in for the true state `x`.
 
         `u` is what `prepare` was told had been applied. A sample between two that were recorded counts as
         lost: it has no readings, and its input is held.

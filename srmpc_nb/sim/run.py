@@ -15,14 +15,17 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Run(Samples):
-    """Arrays have a row for each sample. A run that diverged ends at its last finite state."""
+    """A closed loop, from `simulate` or a `Recorder`. docs/evidence.md explains each field.
+
+    Arrays have a row for each sample. A run that diverged ends at its last finite state.
+    """
 
     def plot(self) -> "Figure":
         """States, estimates with their 95% bands, inputs, bounds and flagged steps. Needs the plot extra."""
         return plots.plot_run(self)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write every field, exactly. A crash meanwhile leaves the earlier file whole."""
+        """Write every field to a NumPy `.npz` file. The write is atomic."""
         run_file.save(path, vars(self))
 
     @classmethod
@@ -33,5 +36,5 @@ class Run(Samples):
         return cls(**fields)
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
-        """A row for each sample, for a spreadsheet. docs/evidence.md lists the columns."""
+        """Write a CSV file with a row for each sample. docs/evidence.md lists the columns."""
         run_csv.write_csv(path, self)

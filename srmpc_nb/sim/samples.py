@@ -15,44 +15,51 @@ from ..runtime.status import Status
 class Samples:
     """The content of a `Run`, which its plot and its files read."""
 
-    x: Floats  # the true state when it was measured, or NaN where the plant does not tell it
-    x_hat: Floats  # the corrected estimate
-    x_std: Floats  # the filter's own standard deviation of that estimate
-    y: Floats  # NaN where a reading was not due
-    u: Floats  # the input returned, which acts `input_delay` samples later
-    status: NDArray[np.int64]  # the bits of Status
-    cost: Floats  # the stage cost at the true state, with rate terms, penalties and switches, and no barrier
-    step_us: Floats  # the computing time of prepare and feedback
-    x_ref: Floats
-    u_ref: Floats
-    params: dict[str, Floats]  # the estimates of the learnt parameters
-    params_std: dict[str, Floats]
-    u_limits: Floats  # (samples, 2, nu): the lower and the upper bounds that were in force
-    x_limits: Floats  # ±inf where there is none
-    state_names: tuple[str, ...]
-    input_names: tuple[str, ...]
-    dt: float | None
-    diverged: bool
-    outputs: Floats  # at the true state
-    output_ref: Floats
-    forecast: dict[str, Floats]  # what those parameters really did
-    constraints: dict[str, Floats]  # each function, at the true state
-    constraint_limits: dict[str, Floats]
-    recorded: bool  # whether it is a live loop's, in which the estimate stands for the true state
-    adapted: Adapted | None = None  # None in a file that is older than adaptation
-    switched: dict[str, NDArray[np.bool_]] = field(default_factory=dict)  # where each discrete input did
-    priced: bool = False  # whether the problem has a price of any kind
-    x_inferred: Floats | None = None  # what stands for `x` in costs and limits, if any of that is NaN
-    plant: dict[str, Floats] = field(default_factory=dict)  # the variables of a plant with other states
-    ended: bool = False  # whether a simulator stopped the run early, as at the end of an episode
+    x: Floats  #: The true state at the measurement, or NaN where the plant does not report it.
+    x_hat: Floats  #: The corrected estimate.
+    x_std: Floats  #: The filter's standard deviation of that estimate.
+    y: Floats  #: The readings, with NaN where none was due.
+    u: Floats  #: The input returned, which acts `input_delay` samples later.
+    status: NDArray[np.int64]  #: The bits of `Status`.
+    #: The stage cost at the true state, with rate terms, penalties and switches, and no barrier.
+    cost: Floats
+    step_us: Floats  #: The computing time of `prepare` and `feedback`.
+    x_ref: Floats  #: The state's reference.
+    u_ref: Floats  #: The input's reference.
+    params: dict[str, Floats]  #: The estimates of the learnt parameters.
+    params_std: dict[str, Floats]  #: Their standard deviations.
+    u_limits: Floats  #: The lower and upper input bounds, of shape (samples, 2, nu).
+    x_limits: Floats  #: The same for the states, with ±inf where there is none.
+    state_names: tuple[str, ...]  #: From the model.
+    input_names: tuple[str, ...]  #: From the model.
+    dt: float | None  #: The sample time, or None for a discrete map.
+    diverged: bool  #: Whether the run stopped early because the state blew up.
+    outputs: Floats  #: The outputs at the true state.
+    output_ref: Floats  #: Their reference.
+    forecast: dict[str, Floats]  #: The true values of the forecast parameters.
+    constraints: dict[str, Floats]  #: Each constraint's function, at the true state.
+    constraint_limits: dict[str, Floats]  #: Each constraint's limits, shaped like `u_limits`.
+    recorded: bool  #: Whether it is from a `Recorder`, so that the estimate stands in for the true state.
+    adapted: Adapted | None = None  #: The noise model in use. None if loaded from an older format.
+    #: Where each discrete input changed its level.
+    switched: dict[str, NDArray[np.bool_]] = field(default_factory=dict)
+    priced: bool = False  #: Whether the problem has a price of any kind.
+    x_inferred: Floats | None = None  #: The state used for costs and limits, if any of `x` is NaN.
+    plant: dict[str, Floats] = field(default_factory=dict)  #: The variables of a plant with other states.
+    ended: bool = False  #: Whether a simulator stopped the run early, as at the end of an episode.
 
-    # The limits of the last sample.
-    u_min = property(lambda self: self.u_limits[-1, 0])
-    u_max = property(lambda self: self.u_limits[-1, 1])
-    x_min = property(lambda self: self.x_limits[-1, 0])
-    x_max = property(lambda self: self.x_limits[-1, 1])
-    constraint_lower = property(lambda self: {n: rows[-1, 0] for n, rows in self.constraint_limits.items()})
-    constraint_upper = property(lambda self: {n: rows[-1, 1] for n, rows in self.constraint_limits.items()})
+    u_min = property(lambda self: self.u_limits[-1, 0], doc="The last sample's bound.")
+    u_max = property(lambda self: self.u_limits[-1, 1], doc="The last sample's bound.")
+    x_min = property(lambda self: self.x_limits[-1, 0], doc="The last sample's bound.")
+    x_max = property(lambda self: self.x_limits[-1, 1], doc="The last sample's bound.")
+    constraint_lower = property(
+        lambda self: {n: rows[-1, 0] for n, rows in self.constraint_limits.items()},
+        doc="Each constraint's lower limit in the last sample.",
+    )
+    constraint_upper = property(
+        lambda self: {n: rows[-1, 1] for n, rows in self.constraint_limits.items()},
+        doc="Each constraint's upper limit in the last sample.",
+    )
 
     @property
     def violation(self) -> dict[str, Floats]:
@@ -69,12 +76,12 @@ class Samples:
 
     @property
     def has_adapted(self) -> bool:
-        """Whether the filter left the stated noise at any time."""
+        """Whether the filter's noise model ever differed from the stated one."""
         return self.adapted is not None and bool(self.adapted.disturbance.any())
 
     @property
     def mean_cost(self) -> float:
-        """Infinite for a run that diverged."""
+        """The mean of `cost`, or infinity for a run that diverged."""
         return math.inf if self.diverged else float(self.cost.mean())
 
     @property
@@ -89,7 +96,7 @@ class Samples:
 
     @property
     def time(self) -> Floats:
-        """In the units of `dt`, or in samples for a discrete map."""
+        """Each sample's time, in the unit of `dt`, or in samples for a discrete map."""
         return np.arange(len(self.x), dtype=float) * (self.dt or 1.0)
 
     @property

@@ -48,11 +48,11 @@ class Simulator(abc.ABC):
         return {}
 
     def reward(self) -> float | None:
-        """What it paid for the step just made, if it keeps a score. That is `Run.plant["reward"]`."""
+        """The score for the last step, if the simulator keeps one. It becomes `Run.plant["reward"]`."""
         return None
 
     def forecast_names(self, problem: Problem) -> Collection[str]:
-        """The forecast parameters that act on it. Only these get the error of an uncertain forecast."""
+        """The forecast parameters that the simulator uses. Only these get a random forecast error."""
         return ()
 
     def close(self) -> None:  # noqa: B027

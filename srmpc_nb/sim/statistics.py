@@ -50,20 +50,20 @@ class StepTimes(NamedTuple):
 class Statistics:
     """The content of a `Comparison`. Each dictionary is keyed by the controllers' names, in their order."""
 
-    steps: int
-    seeds: tuple[int, ...]
-    costs: dict[str, Floats]  # each seed's mean cost, infinite where `simulate` gave up
-    flags: dict[str, dict[Status, int]]  # the steps of all runs that raised each flag
-    step_times: dict[str, StepTimes]
-    limits: dict[str, dict[str, LimitShare]]
-    switches: dict[str, dict[str, float]]  # of each discrete input, in the mean run
-    priced: bool
-    lengths: dict[str, NDArray[np.int64]] = field(default_factory=dict)  # each run's samples
-    inferred: tuple[str, ...] = ()  # the controllers whose true state the plant did not tell
+    steps: int  #: The samples that each run was asked for.
+    seeds: tuple[int, ...]  #: The seeds of the runs.
+    costs: dict[str, Floats]  #: Each seed's mean cost, which is infinite if its run diverged.
+    flags: dict[str, dict[Status, int]]  #: How many steps of all runs set each flag.
+    step_times: dict[str, StepTimes]  #: The median, 99th percentile and worst computing time.
+    limits: dict[str, dict[str, LimitShare]]  #: Each limit's fraction of violated samples, and its risk.
+    switches: dict[str, dict[str, float]]  #: Each discrete input's mean number of switches in a run.
+    priced: bool  #: Whether there are prices, so that the table shows the bill.
+    lengths: dict[str, NDArray[np.int64]] = field(default_factory=dict)  #: Each run's samples.
+    inferred: tuple[str, ...] = ()  #: The controllers that were scored on inferred states.
 
     @property
     def diverged(self) -> dict[str, tuple[int, ...]]:
-        """The seeds whose runs blew up, or were doing so: they cost over 10,000 times the median run."""
+        """The seeds whose runs diverged, or cost over 10,000 times the median run."""
         return {name: tuple(itertools.compress(self.seeds, ~self._finished(name))) for name in self.costs}
 
     @property
@@ -76,11 +76,11 @@ class Statistics:
         return self.lengths.get(name, np.full(len(self.seeds), self.steps))
 
     def mean_cost(self, name: str) -> Interval:
-        """Over the runs that finished: read it together with `diverged`."""
+        """The mean stage cost and its 95% interval, over the runs that are not in `diverged`."""
         return interval_of(self._sample(name))
 
     def bill(self, name: str) -> Interval:
-        """The cost of a whole run."""
+        """The total cost of a run, as a mean over the seeds with its 95% interval."""
         return interval_of(self._lengths(name)[self._finished(name)] * self._sample(name))
 
     def difference(self, name: str, baseline: str | None = None) -> Interval:
