@@ -1,8 +1,11 @@
 """The examples, and every Python block of the README and the manual."""
 
+import importlib
+import inspect
 import re
 import runpy
 import sys
+from types import FunctionType
 
 import matplotlib
 import numpy as np
@@ -58,6 +61,54 @@ def test_example(name, capsys, monkeypatch):
         assert least <= float(printed[figure]) <= most
 
 
+@pytest.mark.slow
+def test_the_closed_loops_give_the_manuals_tables(capsys):
+    runpy.run_path(ROOT / "examples" / "closed_loops.py", run_name="__main__")
+    printed = dict(line.split(": ") for line in capsys.readouterr().out.splitlines())
+
+    def first_figure(row):
+        return float(re.search(r"\d[\d.]*", printed[row])[0])
+
+    for plant in ("wall", "wall, one iteration", "light and dark", "room"):
+        assert first_figure(f"{plant}, dual") < 0.6 * first_figure(f"{plant}, nominal")
+    for percent in (1, 5, 10):
+        assert first_figure(f"hard room, dual, risk {percent}%") == pytest.approx(percent, rel=0.3)
+
+
+# The files that EXPECTED does not name, each with the test that runs it or the example that uses it.
+RUN_BY = {
+    "arm.urdf": "examples/arm.py",
+    "closed_loops.py": "tests/test_examples.py",
+    "distillation.py": "tests/test_from_a_log.py",
+    "firmware/board.c": "examples/firmware/run.py",
+    "firmware/board.h": "examples/firmware/main.c",
+    "firmware/board.ld": "examples/firmware/run.py",
+    "firmware/main.c": "examples/firmware/run.py",
+    "firmware/run.py": "tests/test_firmware.py",
+    "from_a_log.py": "tests/test_from_a_log.py",
+    "hil_device.c": "tests/test_hil_reactor.py",
+    "hil_serial.py": "tests/test_hil_reactor.py",
+    "plc_modbus.py": "tests/test_link_plc_examples.py",
+    "plc_opcua.py": "tests/test_link_plc_examples.py",
+    "simulated_plc.py": "examples/plc_modbus.py",
+    "tclab_board.py": "examples/tclab_serial.py",
+    "tclab_serial.py": "tests/test_hil_tclab.py",
+    "urdf.py": "examples/arm.py",
+}
+
+
+def test_every_example_is_run():
+    folder = ROOT / "examples"
+    files = {
+        file.relative_to(folder).as_posix()
+        for file in folder.rglob("*")
+        if file.suffix in (".py", ".c", ".h", ".ld", ".urdf")
+    }
+    assert files == RUN_BY.keys() | {f"{name}.py" for name in EXPECTED}
+    for file, user in RUN_BY.items():
+        assert (folder / file).name.removesuffix(".py") in (ROOT / user).read_text("utf-8")
+
+
 @pytest.mark.parametrize("objective", OBJECTIVES)
 @pytest.mark.parametrize("solver", BACK_ENDS)
 def test_the_recipe_leaves_no_offset(objective, solver):
@@ -98,6 +149,25 @@ def test_a_pages_code_runs(page, tmp_path, monkeypatch):
     names = {"__name__": "page"}
     exec(compile("\n".join(runnable_blocks(page)), page.name, "exec"), names)
     assert "sr" in names
+
+
+def test_the_blocks_that_need_hardware_compile():
+    for page in PAGES:
+        for code in re.findall(r"^<!-- needs .*?```python\n(.*?)^```", page.read_text("utf-8"), re.M | re.S):
+            compile(code, page.name, "exec")
+
+
+@pytest.mark.parametrize("module", ["srmpc_nb", "srmpc_nb.plants", "srmpc_nb.link"])
+def test_every_public_name_has_a_docstring(module):
+    """The manual's API reference is made from them."""
+    module = importlib.import_module(module)
+    public = {name: getattr(module, name) for name in module.__all__}
+    for name, owner in list(public.items()):
+        for base in owner.__mro__ if inspect.isclass(owner) else ():
+            for key, member in vars(base).items() if base.__module__.startswith("srmpc_nb") else ():
+                if key[0] != "_" and isinstance(member, FunctionType | classmethod | staticmethod):
+                    public[f"{name}.{key}"] = getattr(owner, key)
+    assert [name for name, member in public.items() if not inspect.getdoc(member)] == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
