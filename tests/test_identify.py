@@ -61,7 +61,7 @@ def test_units_origins_and_the_clock_do_not_matter(rng):
     assert (odd.order, odd.dead_time, odd.model.dt) == (1, 2700, 900)
     assert odd.gains == pytest.approx(1e10 * plain.gains, rel=1e-5)
     assert odd.time_constants == pytest.approx(900 * plain.time_constants, rel=1e-5)
-    assert odd.V == pytest.approx(1e8 * plain.V, rel=1e-3)
+    assert pytest.approx(1e8 * plain.V, rel=1e-3) == odd.V
     assert plain.time_constants == pytest.approx(-1 / np.log(0.9), rel=0.02)
 
 

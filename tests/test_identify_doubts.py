@@ -17,12 +17,14 @@ GOOD = log_of(A + 3, 20 + lag(A) + NOISE, input_names=["Heater"], reading_names=
 DOUBTFUL = {
     "'Fan' never moved.*Step it": log_of(np.c_[A, 0 * A + 3], lag(A) + NOISE, **NAMES),
     "'Heater' always moved together with 'Fan'.*alone": log_of(np.c_[A, 5 - 2 * A], lag(A) + NOISE, **NAMES),
-    "'Heater' always moved together with 'Sun'": log_of(A, lag(A) + NOISE, input_names=["Heater"], forecast={"Sun": A}),
+    "'Heater' always moved together with 'Sun'": log_of(
+        A, lag(A) + NOISE, input_names=["Heater"], forecast={"Sun": A}
+    ),
     "no better than the readings' mean.*larger steps": log_of(A, lag(B) + NOISE),
     "no better than the readings' mean": log_of(A, NOISE.cumsum()),
     "only ever followed the readings.*set point": closed_loop(RNG, lambda k, y, u: -y),
     "only ever followed the readings": closed_loop(RNG, lambda k, y, u: 0.7 * u - 0.5 * y),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("cause", DOUBTFUL)
