@@ -120,7 +120,8 @@ def test_installed_outside_the_checkout(source, tmp_path):
     assert installed.version == sr.__version__
     assert run(target / "bin" / "srmpc-nb", "--version") == f"srmpc-nb {installed.version}\n"
 
-    example = re.search(r"^```python\n(.*?)^```", (ROOT / "README.md").read_text("utf-8"), re.M | re.S)[1]
+    readme = (ROOT / "README.md").read_text("utf-8")
+    example = re.search(r"^```python\n(import .*?)^```", readme, re.M | re.S)[1]  # the first whole program
     (tmp_path / "example.py").write_text(example, "utf-8")
     lines = run(shutil.copy(ROOT / "tests/without_extras.py", tmp_path), "example.py").splitlines()
     said = dict(line.split(": ", 1) for line in lines if ": " in line)
