@@ -328,3 +328,23 @@ def test_the_shipped_plants_cost_the_same_with_it(name):
 def test_options_that_cannot_be_meant(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         sr.Controller(stated("room"), *START["room"], **options)
+
+
+def test_crossings_widen_a_margin_that_a_wandering_load_outruns_in_the_dead_time():
+    model = sr.Model.from_map(lambda x, u, p: 0.9 * x + u, nx=1, nu=1)
+    problem = sr.Problem(model, horizon=10, Q=1, R=0.1, x_ref=-1, x_min=0, W=0.01, V=0.01, input_delay=4)
+    shares = []
+    for counts in (False, True):
+        controller, rng = sr.Controller(problem, [1], 0.01), np.random.default_rng(0)
+        x, load, sent, beyond = 1.0, 0.0, [0.0] * 4, []
+        for _ in range(12_000):
+            if not counts:
+                controller._ws.quantile[...] -= controller._ws.widening
+                controller._ws.widening[...] = 0
+            controller.prepare()
+            sent.append(controller.feedback([rng.normal(x, 0.1)])[0])
+            load = rng.normal(0.9 * load, 0.1)
+            x = 0.9 * x + sent.pop(0) + load
+            beyond.append(x < 0)
+        shares.append(np.mean(beyond[2000:]))
+    assert shares[1] < 0.02 < shares[0]

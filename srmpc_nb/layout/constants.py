@@ -226,6 +226,7 @@ def _qp_features(problem: Description, known: dict[str, Any]) -> dict[str, bool]
         "has_costates": not known["linear"] or known["traced_costs"] or known["has_obstacles"],
         "rescales": known["traced_costs"] or has_hard_rows,
         "steady": not (known["nonlinear"] or known["n_forecast"] or known["untraced"]),
+        "counts_crossings": known["dual"] and has_hard_rows and problem.adapts,
         "spreads_move": known["dual"] and has_hard_rows and _spreads_move(problem, known),
         "has_dual_form": problem.dense == "dual",
         "has_condensed_form": problem.dense == "condensed",

@@ -34,7 +34,7 @@ class Report:
     violated: list[Violation]  #: `(name, stage, amount)` for each limit that caused a flag.
     nodes: int = 0  #: The QPs that the search over discrete inputs solved.
     discrete_stages: int = 0  #: How many stages have their inputs at allowed levels.
-    search_ended: bool = True  #: Whether that search was complete over the whole horizon.
+    search_ended: bool = True  #: Whether that search was complete over all stages that can get a level.
 
 
 def _limits(problem: Problem, ws: Record) -> Iterator[tuple[str, int]]:

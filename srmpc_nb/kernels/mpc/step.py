@@ -20,12 +20,14 @@ from ..estimator.fields import Estimator
 from ..estimator.gate import CORRECTED, RETURNED
 from ..estimator.kalman import advance_filter, expect_readings, open_sample, present_slot
 from ..estimator.late import take_late_readings
+from ..estimator.noise import is_awake
 from ..estimator.presence import advance_schedule, note_presence, screen_readings
 from ..estimator.readings import correct, take_state
 from ..fields import Limits, Plan
 from ..language import clock_us, inline, kernel, rare
 from ..levels import admitted, note_input, rate_origin
 from ..linalg.matrix import clip, copy, entry_sum, is_finite
+from ..objectives.crossings import count_crossings
 from ..objectives.fields import Cost
 from ..objectives.loss import KEPT, SHIFTED
 from ..objectives.tail import follow_tail
@@ -128,7 +130,11 @@ def prepare(ws: Workspace, applied: bool) -> None:
         ws.sample,
     )
     forget_qp(solution, ws.work)
-    began, changed, sqp.status = clock_us(), pending.settings_changed, 0
+    began, changed = clock_us(), pending.settings_changed
+    watching = backoffs.counts_crossings and (is_awake(ws.adaptation) or entry_sum(backoffs.widening) > 0.0)
+    if watching and sample.phase == ANSWERED:
+        count_crossings(ws)
+    sqp.status = 0
     if step.nonlinear and cost.varying_cost and step.step_length > 0.0:  # while the cost is still the same
         if ws.long_stages:
             search_line(ws, linearise(ws), 1, True)

@@ -140,6 +140,8 @@ class BackOffs(Stages):
     guards: bool
     delayed: bool
     quantile: Array = derived("n_guarded")  # γ
+    counts_crossings: bool
+    widening: Array = lasting("n_guarded", when="counts_crossings")  # the part of γ that they have added
     any_margin: int = derived(whole=True, when="guards")  # whether a hard row has one
 
     row_spread: Array = lasting("stage", "n_rows", when="dual")  # s

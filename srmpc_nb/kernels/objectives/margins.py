@@ -28,6 +28,8 @@ def derive_quantiles(limits: Limits, backoffs: BackOffs) -> None:
             backoffs.quantile[j] = quantile(limits.c_risk[j - limits.n_bounded])
         elif limits.hard_bounds:
             backoffs.quantile[j] = quantile(limits.x_risk[j])
+        if backoffs.counts_crossings and backoffs.quantile[j] > 0.0:
+            backoffs.quantile[j] += backoffs.widening[j]
         earlier = j > 0 and backoffs.any_margin != 0
         backoffs.any_margin = 1 if earlier or has_margin(limits, backoffs, limits.n_fed + j) else 0
 
