@@ -69,6 +69,11 @@ def damaged(kind, rng, u, y):
     t, known = np.arange(ROWS, dtype=float), np.ones(ROWS, bool)
     if kind == "spikes":
         y[rng.integers(ROWS, size=20)], y[700] = 85, -999
+    elif kind == "codes across the steps":
+        for first in range(120, ROWS, 151):
+            y[first : first + 4] = -9999
+    elif kind == "spikes in the input":
+        u[[300, 1500]] = 10, -6
     elif kind == "an outage":
         y[500:700] = np.nan
     elif kind == "every fifth reading":
@@ -95,7 +100,14 @@ def damaged(kind, rng, u, y):
     "kind",
     [
         *("spikes", "an outage", "every fifth reading", "a coarse sensor", "jitter", "unknown inputs"),
-        *("a drift", "a year's gap", "lost rows", "many logs"),
+        *(
+            "a drift",
+            "a year's gap",
+            "lost rows",
+            "many logs",
+            "codes across the steps",
+            "spikes in the input",
+        ),
     ],
 )
 def test_a_damaged_log_gives_the_plant(kind, rng):
@@ -103,6 +115,20 @@ def test_a_damaged_log_gives_the_plant(kind, rng):
     found = sr.identify(damaged(kind, rng, u, lag(u, delay=2) + 0.05 * rng.normal(size=ROWS)))
     assert (found.order, found.doubts) == (1, ())
     assert (found.dead_time, found.gains[0, 0]) == pytest.approx((2, 2), rel=0.03)
+
+
+@pytest.mark.parametrize(("width", "pole"), [(1, 0.97), (4, 0.1)])
+def test_rare_pulses_and_their_answers_are_no_spikes(width, pole, rng):
+    u = 100.0 * (np.arange(ROWS) % 300 >= 300 - width)
+    found = sr.identify(log_of(rng.normal(u, 0.01), rng.normal(lag(u, pole, delay=1), 0.05)))
+    assert (found.dead_time, found.gains[0, 0], found.doubts) == (1, pytest.approx(2, rel=0.01), ())
+
+
+def test_a_response_that_outlasts_the_log_is_given_by_its_slope(rng):
+    u = steps(rng, 200)
+    found = sr.identify(log_of(u, rng.normal(lag(u, 0.998, 50), 0.01)))
+    assert found.gains[0, 0] == pytest.approx(0.1, rel=0.1)
+    assert "slower than the log" in str(found).replace("\n", " ")
 
 
 def test_a_long_dead_time_takes_no_states(rng):

@@ -11,6 +11,7 @@ import srmpc_nb as sr
 ROWS = 1500
 RNG = np.random.default_rng(1)
 A, B, NOISE = steps(RNG, ROWS), steps(RNG, ROWS, 11), 0.05 * RNG.normal(size=ROWS)
+SINE = np.sin(np.arange(ROWS) / 7)
 NAMES = {"input_names": ["Heater", "Fan"]}
 GOOD = log_of(A + 3, 20 + lag(A) + NOISE, input_names=["Heater"], reading_names=["Air"])
 
@@ -21,6 +22,7 @@ DOUBTFUL = {
         A, lag(A) + NOISE, input_names=["Heater"], forecast={"Sun": A}
     ),
     "no better than the readings' mean.*larger steps": log_of(A, lag(B) + NOISE),
+    "one sine wave.*Step it": log_of(SINE, lag(SINE, delay=8) + NOISE),
     "no better than the readings' mean": log_of(A, NOISE.cumsum()),
     "only ever followed the readings.*set point": closed_loop(RNG, lambda k, y, u: -y),
     "only ever followed the readings": closed_loop(RNG, lambda k, y, u: 0.7 * u - 0.5 * y),
@@ -42,6 +44,27 @@ def test_a_rounded_log_of_a_controller_alone_is_refused_too():
     for seed in range(4):
         log = closed_loop(np.random.default_rng(seed), lambda k, y, u: -y, load=0.01, rows=2000)
         assert "only ever followed" in sr.identify(log_of(log.u.round(2), log.y.round(2))).doubts[0]
+
+
+def test_a_thermostat_that_switches_between_the_rows_is_refused_unless_its_set_point_moves():
+    for moves in (0, 1):
+        rng = np.random.default_rng(0)
+        target = moves * steps(rng, 9000, 500)
+
+        def thermostat(k, y, u, target=target):
+            return np.sign(target[k] - y) if abs(target[k] - y) > 0.6 or not k else u
+
+        log = closed_loop(rng, thermostat, pole=0.98, b=0.1, delay=4, rows=9000)
+        found = sr.identify(log_of(log.u[::4], log.y[::4]))
+        assert ["cycled around one set point" in each for each in found.doubts] == [True] * (not moves)
+    assert found.gains[0, 0] == pytest.approx(5, rel=0.2)
+
+
+def test_switching_by_hand_or_by_a_timer_is_no_thermostat():
+    by_hand = np.repeat(np.arange(24) % 2, np.random.default_rng(0).integers(45, 80, 24))[:1200]
+    for u in (by_hand, np.arange(1200) // 12 % 2):
+        y = np.sqrt(1 + lag(u, gain=8)) + NOISE[:1200] / 5
+        assert not sr.identify(log_of(u, y)).doubts
 
 
 def test_a_forecast_that_never_moved_is_only_noted():

@@ -75,6 +75,12 @@ def test_a_file_of_version_1_opens():
     assert found.free_run(LOG)[10:] == pytest.approx(LOG.y[10:], abs=0.1)
 
 
+def test_a_free_run_refuses_columns_in_another_order():
+    found = sr.identify(log_of(np.c_[U, SUN], LOG.y, input_names=["a", "b"]))
+    with pytest.raises(ValueError, match="order"):
+        found.free_run(log_of(np.c_[SUN, U], LOG.y, input_names=["b", "a"]))
+
+
 def test_a_damaged_or_newer_file_is_named(tmp_path):
     arrays = dict(np.load(VERSION_1))
     for changes, cause in (

@@ -36,7 +36,7 @@ def first_controller(light):
 
 
 def closed_loop(controller, steps, whole=False):
-    """The mean cost, the share beyond the limit, the share of the samples that took turns, and the readings."""
+    """The mean cost, the shares of the samples beyond the limit and in turns, and the readings."""
     problem, rng, x, rows, readings = (
         controller.problem,
         np.random.default_rng(0),

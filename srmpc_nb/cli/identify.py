@@ -104,6 +104,7 @@ def identify(
     found = identifying.identify(logs, order=order, dt=sample_time, nonlinear=nonlinear)
     print(found, end="\n\n", flush=True)
     found.save(model)
+    script.unlink(missing_ok=True)  # it was for the model that is replaced
     print(f"Saved the model as {model}")
     if not found.doubts:
         write_atomically(script, _script(found, model.name).encode())

@@ -13,6 +13,7 @@ from .sampling import Mask
 Tap = tuple[int, int]  # a column of v, and by how many samples it is late
 
 SHORTEST_SEGMENT = 8
+_FIRST_SAMPLES = 30
 SEARCHED = 6000  # samples of one reading. A longer log is used in full only to refine what they chose
 
 
@@ -109,4 +110,7 @@ def with_held_out(data: Data) -> Data:
     wanted = wanted[:, wanted.any(axis=0)]
     choices = [part != held for held in (3, 2, 1)]
     kept = [min(0.5, float((wanted[each].sum(axis=0) / wanted.sum(axis=0)).min())) for each in choices]
-    return dataclasses.replace(data, fitted=choices[int(np.argmax(kept))])
+    fitted = choices[int(np.argmax(kept))]
+    for rows in data.segments:  # or nothing would tell its first state
+        fitted[rows.start : rows.start + min(_FIRST_SAMPLES, (rows.stop - rows.start) // 3)] = True
+    return dataclasses.replace(data, fitted=fitted)

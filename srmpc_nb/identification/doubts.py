@@ -12,6 +12,7 @@ from .responses import settling_samples, step_errors, step_responses
 from .sampling import Mask
 
 _TOGETHER = 0.002  # of an input's variance. With less of its own, it moved with others
+_ONE_SINE = 0.995  # of the power
 _SURE = 4.0  # standard errors
 _MATTERS = 0.15  # of a reading's spread, for a step of one spread
 
@@ -38,6 +39,42 @@ def dictated(names: Sequence[str], inputs: Sequence[int]) -> dict[int, str]:
         j: f"{names[j]!r} only ever followed the readings, so the log shows a controller and not the plant. "
         "Step the set point a few times, or add steps to the input"
         for j in inputs
+    }
+
+
+def _is_a_thermostats(u: Floats, y: Floats) -> bool:
+    """Whether it switches on at uneven times, always at one value of a reading that is still on its way."""
+    high = u > (u.min() + u.max()) / 2
+    on = np.flatnonzero(high[1:] & ~high[:-1]) + 1
+    if (
+        len(on) < 6
+        or np.ptp(np.diff(on)) == 0
+        or np.median(np.minimum(u - u.min(), u.max() - u)) > 0.02 * np.ptp(u)
+    ):
+        return False
+    earlier = on[1:] - max(1, round(np.sum(~high) / len(on) / 4))
+    spread, moved = np.nanstd(y, axis=0), np.abs(np.nanmean(y[on[1:]] - y[earlier], axis=0))
+    return bool(np.any((np.nanstd(y[on], axis=0) < spread / 2) & (moved > spread / 3)))
+
+
+def cycled(names: Sequence[str], data: Data) -> dict[int, str]:
+    """Only a predictor that is the plant can tell that from its cycle."""
+    return {
+        j: f"{names[j]!r} only cycled around one set point, which does not show the plant clearly. Step "
+        "the set point a few times, or log more often"
+        for j in range(data.nu)
+        if _is_a_thermostats(data.v[data.used, j], data.y[data.used])
+    }
+
+
+def one_frequency(names: Sequence[str], data: Data, moving: Sequence[int]) -> dict[int, str]:
+    v = data.v[max(data.segments, key=lambda rows: rows.stop - rows.start)]
+    power = np.abs(np.fft.rfft((v - v.mean(axis=0)) * np.hanning(len(v))[:, None], axis=0)) ** 2
+    peaks = power.argmax(axis=0)
+    return {
+        j: f"{names[j]!r} moved as one sine wave, which shows the plant at that period only. Step it too"
+        for j in moving
+        if peaks[j] > 3 and power[peaks[j] - 3 : peaks[j] + 4, j].sum() > _ONE_SINE * power[:, j].sum()
     }
 
 

@@ -14,7 +14,8 @@ from .innovations import Feedback, feedback_in, is_the_plant
 from .predictor import Predictor, predict
 from .refinement import LEAST_VARIANCE, MOST_PAST_INPUTS, NO_PRIOR, STABLE, Prior, refined, variances
 from .sampling import Mask
-from .signals import Part, glitches_by, without
+from .signals import Part, without
+from .spikes import glitches_by
 from .starts import dead_times
 
 _FAR_BETTER = 0.05  # of the error

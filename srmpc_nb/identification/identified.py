@@ -108,6 +108,9 @@ class Identified:
                 f"the model has the inputs {list(plant.input_names)}, the readings "
                 f"{list(plant.reading_names)} and the forecasts {list(plant.forecast_sizes)}, got {log!r}"
             )
+        for own, given in (plant.input_names, log.input_names), (plant.reading_names, log.reading_names):
+            if own != given and set(own) == set(given):
+                raise ValueError(f"the model has its columns in the order {own}, and the log in {given}")
         model, readings = plant.predictor, np.empty(log.y.shape)
         lead = max((lag for _, lag in model.taps), default=0)
         for stretch in stretches_of(log, plant.dt):

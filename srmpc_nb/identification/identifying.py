@@ -19,7 +19,8 @@ from .plant import Plant, basis_of
 from .predictor import Predictor, predict
 from .sampling import drivers, usual_interval
 from .search import HIGHEST_ORDER
-from .signals import Part, Scale, gross_glitches, parts_of, without
+from .signals import Part, Scale, parts_of, without
+from .spikes import gross_glitches, input_codes
 from .summary import Findings, dynamics_of
 
 MOST_COLUMNS, MOST_READINGS = 16, 12
@@ -76,9 +77,10 @@ def identify(
     order = None if order is None else checks.whole_number("order", order, 1, 2 * HIGHEST_ORDER)
     dt = usual_interval(logs) if dt is None else checks.real_number("dt", dt, positive=True)
     with np.errstate(all="ignore"):  # a candidate may overflow, and then loses
-        parts = parts_of(logs, dt)
+        codes = input_codes(logs)
+        parts = parts_of(logs, dt, codes)
         _check_enough(parts, logs[0], dt, order)
-        glitches = gross_glitches(parts)
+        glitches = gross_glitches(*(np.concatenate(each) for each in zip(*parts, strict=True)))
         v, y = (Scale.of(np.concatenate(each)) for each in zip(*without(parts, glitches), strict=True))
         for name in np.array(logs[0].reading_names)[y.low == y.high].tolist():
             raise ValueError(
@@ -88,11 +90,18 @@ def identify(
         parts = [(v.scaled(rows), y.scaled(readings)) for rows, readings in parts]
         moving = np.flatnonzero(v.low < v.high).tolist()
         found = best_model(parts, glitches, moving, len(logs[0].input_names), order, nonlinear)
-        return _assembled(found, without(parts, found.glitches), v, y, dt, logs, nonlinear)
+        return _assembled(found, without(parts, found.glitches), v, y, dt, logs, nonlinear, int(codes.sum()))
 
 
 def _assembled(
-    found: Found, parts: list[Part], v: Scale, y: Scale, dt: float, logs: list[Log], nonlinear: bool
+    found: Found,
+    parts: list[Part],
+    v: Scale,
+    y: Scale,
+    dt: float,
+    logs: list[Log],
+    nonlinear: bool,
+    codes: int,
 ) -> Identified:
     data, log = found.whole, logs[0]
     model = found.model
@@ -114,6 +123,7 @@ def _assembled(
     plant = Plant(model, spread, *frame, v, y, dt, log.input_names, log.reading_names, sizes)
     refusals, notes = _doubts(found, plant)
     notes += ["A network was no clear gain, so the model is linear"] * (nonlinear and not model.nh)
+    notes += [f"Inputs and forecasts left out as spikes that no reading answered: {codes}"] * bool(codes)
     rows = np.flatnonzero(data.used)
     signals = np.c_[data.v, np.nan_to_num(data.y)][rows]
     rows = rows[
@@ -157,6 +167,9 @@ def _doubts(found: Found, plant: Plant) -> tuple[tuple[str, ...], list[str]]:
     names, moving = plant.column_names, np.flatnonzero(plant.v.low < plant.v.high).tolist()
     together = doubts.moved_together(names, found.whole.v[found.whole.used], moving)
     said = doubts.never_moved(names, moving) | doubts.dictated(names, found.feedback.dictated) | together
+    said = doubts.one_frequency(names, found.searched, moving) | said
+    if not found.exact:
+        said = doubts.cycled(names, found.searched) | said
     vague, sure = doubts.unresolved(names, found.predictor, found.searched, moving, found.feedback.present)
     if vague and not found.model.has_noise:  # then that one's word counts too
         still, surer = doubts.unresolved(names, found.model, found.whole, moving, found.feedback.present)

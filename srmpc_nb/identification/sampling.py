@@ -16,7 +16,6 @@ Mask = NDArray[np.bool_]
 LONGEST_GAP = 100  # samples. A longer one ends a stretch, so that it takes no memory
 MOST_SAMPLES_IN_A_ROW = 20
 _STEADY = 0.25  # of its standard deviation: an input that moves less across a gap may be bridged
-_CODE = 20  # times the range of nearly all its values. An input beyond that is a logger's code
 
 
 class Stretch(NamedTuple):
@@ -42,12 +41,10 @@ def usual_interval(logs: list[Log]) -> float:
     return float(f"{intervals[np.abs(intervals / median - 1) < 0.5].mean():.12g}")
 
 
-def _without_codes(v: Floats, known: Mask) -> tuple[Floats, Mask]:
-    low, high = np.quantile(v.clip(-OVERLOAD, OVERLOAD), [0.02, 0.98], axis=0)
-    reach = np.where(high > low, _CODE * (high - low), np.inf)
-    good = (np.abs(v) <= OVERLOAD) & (v >= low - reach) & (v <= high + reach)
-    last = np.maximum.accumulate(np.where(good, np.arange(len(v))[:, None], good.argmax(axis=0)))
-    return np.take_along_axis(v, last, axis=0), known & good.all(axis=1)
+def held(values: Floats, good: Mask) -> Floats:
+    """With the last good value for each other one, and the first for those before it."""
+    last = np.maximum.accumulate(np.where(good, np.arange(len(values))[:, None], good.argmax(axis=0)))
+    return np.take_along_axis(values, last, axis=0)
 
 
 def _whole_steps(intervals: Floats) -> Floats | None:
@@ -65,21 +62,21 @@ def _whole_steps(intervals: Floats) -> Floats | None:
 def _at_own_rate(v: Floats, y: Floats, known: Mask, places: Floats, nu: int) -> tuple[Floats, Floats, Mask]:
     at, samples = places.astype(int), np.arange(int(places[-1]) + 1)
     row = np.searchsorted(at, samples, "right") - 1
-    logged, held = at[row] == samples, v[row]
+    logged, filled = at[row] == samples, v[row]
     for j in range(nu, v.shape[1]):
-        held[~logged, j] = np.interp(samples[~logged], at, v[:, j])
+        filled[~logged, j] = np.interp(samples[~logged], at, v[:, j])
     # A logger that writes only on a change leaves a gap before most changes, and has lost nothing in it.
     gaps = np.diff(at)[np.diff(v[:, :nu], axis=0).any(axis=1)] > 1
     on_change = 2 * gaps.sum() > len(gaps)
-    return held, np.where(logged[:, None], y[row], np.nan), known[row] & (logged | on_change)
+    return filled, np.where(logged[:, None], y[row], np.nan), known[row] & (logged | on_change)
 
 
 def _resampled(v: Floats, y: Floats, known: Mask, places: Floats) -> tuple[Floats, Floats, Mask]:
     """An input is its mean over the sample. Readings are not averaged, since a controller's will not be."""
     samples = np.arange(int(places[-1] + 1e-6) + 1.0)
     edges, ends = np.r_[samples, len(samples)], np.r_[places, len(samples)]
-    held = np.c_[v - v[0], ~known]
-    areas = np.cumsum(np.r_[0 * held[:1], held * np.diff(ends)[:, None]], axis=0)
+    levels = np.c_[v - v[0], ~known]
+    areas = np.cumsum(np.r_[0 * levels[:1], levels * np.diff(ends)[:, None]], axis=0)
     means = np.diff([np.interp(edges, ends, area) for area in areas.T]).T
     readings = np.full((len(samples), y.shape[1]), np.nan)
     for i, column in enumerate(y.T):
@@ -91,8 +88,10 @@ def _resampled(v: Floats, y: Floats, known: Mask, places: Floats) -> tuple[Float
     return means[:, :-1] + v[0], readings, means[:, -1] < 1e-6
 
 
-def stretches_of(log: Log, dt: float) -> list[Stretch]:
-    v, known = _without_codes(drivers(log), log.known)
+def stretches_of(log: Log, dt: float, codes: Mask | bool = False) -> list[Stretch]:
+    """`codes` marks the inputs and forecasts that are none."""
+    good = (np.abs(drivers(log)) <= OVERLOAD) & ~np.asarray(codes)
+    v, known = held(drivers(log), good), log.known & good.all(axis=1)
     y, intervals = np.where(np.abs(log.y) > OVERLOAD, np.nan, log.y), np.diff(log.t) / dt
     if len(intervals) and np.median(intervals) > MOST_SAMPLES_IN_A_ROW:
         raise ValueError(

@@ -1,15 +1,12 @@
-"""The logs' signals on one clock and in units of their spread, with the glitches left out."""
+"""The logs' signals on one clock and in units of their spread."""
 
-import dataclasses
 from typing import NamedTuple
 
 import numpy as np
 
-from ..logs.glitches import glitches_in
 from ..logs.log import Log
 from ..model.checks import Floats
-from .data import SHORTEST_SEGMENT, Data, joined
-from .predictor import Predictor, predict
+from .data import SHORTEST_SEGMENT
 from .sampling import Mask, known_parts, stretches_of
 
 Part = tuple[Floats, Floats]  # v and y, over samples whose inputs are known
@@ -32,8 +29,10 @@ class Scale(NamedTuple):
         return (rows - self.mean) / self.spread
 
 
-def parts_of(logs: list[Log], dt: float) -> list[Part]:
-    stretches = [each for log in logs for each in stretches_of(log, dt)]
+def parts_of(logs: list[Log], dt: float, codes: Mask) -> list[Part]:
+    """`codes` has the rows of all logs in turn."""
+    masks = np.split(codes, np.cumsum([len(log) for log in logs])[:-1])
+    stretches = [each for log, mask in zip(logs, masks, strict=True) for each in stretches_of(log, dt, mask)]
     known = np.concatenate([each.v[each.known] for each in stretches])
     spread = known.std(axis=0) if len(known) else np.zeros(1)
     return [
@@ -44,27 +43,7 @@ def parts_of(logs: list[Log], dt: float) -> list[Part]:
     ]
 
 
-def _glitches(y: Floats, expected: Floats) -> Mask:
-    return glitches_in(Log(np.arange(len(y)), np.zeros(len(y)), y), expected)
-
-
 def without(parts: list[Part], glitches: Mask) -> list[Part]:
     """`glitches` has the rows of all parts in turn."""
     masks = np.split(glitches, np.cumsum([len(y) for _, y in parts])[:-1])
     return [(v, np.where(mask, np.nan, y)) for (v, y), mask in zip(parts, masks, strict=True)]
-
-
-def gross_glitches(parts: list[Part]) -> Mask:
-    """Those that need no model: they leave their neighbours, and the range of all other readings."""
-    y = np.concatenate([y for _, y in parts])
-    suspect = _glitches(y, np.zeros(y.shape))
-    others = Scale.of(np.where(suspect, np.nan, y))
-    reach = (others.high - others.low) / 2
-    return np.asarray(suspect & ((y < others.low - reach) | (y > others.high + reach)))
-
-
-def glitches_by(model: Predictor, clean: list[Part], raw: list[Part], x0: Floats) -> Mask:
-    """Of the `raw` readings, by what a model expects from the `clean` ones."""
-    data: Data = joined(clean, max((lag for _, lag in model.taps), default=0))
-    start = dataclasses.replace(model, x0=np.tile(x0, (len(data.segments), 1)))
-    return _glitches(np.concatenate([y for _, y in raw]), predict(start, data).expected[data.used])

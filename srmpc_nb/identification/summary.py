@@ -38,17 +38,19 @@ def dynamics_of(plant: Plant, model: Predictor, data: Data) -> dict[str, Any]:
         data.v.shape[1],
     )
     A, B = M[driven, driven], M[driven, model.v][:, :-1] @ np.eye(columns)[[j for j, _ in model.taps]]
-    settling = settling_samples(A, max(plant.delays), min(2 * data.longest(), 20_000))
+    # The log shows no end of a slower response, so its gain would be a guess.
+    poles = np.linalg.eigvals(A).astype(complex)
+    poles = poles[np.abs(1 - poles) > 1 / data.longest()]
+    settling = settling_samples(np.diag(poles), max(plant.delays), min(2 * data.longest(), 20_000))
     errors = step_errors(model, data, StateSpread.of(model, data).mean, settling)
     gains = M[model.e, driven] @ np.linalg.lstsq(np.eye(model.order) - A, B, rcond=None)[0]
     ramps, std = np.zeros(gains.shape, bool), errors[:, -1].T
-    if model.integrators:
+    if len(poles) < model.order:
         steps, half = step_responses(model, plant.spread.mean[: model.n], columns, 2 * settling), settling
         slopes, ends = (steps[:, -1] - steps[:, half - 1]).T / half, steps[:, half - 1].T
         ramps = np.abs(slopes) * data.longest() > np.maximum(np.abs(ends - slopes * half), 0.1)
         gains, std = np.where(ramps, slopes / plant.dt, ends), np.where(ramps, std / settling / plant.dt, std)
     units = plant.y.spread[:, None] / plant.v.spread
-    poles = np.linalg.eigvals(A[: model.ordinary, : model.ordinary]).astype(complex)
     return {
         "poles": poles,
         "gains": gains * units,
@@ -108,7 +110,7 @@ def summary(plant: Plant, found: Findings, V: Floats, doubts: tuple[str, ...]) -
     model, v, y = plant.predictor, plant.v, plant.y
     kind = "A model with a network," if model.nh else "A linear model"
     head = f"{kind} of order {model.order}, from {found.samples:,} samples at dt = {plant.dt:.6g}."
-    modes = ["integrating"] * model.integrators
+    modes = ["integrating, or slower than the log can show"] * (model.order - len(found.poles))
     modes += [_mode(pole, plant.dt) for pole in sorted(found.poles, key=abs, reverse=True) if pole.imag >= 0]
     signals = [["signal", "lowest", "mean", "highest", "spread", "error on unseen rows", "sensor noise"]]
     for scale, names in ((y, plant.reading_names), (v, plant.column_names)):

@@ -48,9 +48,12 @@ def _of_one_sensor(t: Floats, y: Floats, expected: Floats) -> Mask:
     found, edges = np.zeros(len(y), bool), np.flatnonzero(np.diff(signs, prepend=np.nan, append=np.nan))
     for first, end in itertools.pairwise(edges):
         if signs[first]:
-            around = [row for row in (first - 1, end) if 0 <= row < len(y)]
-            departures = y[first:end] - np.interp(t[first:end], t[around], y[around])
-            found[first:end] = (departures / errors[first:end] > _ABRUPT).all()
+            # A burst may border on smaller errors of the model's own.
+            core = first + np.flatnonzero(sizes[first:end] > sizes[first:end].max() / 4)
+            for a, b in dict.fromkeys([(first, end), (core[0], core[-1] + 1)]):
+                around = [row for row in (a - 1, b) if 0 <= row < len(y)]
+                departures = y[a:b] - np.interp(t[a:b], t[around], y[around])
+                found[a:b] |= (departures / errors[a:b] > _ABRUPT).all()
     # A fitted first state takes the first reading for true.
     found[0] |= steps[0] > max(limit[0], DEFAULT_GATE * steps[1:_NEIGHBOURS].max())
     return found
