@@ -123,3 +123,13 @@ def test_the_planned_readings_are_the_sensor_at_the_plan(lamp):
     sr.simulate(controller, 5)
     np.testing.assert_allclose(controller.plan_y, controller.plan_x @ lamp.C.T)
     np.testing.assert_allclose(controller.plan_y_std, controller.plan_std @ lamp.C.T, rtol=1e-9)
+
+
+@pytest.mark.parametrize("R", [0, 2e-8, 1e-7])
+def test_a_trace_of_curvature_beside_a_price_fails_no_qp(R):
+    """With no R, it is what is left of the first plan's damping after 700 samples."""
+    furnace = sr.Model.from_map(lambda x, u, p: 0.995 * x + 40 * u - 30 * (x / 1000) ** 4 + 1.5, nx=1, nu=1)
+    terms = {"cost": lambda x, u, p: -u[0], "R": R, "u_min": 0, "u_max": 1, "x_max": 950, "input_delay": 5}
+    run = sr.simulate(sr.Controller(sr.Problem(furnace, horizon=25, W=0.25, V=1, **terms), [850], 1), 1500)
+    assert not run.status.any()
+    assert 946 < run.x[500:].mean() < 949

@@ -7,7 +7,7 @@ from ..dynamics.states import error_between
 from ..fields import Plan
 from ..language import clock_us, inline, kernel, lanes, rare, rolled
 from ..limits import load_rows
-from ..linalg.matrix import copy, fill
+from ..linalg.matrix import add, copy, fill
 from ..objectives.backoffs import adapt_weights, place_backoffs, record_multipliers
 from ..objectives.fields import BackOffs, Cost
 from ..objectives.loss import HELD, ITERATED, note_loss_slope
@@ -24,6 +24,7 @@ from ..qp.data import (
     StageQP,
 )
 from ..qp.riccati import find_costates
+from ..qp.scaling import scale_rows
 from ..qp.solve import find_direction, prepare_qp, solve_qp
 from .fields import Sqp, Step, is_long_search
 from .first_input import AGREES, LIMITS_KEPT, MARGINS_KEPT, MOVED, check_first_input, follow_model
@@ -86,9 +87,19 @@ def solve_from_estimate(nlp: Nlp) -> None:
 
 
 @rare
-def solve_again(nlp: Nlp) -> None:
-    """From the sides that the solver found, by stages."""
+def solve_again(nlp: Nlp, regularises: bool) -> None:
+    """From the sides that the solver found, by stages.
+
+    A trace of curvature passes for definite, and yet leaves a step so long that limits lose their digits.
+    """
     qp, solution, settings, work = nlp.qp, nlp.solution, nlp.settings, nlp.work
+    if qp.may_be_singular and regularises:
+        for k in lanes(0, nlp.T):
+            add(qp.input_curvature[k], 1.0, qp.floor)
+        if qp.steady:
+            work.factorised = 0
+        scale_rows(qp, work)
+        work.regularised = 1
     back_end, settings.back_end = settings.back_end, RICCATI
     nlp.sqp.factorised_qps += solution.factorisations
     for k in lanes(0, nlp.T + 1):
@@ -108,8 +119,9 @@ def find_step(nlp: Nlp) -> None:
     work, sqp = nlp.work, nlp.sqp
     load_initial(nlp)
     solve_from_estimate(nlp)
-    if sqp.qp_outcome == INACCURATE:
-        solve_again(nlp)
+    for attempt in rolled(2 if qp.may_be_singular else 1):
+        if sqp.qp_outcome == INACCURATE:
+            solve_again(nlp, attempt > 0)
     sqp.factorised_qps += solution.factorisations
     if sqp.qp_outcome >= INACCURATE or (qp.may_be_singular and runs_away(nlp.plan, solution, sqp)):
         sqp.status |= QP_FAILED
