@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import solve_discrete_are
 from scipy.optimize import root
 
 import srmpc_nb as sr
@@ -16,6 +17,8 @@ class Task(NamedTuple):
     x0: np.ndarray
     cov0: np.ndarray | float
     steps: int
+    jumps: tuple = ()  # pairs of a sample and what is added to the state before it
+    filter: str | None = None  # with "none", every controller is given the true state
 
 
 def _of_case(case):
@@ -101,9 +104,9 @@ def _flexing(x, u, p):
     return [x[1], on_link / link_inertia, x[3], on_rotor / rotor_inertia, *electrical]
 
 
-def stiff_joint():
+def stiff_joint(substeps=None):
     """A flexible joint on a DC motor, whose current settles 500 times in a sample. Its target jumps."""
-    model = sr.Model.from_ode(_flexing, nx=6, nu=1, dt=0.05, integrator="implicit")
+    model = sr.Model.from_ode(_flexing, nx=6, nu=1, dt=0.05, integrator="implicit", substeps=substeps)
     x_ref = np.zeros((300, 6))
     x_ref[:200, [0, 2]] = np.repeat([1.2, -0.8, 0.5, -1.2], 50)[:, None]
     costs = {"Q": [100, 0.5, 0, 0.05, 0, 1e-3], "R": 0.01, "x_ref": x_ref}
@@ -111,7 +114,45 @@ def stiff_joint():
     return Task(sr.Problem(model, horizon=20, u_min=-8, u_max=8, **costs, **noise), np.zeros(6), 1e-4, 200)
 
 
+def stiff_joint_in_one_step():
+    """With `substeps` left out we integrate more finely than the peers do, and than its cost needs."""
+    return stiff_joint(substeps=1)
+
+
+def linear_quadrotor():
+    """The quadrotor about its hover, with 9 stages. Its target moves twice, and its rotors then saturate.
+
+    The state counts from the target. The terminal cost is the LQR's, since TinyMPC can have no other.
+    """
+    case = cases.QUADROTOR
+    A, B = problems.from_case(case).model.linearize(case.x_ref, case.u_ref)
+    costs = {"Q": case.Q, "R": case.R, "P_N": solve_discrete_are(A, B, case.Q, case.R)}
+    limits = {"u_min": case.u_min - case.u_ref, "u_max": case.u_max - case.u_ref}
+    noise = {"W": np.repeat([1e-6, 1e-4], 6), "V": 1e-6}
+    problem = sr.Problem(sr.Model.from_linear(A, B, dt=case.dt), horizon=9, **costs, **limits, **noise)
+    moves = {10: [1, -1, 2], 60: [-2, 0.5, -1.5]}
+    jumps = tuple((sample, np.r_[move, np.zeros(9)]) for sample, move in moves.items())
+    return Task(problem, case.x_ref, 0, 110, jumps, "none")
+
+
+def bounded_quadrotor():
+    """The same, with hard bounds on its roll, its pitch and its rate of climb, which each move meets."""
+    task, room = linear_quadrotor(), np.full(12, np.inf)
+    room[[3, 4, 8]] = 0.25, 0.25, 1
+    return task._replace(problem=task.problem.replace(x_min=-room, x_max=room))
+
+
 TASKS = {
     make.__name__: make
-    for make in (reactor, cart_pole, quadrotor, tight_masses, robot, hanging_chain, stiff_joint)
+    for make in (
+        reactor,
+        cart_pole,
+        quadrotor,
+        tight_masses,
+        robot,
+        hanging_chain,
+        stiff_joint,
+        stiff_joint_in_one_step,
+    )
 }
+LINEAR_TASKS = {make.__name__: make for make in (linear_quadrotor, bounded_quadrotor)}
