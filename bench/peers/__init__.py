@@ -1,1 +1,1 @@
-"""Other tools on the benchmark's problems, a module for each. None uses srmpc_nb."""
+"""Other tools on the benchmark's problems."""
