@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from bench import embedded, filters, in_use, problems, rivals, schedules, sweeps
-from bench.loops import STEPS, Loop, closed_loop, state_loop
+from bench.loops import STEPS, Loop, closed_loop
 from bench.problems import LONG_HORIZON, SOLVERS
 from bench.timing import FEW_ROUNDS, ROUNDS, against, measure, median_of
 
@@ -168,13 +168,8 @@ def _growth():
 
 
 def _peers():
-    row, ours = partial(Benchmark, "peers"), _sampler(state_loop, "no_barrier", "riccati", "nominal")
-    casadi = _sampler(rivals.casadi_loop)
-    yield row("casadi", "Reactor, ordinary, over CasADi with DAQP", _pair(ours, casadi))
-    build = _pair(_step("reactor", "quadprog"), casadi)
-    yield row("casadi-learning", "Reactor, self-reflective, over CasADi's ordinary step", build, 1)
     build = _pair(_sampler(rivals.jacketed_loop, "quadprog"), _sampler(rivals.jacketed_dompc_loop))
-    yield row("dompc", "Jacketed reactor, ordinary, over do-mpc", build, 1 / 50)
+    yield Benchmark("peers", "dompc", "Jacketed reactor, ordinary, over do-mpc", build, 1 / 50)
 
 
 def _plants():

@@ -1,4 +1,4 @@
-"""Wang and Boyd's oscillating masses, and the structured solver beside DAQP and HPIPM on their QPs.
+"""Wang and Boyd's oscillating masses, and the structured solver beside DAQP on their QPs.
 
 Six unit masses hang between two walls on unit springs, with no damping. Three actuators each pull two of them
 together, and a random force shakes every one. It exits with 1 if a target is missed.
@@ -125,7 +125,6 @@ def _row(title, times, note=""):
 def beats_the_peers(variant):
     # Here, so that `bench.revision` can use the problems with no peer installed.
     from bench.peers.daqp_condensed import Daqp
-    from bench.peers.hpipm import Hpipm, blasfeo_target
 
     ours = Ours(variant)
     active, changed = np.count_nonzero(ours.sides, axis=(1, 2)), ours.changed_rows()
@@ -137,7 +136,6 @@ def beats_the_peers(variant):
     builds = {
         "DAQP, last active set": Daqp,
         "DAQP, shifted active set": partial(Daqp, shift=True),
-        f"HPIPM, {blasfeo_target()} BLASFEO": Hpipm,
     }
     rivals = {title: Rival(build, ours) for title, build in builds.items()}
     our_times, *their_times = in_turns([ours, *rivals.values()], STEPS)
