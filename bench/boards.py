@@ -75,7 +75,7 @@ CASES = {
 }
 
 
-def _exchange(port, numbers, kind):
+def exchange(port, numbers, kind):
     port.write(np.float32(numbers).tobytes())
     data, until = b"", time.monotonic() + 30
     while len(data) < kind.itemsize:
@@ -91,7 +91,7 @@ def _closed_loop(port, problem, x, seed):
     rng, steps = np.random.default_rng(seed), []
     for k in range(STEPS):
         y = rng.multivariate_normal(problem.C @ x, problem.V)
-        steps.append(_exchange(port, [*y, *problem.x_ref[k + problem.horizon]], kind))
+        steps.append(exchange(port, [*y, *problem.x_ref[k + problem.horizon]], kind))
         x = rng.multivariate_normal(problem.model.step(x, steps[-1]["u"]), problem.W)
     np.testing.assert_allclose(x[:2], problem.x_ref[STEPS, :2], atol=0.2)
     return steps

@@ -1,4 +1,7 @@
-"""acados' real-time iteration with a Gauss-Newton Hessian, and the set-ups that are worth trying."""
+"""acados' real-time iteration with a Gauss-Newton Hessian, and the set-ups that are worth trying.
+
+ACADOS_SOURCE_DIR names an installed build with shared libraries. DAQP is tried if that has it.
+"""
 
 import ctypes
 import functools
