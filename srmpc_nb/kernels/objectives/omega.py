@@ -10,7 +10,7 @@ Only the integrated states need a λ: the other rows of f are linear.
 from ..dynamics.fields import Integrator, Passes
 from ..dynamics.jacobians import jacobian
 from ..dynamics.parameters import Parameters
-from ..language import empty, kernel, zeros
+from ..language import empty, inline, kernel, zeros
 from ..linalg.matrix import (
     add,
     add_lower,
@@ -24,8 +24,12 @@ from ..linalg.matrix import (
 )
 from ..linalg.riccati import riccati_step
 from ..qp.data import StageQP
+from ..sqp.fields import Scales
 from .fields import Cost, Sweeps
 from .nominal import augmented_stage, augmented_terminal_hessian
+
+VAST = 10.0  # scales. λ̄ is the mean shift of a state by the noise
+GROWN = 100.0  # over half the horizon, which no chain of integrators does
 
 
 @kernel
@@ -38,6 +42,17 @@ def costate_sweep(integrator: Integrator, passes: Passes, qp: StageQP) -> None:
         add_product(earlier, 1.0, jacobian(integrator, k)[:, : qp.nx].T, lam)
         copy(lam, earlier)
         copy(passes.lam[k], lam)
+
+
+@inline
+def is_credible(passes: Passes, sweeps: Sweeps, scales: Scales) -> bool:
+    """Over a long horizon an unstable mode makes λ̄ vast, and so the terms of g, though Y may be definite."""
+    credible = True
+    for i in range(passes.nx):
+        middle = GROWN * abs(sweeps.lam_bar[passes.T // 2, i])
+        most = max(VAST * scales.variable_scale[i], middle)
+        credible = credible and (abs(sweeps.lam_bar[passes.T, i]) <= most or scales.cost_scale == 0.0)
+    return credible
 
 
 @kernel

@@ -16,7 +16,7 @@ from .adjoint import (
 from .covariance import covariance_sweep
 from .design import linear_criterion, nonlinear_criterion
 from .dual import add_constraint_adjoints, expected_cost, gain_sweep, measure_spreads
-from .omega import costate_sweep, omega_sweep
+from .omega import costate_sweep, is_credible, omega_sweep
 from .traced_cost import add_cost_adjoints, add_cost_hessians
 from .turns import hold_other_stages
 from .varying_noise import add_noise_terms
@@ -40,6 +40,7 @@ def run_sweeps(nlp: Nlp) -> bool:
         adjoint_forward_sweep(nlp)
         trace_pass(integrator, passes)
         costate_adjoint_sweep(integrator, passes, sweeps)
+        definite = definite and is_credible(passes, sweeps, nlp.scales)
     if loss.dual:
         definite = gain_sweep(nlp)
         adjoint_forward_sweep(nlp)
