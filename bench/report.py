@@ -35,8 +35,6 @@ REPEATED = {
     "filters/adapting-quadrotor": (0, 1),
     "filters/window-reactor": (1,),
     "filters/dompc-window": (0,),
-    "peers/casadi": (0,),
-    "peers/casadi-learning": (0, 1),
     "peers/dompc": (0,),
 }
 
