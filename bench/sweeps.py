@@ -53,7 +53,7 @@ def workspace_at_yardstick(name):
     ws = loading.new_workspace(problem, "self-reflective", layout, layout.model.substeps)
     loading.start_workspace(ws, problem, *initial_belief(problem, case.x0, case.cov0))
     ws.u[: ws.T] = case.u
-    ws.run("roll_out")
+    ws.run("roll_out", int(ws.T))
     ws.run("load_plan")
     return ws
 

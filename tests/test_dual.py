@@ -51,7 +51,8 @@ def test_d_with_every_variant_and_any_weights(seed):
     held = (ws.first_stage <= stage) & (stage <= ws.last_stage)
     ws.u[ws.delay : ws.T] = u
     ws.set(row_weight=held * rng.exponential(size=held.shape), saturation=rng.random(ws.saturation.shape))
-    for kernel in ("roll_out", "linearise", "run_sweeps"):
+    ws.run("roll_out", int(ws.T))
+    for kernel in ("linearise", "run_sweeps"):
         ws.run(kernel)
     weights = np.array(ws.row_weight[: ws.T + 1])
     weights[-1, :4] = 0

@@ -52,7 +52,7 @@ EXPECTED = {
 
 
 @pytest.mark.parametrize("name", EXPECTED)
-@pytest.mark.slow("wall", "race_car", "tclab", "robot", "jacketed_reactor", "arm", "network", "house")
+@pytest.mark.slow(*EXPECTED.keys() - {"fixed_buffers", "mujoco_cart_pole"})
 def test_example(name, capsys, monkeypatch):
     monkeypatch.setattr(sys, "argv", [name])
     runpy.run_path(ROOT / "examples" / f"{name}.py", run_name="__main__")
@@ -111,6 +111,7 @@ def test_every_example_is_run():
 
 @pytest.mark.parametrize("objective", OBJECTIVES)
 @pytest.mark.parametrize("solver", BACK_ENDS)
+@pytest.mark.slow
 def test_the_recipe_leaves_no_offset(objective, solver):
     example = runpy.run_path(ROOT / "examples" / "no_offset.py")
     assert example["offset_percent"](example["RECIPE"], objective=objective, qp_solver=solver) < 0.5
@@ -143,7 +144,7 @@ def test_the_readmes_five_lines_run_on_the_tutorials_log(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if runnable_blocks(page)], ids=lambda page: page.name
 )
-@pytest.mark.slow("evidence", "objectives")
+@pytest.mark.slow(*{page.name for page in PAGES} - {"README.md", "tutorial.md"})
 def test_a_pages_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "page"}

@@ -108,7 +108,8 @@ def test_a_project_with_fast_maths_includes_an_export_in_its_own_folder(controll
     built = cmake(
         tmp_path,
         "CXX",
-        "add_compile_options(-Ofast)",
+        'set(CMAKE_C_FLAGS "-Ofast")',
+        'set(CMAKE_CXX_FLAGS "-Ofast")',
         "include(srmpc_one.cmake)",
         "target_compile_options(srmpc_one PRIVATE -fno-fast-math)",
         "add_executable(app main.cpp)",

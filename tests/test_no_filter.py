@@ -100,3 +100,10 @@ def test_calls_that_need_a_filter_are_refused(tmp_path):
         with pytest.raises(ValueError, match="needs a filter"):
             call()
     assert np.isfinite(controller.feedback_state(START)).all()
+
+
+def test_it_exports_in_single_precision():
+    chip, u, x = Exported(made(), "single"), np.zeros(1, np.float32), states()[0]
+    chip.prepare()
+    assert chip.call("feedback_state", x, None, u) == 0
+    assert u[0] == pytest.approx(steps(made(), [x])[0, 0], rel=1e-3)

@@ -31,7 +31,7 @@ def stepper(kind, solver):
         problem, start = twisted_problem(rng, x_ref=rng.normal(size=(7, 2)), **limits), ([0, 0], 0.1)
     options = {"objective": sr.ExperimentDesign("E", 0.3), "iterations": 2} if kind == "design" else {}
     options |= {"filter": "moving-horizon"} if kind == "window" else {}
-    age = np.arange(problem.ny) if kind == "window" else None
+    age = np.arange(problem._ny) if kind == "window" else None
     controller = sr.Controller(problem, *start, qp_solver=solver, budget_us=1e-3, **options)
     readings = sr.simulate(sr.Controller(problem, *start), 3000).y
     readings[100::200], readings[150::200], readings[1000:1020] = np.nan, 1e300, 1e6

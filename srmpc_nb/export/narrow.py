@@ -36,7 +36,7 @@ def _resolutions(controller: Controller) -> Iterator[str]:
     problem, ws, model = controller.problem, controller._ws, controller.problem.model
     states = np.vstack([controller.x_hat, controller.plan_x, tables_of(problem)["x_ref"]])
     sizes = np.r_[np.abs(states).max(axis=0), np.abs(ws.estimate[model.nx :])]
-    variances = np.diag(controller.plan_cov[-1]).clip(0)
+    variances = np.diag(controller.plan_cov[-1] if ws.layout.filters else ws.W_estimated).clip(0)
     deviations = np.sqrt(variances)
     # A state with no noise must still be able to make its planned moves.
     moves = np.abs(np.diff(controller.plan_x, axis=0)).max(axis=0)
@@ -45,9 +45,10 @@ def _resolutions(controller: Controller) -> Iterator[str]:
     yield from _coarse(
         "parameter", model._signature.labels(problem.estimate), sizes[model.nx :], deviations[model.nx :]
     )
-    readings = np.maximum(np.abs(ws.y_expected), np.abs(ws.C_now) @ sizes * (problem.C is not None))
-    noise = np.diag(ws.V_now if ws.layout.sensor_noise.n_rows else ws.new_V)
-    yield from _coarse("reading", range(len(readings)), readings, np.sqrt(noise.clip(0)))
+    if ws.layout.filters:
+        readings = np.maximum(np.abs(ws.y_expected), np.abs(ws.C_now) @ sizes * (problem.C is not None))
+        noise = np.diag(ws.V_now if ws.layout.sensor_noise.n_rows else ws.new_V)
+        yield from _coarse("reading", range(len(readings)), readings, np.sqrt(noise.clip(0)))
     room, largest = problem.u_max - problem.u_min, np.abs(controller.plan_u).max(axis=0)
     for name, size, step, width in zip(model.input_names, largest, _step_at(largest), room, strict=True):
         if 0 < _COARSE_RANGE * width < step:
