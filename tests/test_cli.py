@@ -95,7 +95,7 @@ def test_paper_names_a_folder_that_it_cannot_make(tmp_path, capsys):
 @pytest.mark.parametrize(
     ("arguments", "complaint"),
     [
-        ([], "{demo,paper}"),
+        ([], "{identify,demo,paper}"),
         (["demo", "--steps", "0"], "--steps: must be at least 1"),
         (["demo", "--budget-us", "nan"], "--budget-us: must be positive"),
         (["paper", "--seeds", "many"], "--seeds: invalid integer"),

@@ -199,7 +199,7 @@ def test_the_default_follows_the_problem():
         assert choose(plain.replace(**{name: lambda x, u, p: x[0] ** 2}), None) == "dual"
     assert choose(plain.replace(x_max=1, x_penalty=1), None) == "dual"
     assert choose(plain.replace(u_max=1, du_max=1), None) == "self-reflective"
-    with pytest.raises(ValueError, match='filter must be "ekf", "second-order" or'):
+    with pytest.raises(ValueError, match='filter must be "ekf", "second-order", '):
         sr.Controller(plain, [0], 1, filter="ukf")
 
 
