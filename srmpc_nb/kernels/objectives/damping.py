@@ -54,8 +54,5 @@ def add_damping(loss: Loss, qp: StageQP, scales: Scales) -> None:
     if loss.learning and loss.damping > 0.0:
         qp.hessian_scale = max(qp.hessian_scale, loss.damping)
         for i in rolled(qp.nu):
-            # A mere trace of curvature would keep the QP from being regularised.
-            least = qp.floor[i] if qp.may_be_singular else 0.0
-            added = max(min(loss.damping, 1.0) * IN_INPUTS * scales.input_stiffness[i], least)
             for k in lanes(0, qp.T):
-                qp.input_curvature[k, i] += added
+                qp.input_curvature[k, i] += min(loss.damping, 1.0) * IN_INPUTS * scales.input_stiffness[i]
