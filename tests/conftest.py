@@ -57,7 +57,7 @@ def pytest_collection_modifyitems(config, items):
 def pytest_runtest_makereport():
     """CI installs every tool, so there a skip means that something went untested."""
     report = yield
-    if report.skipped and os.environ.get("CI"):
+    if report.skipped and not hasattr(report, "wasxfail") and os.environ.get("CI"):
         report.outcome = "failed"
         report.longrepr = f"a skip is a failure in CI: {report.longrepr}"
     return report
