@@ -72,15 +72,18 @@ def feedback_in(predictor: Predictor, data: Data) -> Feedback:
     own, past = np.c_[_history(data.v, rows), ones], _history(errors, rows)
     new = _unexplained(own, u)
     follows = _beyond_chance(new, _unexplained(np.c_[own, past], u), len(rows), len(past.T))
-    # The present innovation also goes with an input that acts within its sample. But steps often rest.
-    moves = np.abs(np.diff(u, axis=0))
-    restless = np.median(moves, axis=0) > moves.mean(axis=0) / 2
-    follows |= restless & _beyond_chance(
-        new, _unexplained(np.c_[own, errors[rows]], u), len(rows), predictor.ny
-    )
-    shares = follows * (1 - _unexplained(np.c_[past, errors[rows], ones], u) / (u.var(axis=0) + 1e-12))
+    # The present innovation also goes with an input that acts within its sample. But steps often rest, and a
+    # controller opposes what it sees.
+    moves, present = np.abs(np.diff(u, axis=0)), np.c_[own, errors[rows]]
+    at_once = np.median(moves, axis=0) > moves.mean(axis=0) / 2
+    at_once &= _beyond_chance(new, _unexplained(present, u), len(rows), predictor.ny)
+    reaction = np.linalg.lstsq(present.T @ present, present.T @ u, rcond=1e-13)[0][-predictor.ny :]
+    soon = predictor.C @ sum(np.linalg.matrix_power(predictor.A, k) for k in range(8))
+    opposes = np.sum(reaction * (soon @ predictor.input_matrix(data.nu)), axis=0) < 0
+    shares = 1 - _unexplained(np.c_[past, errors[rows], ones], u) / (u.var(axis=0) + 1e-12)
+    shares *= follows | (at_once & opposes)
     settled = data.depth()[rows] >= min(6, data.longest() // 2)
     free = _unexplained(np.c_[own, _history(y, rows), y[rows]][settled], u[settled]) / new
     noisy = (new > _NOTHING**2) & (errors[rows].var() > _NOTHING**2)
-    dictated = follows & noisy & (free < _NOTHING)
+    dictated = (follows | at_once) & noisy & (free < _NOTHING)
     return Feedback(float(shares.max()), np.flatnonzero(dictated).tolist())
