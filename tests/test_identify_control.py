@@ -8,34 +8,25 @@ from random_logs import lag, log_of, steps
 import srmpc_nb as sr
 
 
+def assert_keeps_the_risk(case, found):
+    problem = found.problem(**terms(case, found.model.measure))
+    controllers = sr.Controller(problem, found.x_last, found.cov_last), true_controller(case)
+    own, true = (margins(case, each, 5000, np.random.default_rng(1)) for each in controllers)
+    assert np.mean(own < 0) <= 0.02
+    assert own.mean() <= 1.5 * true.mean()
+
+
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.slow("tanks", "valve", "fan")
 def test_the_risk_is_kept_on_a_nonlinear_plant_with_little_more_margin_than_the_true_models(name):
-    case = CASES[name]
-    found = sr.identify(step_test(case, np.random.default_rng(0)))
-    controller = sr.Controller(
-        found.problem(**terms(case, found.model.measure)), found.x_last, found.cov_last
-    )
-    own, true = (
-        margins(case, each, 5000, np.random.default_rng(1)) for each in (controller, true_controller(case))
-    )
-    assert np.mean(own < 0) <= 0.02
-    assert own.mean() <= 1.5 * true.mean()
+    assert_keeps_the_risk(CASES[name], sr.identify(step_test(CASES[name], np.random.default_rng(0))))
 
 
 @pytest.mark.slow
 def test_a_network_keeps_the_risk_too():
-    case = CASES["exchanger"]
-    found = sr.identify(step_test(case, np.random.default_rng(0)), nonlinear=True)
-    controller = sr.Controller(
-        found.problem(**terms(case, found.model.measure)), found.x_last, found.cov_last
-    )
-    own, true = (
-        margins(case, each, 5000, np.random.default_rng(1)) for each in (controller, true_controller(case))
-    )
+    found = sr.identify(step_test(CASES["exchanger"], np.random.default_rng(0)), nonlinear=True)
     assert found.nonlinear
-    assert np.mean(own < 0) <= 0.02
-    assert own.mean() <= 1.5 * true.mean()
+    assert_keeps_the_risk(CASES["exchanger"], found)
 
 
 def test_a_controller_acts_ahead_of_a_forecast_and_of_a_price():

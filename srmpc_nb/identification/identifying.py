@@ -107,7 +107,7 @@ def _assembled(
     model = found.model
     if not found.exact and model.radius() < 1 and not model.integrators:
         # Its disturbances are its own misfit, which is another at each operating point. That is for `adapt`.
-        model = model.with_states(np.arange(model.order), disturbances=0).running_free()
+        model = model.without_noise()
     searched = settled(model, data, found.searched)
     noise = own_noise = fitted_noise(searched, found.searched)
     if not (model.has_noise or model.nh or found.feedback.present):

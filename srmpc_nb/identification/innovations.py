@@ -34,10 +34,14 @@ def _history(signals: Floats, rows: np.ndarray) -> Floats:
     return np.hstack([sums[rows] - sums[(rows - span).clip(0)] for span in _spans(len(rows))])
 
 
+def regression(X: Floats, targets: Floats) -> Floats:
+    """The weights, by the normal equations, which are quick for a long log."""
+    return np.asarray(np.linalg.lstsq(X.T @ X, X.T @ targets, rcond=1e-13)[0], float)
+
+
 def _unexplained(X: Floats, targets: Floats) -> Floats:
     """The variance that a regression leaves of each target."""
-    weights = np.linalg.lstsq(X.T @ X, X.T @ targets, rcond=1e-13)[0]
-    return np.asarray(np.var(targets - X @ weights, axis=0) + 1e-12)
+    return np.asarray(np.var(targets - X @ regression(X, targets), axis=0) + 1e-12)
 
 
 def _beyond_chance(before: Floats, after: Floats, rows: int, regressors: int) -> np.ndarray:
@@ -77,7 +81,7 @@ def feedback_in(predictor: Predictor, data: Data) -> Feedback:
     moves, present = np.abs(np.diff(u, axis=0)), np.c_[own, errors[rows]]
     at_once = np.median(moves, axis=0) > moves.mean(axis=0) / 2
     at_once &= _beyond_chance(new, _unexplained(present, u), len(rows), predictor.ny)
-    reaction = np.linalg.lstsq(present.T @ present, present.T @ u, rcond=1e-13)[0][-predictor.ny :]
+    reaction = regression(present, u)[-predictor.ny :]
     soon = predictor.C @ sum(np.linalg.matrix_power(predictor.A, k) for k in range(8))
     opposes = np.sum(reaction * (soon @ predictor.input_matrix(data.nu)), axis=0) < 0
     shares = 1 - _unexplained(np.c_[past, errors[rows], ones], u) / (u.var(axis=0) + 1e-12)

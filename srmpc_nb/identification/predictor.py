@@ -79,6 +79,10 @@ class Predictor:
         other.M[:, self.e], other.free[:, self.e] = 0, False
         return other
 
+    def without_noise(self) -> "Predictor":
+        """Running free, and with no disturbances."""
+        return self.with_states(np.arange(self.order), disturbances=0).running_free()
+
     def input_matrix(self, columns: int) -> Floats:
         """B for the first columns of the data, with the taps of each added up."""
         return np.asarray(

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from ..kernels.validity import OVERLOAD
 from ..logs.log import Log
-from ..logs.pieces import DRIFT, JITTER
+from ..logs.pieces import DRIFT, JITTER, held
 from ..model.checks import Floats
 
 Mask = NDArray[np.bool_]
@@ -39,12 +39,6 @@ def usual_interval(logs: list[Log]) -> float:
     median = float(np.quantile(intervals, 0.5, method="lower"))
     # Rounded or jittering times are exact only on the whole.
     return float(f"{intervals[np.abs(intervals / median - 1) < 0.5].mean():.12g}")
-
-
-def held(values: Floats, good: Mask) -> Floats:
-    """With the last good value for each other one, and the first for those before it."""
-    last = np.maximum.accumulate(np.where(good, np.arange(len(values))[:, None], good.argmax(axis=0)))
-    return np.take_along_axis(values, last, axis=0)
 
 
 def _whole_steps(intervals: Floats) -> Floats | None:

@@ -33,11 +33,6 @@ def prior_for(model: Predictor, data: Data) -> Prior:
     return Prior(slowness=redundancy(errors) if np.isfinite(errors).all() else 10, slowest=_slowest(data))
 
 
-def _without_noise_model(predictor: Predictor, slowest: float) -> Predictor:
-    plant = predictor.with_states(np.arange(predictor.order), disturbances=0)
-    return structure.stabilised(plant.running_free(), slowest)
-
-
 def _no_later_than(likeliest: Predictor, model: Predictor) -> Predictor:
     """A low order would take a longer dead time for the lags that it lacks, and miss the first effect."""
     for column in {j for j, _ in model.taps}:
@@ -72,7 +67,7 @@ def of_each_order(
     scores, prior = list[float](), Prior(slowness=10, slowest=_slowest(data))
     for n in shown(range(order or len(predictors) + 2), "Fitting free runs", "orders"):
         starts = [
-            _without_noise_model(_no_later_than(likeliest, each), _slowest(data) ** 2 * 0.99)
+            structure.stabilised(_no_later_than(likeliest, each).without_noise(), _slowest(data) ** 2 * 0.99)
             for each in predictors[n : n + 1]
         ]
         if found:

@@ -7,10 +7,12 @@ import numpy as np
 from ..kernels.validity import OVERLOAD
 from ..logs.glitches import glitches_in
 from ..logs.log import Log
+from ..logs.pieces import held
 from ..model.checks import Floats
 from .data import Data, joined
+from .innovations import regression
 from .predictor import Predictor, predict
-from .sampling import Mask, drivers, held
+from .sampling import Mask, drivers
 from .signals import Part, Scale
 from .starts import LONGEST_DEAD_TIME
 
@@ -57,7 +59,7 @@ def _surprises(y: Floats) -> Floats:
         np.pad(y - y.mean(), (_OWN_PAST, 0), "edge"), _OWN_PAST + 1
     )
     past, present = rows[:, :-1], rows[:, -1]
-    return np.asarray(present - past @ np.linalg.lstsq(past.T @ past, past.T @ present, rcond=1e-13)[0])
+    return np.asarray(present - past @ regression(past, present))
 
 
 def _is_answered(pulses: Floats, surprises: Floats) -> bool:

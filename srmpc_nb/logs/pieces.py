@@ -71,13 +71,15 @@ def for_logs(problem: Problem, logs: list[Log]) -> Problem:
     )
 
 
+def held(values: Floats, good: NDArray[np.bool_]) -> Floats:
+    """With the last good value for each other one, and the first for those before it."""
+    last = np.maximum.accumulate(np.where(good, np.arange(len(values))[:, None], good.argmax(axis=0)))
+    return np.take_along_axis(values, last, axis=0)
+
+
 def _without_overloads(rows: Floats) -> Floats:
-    """The last number stands in for each, or at the start the first."""
     good = np.abs(rows) <= OVERLOAD
-    if np.all(good):
-        return rows
-    last = np.maximum.accumulate(np.where(good, np.arange(len(rows))[:, None], np.argmax(good, axis=0)))
-    return np.take_along_axis(rows, last, axis=0)
+    return rows if np.all(good) else held(rows, good)
 
 
 def _samples_of_a_map(t: Floats, dt: float | None) -> Floats:
