@@ -69,10 +69,18 @@ def test_turns_keep_the_cost_and_the_risk(light):
 def test_a_turn_finds_the_gradient_of_its_stages_and_a_setter_that_of_all():
     controller = copy.copy(first_controller(3))
     closed_loop(controller, 50)
-    for turn, stages in (16, slice(8)), (0, slice(8, 16)), (8, slice(16, 21)), (0, slice(21)):
-        own, whole = copy.copy(controller), copy.copy(controller)
+    for turn, stages in (0, slice(16, 21)), (16, slice(8, 16)), (8, slice(8)), (0, slice(21)):
+        own, whole, ahead = (copy.copy(controller) for _ in range(3))
+        # A turn goes on from the last one's Σ̄, which is a sample old. Here it gets the present one.
+        ahead._ws.set(turn=0, settled=1, damping=0, wants_slopes=0)
+        for _ in range((24 - turn) // 8 % 3):
+            ws = ahead._ws
+            ahead = copy.copy(controller)
+            ahead._ws.set(turn=ws.turn, turn_adjoint=ws.turn_adjoint, settled=1, damping=0, wants_slopes=0)
+            ahead.prepare()
+        adjoint = ahead._ws.turn_adjoint
         for each, settled in (own, 1), (whole, 0):
-            each._ws.set(turn=turn, settled=settled, damping=0, wants_slopes=0)
+            each._ws.set(turn=turn, settled=settled, damping=0, wants_slopes=0, turn_adjoint=adjoint)
             if stages == slice(21):
                 each.set_noise(V=2e-3)
             each.prepare()

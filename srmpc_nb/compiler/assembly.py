@@ -66,7 +66,7 @@ class Builder:
 
     def __init__(self, outer: Any) -> None:
         self._outer, self._lines, self._count = outer, list[str](), 0
-        self.block, self.has_ended = "", False
+        self.block, self.has_ended, self.lanes = "", False, 0  # how many run at once
         self.branch(first := self.label())
         self.begin(first)
 
@@ -129,6 +129,13 @@ class Builder:
     def variable(self, kind: Type) -> Value:
         return Value(kind.pointer(), cgutils.alloca_once(self._outer, _in_llvmlite(kind)).get_reference())
 
+    def array(self, doubles: int) -> Value:
+        home = cgutils.alloca_once(self._outer, ir.ArrayType(ir.DoubleType(), doubles))
+        home.align = 32
+        return self.cast(
+            "bitcast", Value(Type(f"[{doubles} x double]*"), home.get_reference()), DOUBLE.pointer()
+        )
+
     def table(self, name: str, kind: Type, size: int, values: Any = None) -> Value:
         """With no `values`, it is linked in."""
         module, array = self._outer.module, ir.ArrayType(_in_llvmlite(kind), size)
@@ -139,8 +146,8 @@ class Builder:
                 table.linkage, table.initializer = "internal", ir.Constant(array, values)
         return Value(kind.pointer(), f'bitcast ({array}* @"{name}" to {kind.text}*)')
 
-    def binary(self, operation: str, a: Value, b: Value) -> Value:
-        flags = _FAST if operation[0] == "f" else ""
+    def binary(self, operation: str, a: Value, b: Value, exact: bool = False) -> Value:
+        flags = _FAST if operation[0] == "f" and not exact else ""
         return self._made(a.type, f"{operation} {flags} {a}, {b.name}")
 
     def negated(self, a: Value) -> Value:
@@ -183,12 +190,10 @@ class Builder:
     def with_lane(self, vector: Value, lane: int, value: Value) -> Value:
         return self._made(vector.type, f"insertelement {vector}, {value}, i32 {lane}")
 
-    def shuffled(self, vector: Value, picks: Sequence[int]) -> Value:
-        """A pick beyond its end is 0."""
-        mask = INT32.vector(len(picks))(picks if any(picks) else None)
-        return self._made(
-            vector.type.element.vector(len(picks)), f"shufflevector {vector}, {vector.type(None)}, {mask}"
-        )
+    def shuffled(self, vector: Value, picks: Sequence[int], other: Value | None = None) -> Value:
+        """A pick beyond its end is from the other, or else 0."""
+        mask, other = INT32.vector(len(picks))(picks if any(picks) else None), other or vector.type(None)
+        return self._made(vector.type.element.vector(len(picks)), f"shufflevector {vector}, {other}, {mask}")
 
     def call(self, function: Value | str, returns: Type, arguments: Sequence[Value]) -> Value:
         """By its address, or by its name."""

@@ -25,7 +25,8 @@ from .instructions import call_kernel
 from .listing import Listing
 from .lowering import lower, words_of
 from .progress import shown
-from .tree import REAL, Call, Declare, If, Kernel, Loop, Statement
+from .tree import REAL, Call, Declare, If, Kernel, Loop, Statement, in_whole_blocks
+from .vectors import registers
 
 logger = logging.getLogger("srmpc_nb")
 
@@ -89,9 +90,17 @@ def cached_program(name: object, build: Callable[[], Contents]) -> Program:
 
 
 def compile_kernels(
-    kernels: Mapping[str, Kernel], places: dict[str, int], words: int, slots: Mapping[str, int]
+    kernels: Mapping[str, Kernel],
+    places: dict[str, int],
+    words: int,
+    slots: Mapping[str, int],
+    lanes: int = 0,
 ) -> Contents:
-    """Callees come before their callers. Call it inside `pipeline.compiling`."""
+    """Callees come before their callers. Call it inside `pipeline.compiling`.
+
+    With no `lanes` given, as many run at once as one register holds.
+    """
+    lanes = lanes or registers().width
     keys: dict[str, str] = {}
     reals: dict[str, tuple[bool, ...]] = {}
     depths: dict[Any, int] = {}
@@ -100,9 +109,9 @@ def compile_kernels(
         listed = Listing(kernel, places, slots)
         listing, tables = listed.text, tables | listed.data
         data.link(tables)
-        key = keys[name] = cache.key_for(listing, pipeline.fingerprint())
+        key = keys[name] = cache.key_for(listing, lanes, pipeline.fingerprint())
         reals[name] = tuple(kind == REAL for kind in (kernel.returns, *(a.kind for a in kernel.arguments)))
-        depths[name] = _stack_words(kernel.body, depths)
+        depths[name] = _stack_words(kernel.body, depths, lanes)
         if not _load(key):
             if not announced:
                 logger.info(
@@ -110,7 +119,7 @@ def compile_kernels(
                 )
                 announced = True
             result, *scalars = (types.float64 if real else types.int64 for real in reals[name])
-            body = functools.partial(lower, kernel, places, slots)
+            body = functools.partial(lower, kernel, places, slots, lanes)
             compiled = pipeline.njit(name, _module(key), result(_POINTER, _POINTER, *scalars), body)
             library, symbol = compiled.library, compiled.fndesc.llvm_func_name
             _loaded[key] = library.get_pointer_to_function(symbol), library
@@ -118,18 +127,22 @@ def compile_kernels(
     return Contents(keys, reals, places, words, max(depths.values()), tables)
 
 
-def _stack_words(block: list[Statement], depths: Mapping[Any, int]) -> int:
+def _stack_words(block: list[Statement], depths: Mapping[Any, int], lanes: int) -> int:
     top = most = 0
     for statement in block:
         match statement:
             case Declare(storage):
-                top += words_of(storage)
+                top += in_whole_blocks(words_of(storage, lanes))
             case Call(_, str() as callee):
                 most = max(most, top + depths.get(callee, 0))
             case If(_, then, otherwise):
-                most = max(most, top + _stack_words(then, depths), top + _stack_words(otherwise, depths))
+                most = max(
+                    most,
+                    top + _stack_words(then, depths, lanes),
+                    top + _stack_words(otherwise, depths, lanes),
+                )
             case Loop(body=body):
-                most = max(most, top + _stack_words(body, depths))
+                most = max(most, top + _stack_words(body, depths, lanes))
     return max(most, top)
 
 

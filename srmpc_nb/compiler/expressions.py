@@ -66,7 +66,7 @@ class Span:
     start: Any
     stop: Any
     step: int = 1
-    style: str = "range"  # or "rolled", "panels" or "lanes"
+    style: str = "range"  # or "rolled", "unrolled" or "lanes"
 
     def __post_init__(self) -> None:
         if {kind_of(self.start), kind_of(self.stop)} != {INT}:
@@ -104,7 +104,7 @@ class Expressions:
     frame: Frame
 
     def __init__(self, simd: bool, unroll: int) -> None:
-        self.simd, self.unroll = simd, unroll
+        self.simd, self.unroll, self.tiles = simd, unroll, simd and not unroll
         self.discards: set[str] = set()  # of the kernel that is being specialised
         self.block: list[Statement] = []
         self.depth = 0  # how many run-time blocks are open
@@ -274,20 +274,19 @@ class Expressions:
                 if not arguments or not all(isinstance(n, int) and n >= 0 for n in arguments):
                     raise TypeError("the shape of a local array must be known when compiling")
                 storage = Storage("", tuple(arguments), LANES if self.lanes_depth else REAL, "local")
+                storage.padded = self.tiles and not self.lanes_depth
                 self.block.append(Declare(storage, cleared=function is language.zeros))
                 return View.of(storage)
             case language.lanes:
                 return Span(arguments[0], arguments[1], style="lanes")
             case language.tiled:
-                statements = tiled(*arguments) if self.simd and not self.unroll else []
+                statements = tiled(*arguments) if self.tiles else []
                 self.block += statements
                 return bool(statements)
             case language.is_lane:
                 return kind_of(arguments[0]) == LANE
-            case language.panels:
-                return Span(0, arguments[0], style="panels")
-            case language.rolled:
-                return Span(0, arguments[0], style="rolled")
+            case language.rolled | language.unrolled:
+                return Span(0, arguments[0], style=function.__name__)
             case language.entry:
                 table, last = arguments[0].storage, arguments[0].shape[0] - 1
                 index = operate("min", operate("max", 0.0, arguments[1]), float(last))

@@ -6,15 +6,19 @@ import sys
 from llvmlite import binding
 
 from .assembly import BIT, DOUBLE, INT32, INT64, Builder, Type, Value
-from .tree import BOOL, COMPARISONS, INT, LANE, LANES, MASK, OVER_LANES, REAL, WIDTH, Operation, kind_of
+from .elementary import in_all_lanes
+from .tree import BOOL, COMPARISONS, INT, LANE, LANES, OVER_LANES, REAL, Operation, kind_of
 
-_VECTOR = DOUBLE.vector(WIDTH)
-TYPES = {REAL: DOUBLE, INT: INT64, LANE: INT64, BOOL: BIT, LANES: _VECTOR, MASK: BIT.vector(WIDTH)}
+_SCALAR_TYPES = {REAL: DOUBLE, INT: INT64, LANE: INT64, BOOL: BIT}
 
 _OF_REALS = {"+": "fadd", "-": "fsub", "*": "fmul", "/": "fdiv"}
 _OF_INTEGERS = {"+": "add nsw", "-": "sub nsw", "*": "mul nsw"}
 _OF_BITS = {"&": "and", "and": "and", "|": "or", "or": "or"}
 _KNOWN_TO_LLVM = {"sqrt", "fabs", "floor", "ceil", "copysign", "sin", "cos", "exp", "log", "pow"}
+
+
+def type_of(builder: Builder, kind: str) -> Type:
+    return _SCALAR_TYPES.get(kind) or (DOUBLE if kind == LANES else BIT).vector(builder.lanes)
 
 
 def spread(builder: Builder, value: Value, kind: Type) -> Value:
@@ -35,22 +39,27 @@ def converted(builder: Builder, value: Value, kind: Type) -> Value:
 def instruction(builder: Builder, operation: Operation, values: list[Value]) -> Value:
     name, kinds = operation.name, list(map(kind_of, operation.arguments))
     if name == "float" and kinds == [LANE]:
+        vector = type_of(builder, LANES)
         return builder.binary(
-            "fadd", converted(builder, values[0], _VECTOR), _VECTOR(map(float, range(WIDTH)))
+            "fadd", converted(builder, values[0], vector), vector(map(float, range(vector.width)))
         )
     if name == "int":
         return builder.cast("fptosi", values[0], INT64)
     if name == "any":
-        bits = Type(f"i{WIDTH}")
+        bits = Type(f"i{builder.lanes}")
         return builder.compare("!=", builder.cast("bitcast", values[0], bits), bits(0))
     if name in OVER_LANES:
-        return _over_lanes(builder, OVER_LANES[name], values[0])
+        return over_lanes(builder, OVER_LANES[name], values[0])
     if name == "select":
-        return builder.select(values[0], *(converted(builder, v, TYPES[operation.kind]) for v in values[1:]))
+        return builder.select(
+            values[0], *(converted(builder, v, type_of(builder, operation.kind)) for v in values[1:])
+        )
     kind = operation.kind
     if name in COMPARISONS or name == "isnan":
         kind = LANES if LANES in kinds else INT if set(kinds) == {INT} else REAL
-    return _of_like_values(builder, name, [converted(builder, value, TYPES[kind]) for value in values])
+    return _of_like_values(
+        builder, name, [converted(builder, value, type_of(builder, kind)) for value in values]
+    )
 
 
 def _of_like_values(builder: Builder, name: str, values: list[Value]) -> Value:
@@ -87,8 +96,8 @@ def _floored(builder: Builder, a: Value, b: Value) -> tuple[Value, Value]:
     return lower, builder.binary("add", rest, builder.select(above, b, zero))
 
 
-def _over_lanes(builder: Builder, name: str, value: Value) -> Value:
-    count = WIDTH
+def over_lanes(builder: Builder, name: str, value: Value) -> Value:
+    count = value.type.width
     while count > 1:
         count //= 2
         halves = [builder.shuffled(value, range(first, first + count)) for first in (0, count)]
@@ -98,13 +107,15 @@ def _over_lanes(builder: Builder, name: str, value: Value) -> Value:
 
 def _libm(builder: Builder, name: str, values: list[Value]) -> Value:
     kind = values[0].type
-    if kind == _VECTOR and name not in _KNOWN_TO_LLVM:
-        result = _VECTOR(None)
-        for lane in range(WIDTH):
+    if kind.width and (found := in_all_lanes(builder, name, values[0])):
+        return found
+    if kind.width and name not in _KNOWN_TO_LLVM:
+        result = kind(None)
+        for lane in range(kind.width):
             one = _libm(builder, name, [builder.lane(value, lane) for value in values])
             result = builder.with_lane(result, lane, one)
         return result
-    suffix = f"v{WIDTH}f64" if kind == _VECTOR else "f64"
+    suffix = f"v{kind.width}f64" if kind.width else "f64"
     return builder.call(f"llvm.{name}.{suffix}" if name in _KNOWN_TO_LLVM else name, kind, values)
 
 

@@ -84,7 +84,7 @@ class Listing:
             self.data |= {symbol: storage.content} if symbol else {}
         if storage.home == "field":
             place = f"at {self._fields[storage.name]}"
-        form = " staged" * storage.staged + " triangular" * storage.triangular
+        form = " staged" * storage.staged + " triangular" * storage.triangular + " padded" * storage.padded
         return self._named(storage, f"{storage.shape}{form} {place}")
 
     def _text(self, value: Any) -> str:

@@ -13,14 +13,13 @@ from typing import Any
 from . import tiles
 from .assembly import BIT, DOUBLE, INT8, INT32, INT64, VOID, Builder, Type, Value
 from .data import symbol_of
-from .instructions import TYPES, call_kernel, clock_us, converted, instruction
+from .instructions import call_kernel, clock_us, converted, instruction, type_of
 from .tree import (
     BOOL,
     INT,
     LANE,
     LANES,
     REAL,
-    WIDTH,
     Assign,
     Call,
     Cell,
@@ -41,16 +40,19 @@ from .tree import (
     read_by,
     size_of,
 )
+from .vectors import Operand
+
+LONGEST_IN_REGISTERS = 48
 
 
-def words_of(local: Storage) -> int:
-    return in_whole_blocks(size_of(local) * (WIDTH if local.kind == LANES else 1))
+def words_of(local: Storage, lanes: int) -> int:
+    return size_of(local) * (lanes if local.kind == LANES else 1)
 
 
 @functools.lru_cache(maxsize=4096)
-def _strides(storage: Storage) -> list[Any]:
+def _strides(storage: Storage, lanes: int) -> list[Any]:
     """In doubles. The stage axis is stored last."""
-    shape, stride = storage.stored_shape, WIDTH if storage.kind == LANES else 1
+    shape, stride = storage.stored_shape, lanes if storage.kind == LANES else 1
     order, strides = list(range(len(shape))), [0] * len(shape)
     for axis in reversed([*order[1:], 0] if storage.staged else order):
         strides[axis], stride = stride, operate("*", stride, shape[axis])
@@ -78,9 +80,15 @@ def _in_memory(block: list[Statement], visible: set[Variable], assigned: Counter
 
 
 def lower(
-    kernel: Kernel, fields: Mapping[str, int], slots: Mapping[str, int], builder: Builder, given: Any
+    kernel: Kernel,
+    fields: Mapping[str, int],
+    slots: Mapping[str, int],
+    lanes: int,
+    builder: Builder,
+    given: Any,
 ) -> Any:
     """`fields` has the offsets of the fields, and `slots` those of the kernels' addresses."""
+    builder.lanes = lanes
     return _Lowering(builder, fields, slots).kernel(kernel, given)
 
 
@@ -88,10 +96,10 @@ class _Lowering:
     def __init__(self, builder: Builder, fields: Mapping[str, int], slots: Mapping[str, int]) -> None:
         self._builder, self._fields, self._slots = builder, fields, slots
         self._values: dict[Variable, Any] = {}
-        self._locals: dict[Storage, int] = {}
+        self._locals: dict[Storage, Value] = {}
         self._tables: dict[Storage, Value] = {}
         self._jumps: dict[str, Any] = {}  # the block that each keyword leads to
-        self._top = 0
+        self._top, self._lanes, self._type = 0, builder.lanes, functools.partial(type_of, builder)
 
     def kernel(self, kernel: Kernel, arguments: tuple[Any, ...]) -> Any:
         """Returns its result: a real, or else an integer."""
@@ -99,12 +107,12 @@ class _Lowering:
         self._is_rare = kernel.rare
         self._record, self._stack, *scalars = arguments
         self._homes = {
-            variable: builder.variable(TYPES[variable.kind])
+            variable: builder.variable(self._type(variable.kind))
             for variable in _in_memory(kernel.body, set(kernel.arguments), Counter())
         }
         for variable, value in zip(kernel.arguments, scalars, strict=True):
             self._assign(variable, self._received(variable, value))
-        self._result, self._kind = builder.variable(TYPES[kind]), kind
+        self._result, self._kind = builder.variable(self._type(kind)), kind
         self._jumps["return"] = builder.label()
         self._block(kernel.body, self._jumps["return"])
         builder.begin(self._jumps["return"])
@@ -147,13 +155,19 @@ class _Lowering:
                 if result:
                     self._assign(result, self._received(result, value))
             case Declare(storage, cleared):
-                self._locals[storage] = self._top
-                if cleared:
-                    place = builder.cast("bitcast", builder.at(self._stack, self._top), INT8.pointer())
-                    builder.call(
-                        "llvm.memset.p0i8.i64", VOID, [place, INT8(0), INT64(8 * words_of(storage)), BIT(0)]
-                    )
-                self._top += words_of(storage)
+                self._declare(storage, cleared)
+
+    def _declare(self, local: Storage, cleared: bool) -> None:
+        """LLVM may keep a short row in registers, if it has memory of its own."""
+        builder, words = self._builder, words_of(local, self._lanes)
+        if local.padded and len(local.shape) == 1 and words <= LONGEST_IN_REGISTERS:
+            self._locals[local] = builder.array(in_whole_blocks(words))
+        else:
+            self._locals[local] = builder.at(self._stack, self._top)
+            self._top += in_whole_blocks(words)
+        if cleared and words:
+            place = builder.cast("bitcast", self._locals[local], INT8.pointer())
+            builder.call("llvm.memset.p0i8.i64", VOID, [place, INT8(0), INT64(8 * words), BIT(0)])
 
     def _assign(self, variable: Variable, value: Any) -> None:
         if variable in self._homes:
@@ -164,10 +178,11 @@ class _Lowering:
     def _loop(self, loop: Loop) -> None:
         builder, start, stop, step = self._builder, self._value(loop.start), self._value(loop.stop), loop.step
         if loop.index.kind == LANE:
-            start, step = builder.binary("and", start, INT64(-WIDTH)), WIDTH
+            start, step = builder.binary("and", start, INT64(-self._lanes)), self._lanes
         # Unrolling takes long to compile. It gains nothing over a few blocks of lanes, and little where rare.
         known, outer = is_constant(loop.start) and is_constant(loop.stop), self._jumps
-        rolled = loop.index.kind == LANE or (self._is_rare and not known)
+        has_tiles = any(isinstance(s, Call) and isinstance(s.function, Tiled) for s in loop.body)
+        rolled = loop.index.kind == LANE or ((self._is_rare or has_tiles) and not known)
         with builder.loop(start, stop, step, rolled) as (self._values[loop.index], last, after):
             self._jumps = outer | {"break": after, "continue": last}
             self._block(loop.body, last)
@@ -178,8 +193,9 @@ class _Lowering:
         if function == "clock_us":
             return clock_us(builder)
         if isinstance(function, Tiled):
-            operands = list(map(self._operand, arguments[:-1], function.axes))
-            return tiles.emit(builder, function, operands, self._as(arguments[-1], REAL))
+            *corners, scale, depth = arguments
+            operands = list(map(self._operand, corners, function.axes))
+            return tiles.emit(builder, function, operands, self._as(scale, REAL), self._value(depth))
         if isinstance(function, str):
             address = builder.load(builder.at(self._record, self._slots[function]), INT64)
             scalars = [self._as(each, REAL if kind_of(each) == REAL else INT) for each in arguments]
@@ -191,22 +207,28 @@ class _Lowering:
         ]
         return builder.cast("sext", builder.call(self._value(function), INT32, passed), INT64)
 
-    def _operand(self, cell: Cell, axes: tuple[int, ...]) -> tuple[Any, tiles.Operand]:
-        strides = _strides(cell.storage)
+    def _operand(self, cell: Cell, axes: tuple[int, ...]) -> tuple[Any, Operand]:
+        strides = _strides(cell.storage, self._lanes)
         down, across, *_ = (*(strides[min(axis, len(strides) - 1)] for axis in axes), 0)
         top = cell.indices[-2] if cell.storage.triangular else None
-        return self._address(cell), tiles.Operand(down, across, cell.kind == LANES, top)
+        return self._address(cell), Operand(down, across, cell.kind == LANES, top)
 
     def _address(self, cell: Cell) -> Any:
         """That of a lane's entry is the first of its block."""
-        builder, storage, indices, strides = self._builder, cell.storage, cell.indices, _strides(cell.storage)
+        builder, storage, indices, strides = (
+            self._builder,
+            cell.storage,
+            cell.indices,
+            _strides(cell.storage, self._lanes),
+        )
         if storage.home == "buffer":
             pointer, start = builder.cast("inttoptr", self._value(storage.content), DOUBLE.pointer()), 0
         elif storage.home == "table":
             pointer, start = self._table(storage), 0
+        elif storage.home == "field":
+            pointer, start = self._record, self._fields[storage.name]
         else:
-            pointer = self._record if storage.home == "field" else self._stack
-            start = self._fields[storage.name] if storage.home == "field" else self._locals[storage]
+            pointer, start = self._locals[storage], 0
         if storage.triangular:
             *outer, i, j = indices
             before = operate("//", operate("*", i, operate("+", i, 1)), 2)
@@ -233,17 +255,17 @@ class _Lowering:
     def _looked_up(self, cell: Cell) -> Value:
         builder = self._builder
         if kind_of(cell.indices[0]) != LANES:
-            return builder.cast("sext", builder.load(self._address(cell)), TYPES[cell.kind])
-        table, found = self._table(cell.storage), TYPES[LANES](None)
-        places = builder.cast("fptosi", self._value(cell.indices[0]), INT32.vector(WIDTH))
-        for lane in range(WIDTH):
+            return builder.cast("sext", builder.load(self._address(cell)), self._type(cell.kind))
+        table, found = self._table(cell.storage), self._type(LANES)(None)
+        places = builder.cast("fptosi", self._value(cell.indices[0]), INT32.vector(self._lanes))
+        for lane in range(self._lanes):
             found = builder.with_lane(
                 found, lane, builder.load(builder.at(table, builder.lane(places, lane)))
             )
         return found
 
     def _as(self, value: Any, kind: str) -> Any:
-        return converted(self._builder, self._value(value), TYPES[kind])
+        return converted(self._builder, self._value(value), self._type(kind))
 
     def _value(self, value: Any) -> Any:
         match value:
@@ -252,8 +274,8 @@ class _Lowering:
             case Cell(storage) if storage.home == "table":
                 return self._looked_up(value)
             case Cell():
-                return self._builder.load(self._address(value), TYPES[value.kind])
+                return self._builder.load(self._address(value), self._type(value.kind))
             case Operation():
                 return instruction(self._builder, value, list(map(self._value, value.arguments)))
         kind = kind_of(value)
-        return TYPES[kind](float(value) if kind == REAL else int(value))
+        return self._type(kind)(float(value) if kind == REAL else int(value))

@@ -4,6 +4,7 @@ import ast
 import inspect
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from ..kernels.language import Part
@@ -45,7 +46,7 @@ from .views import View
 _KINDS = {"None": None, "bool": BOOL, "int": INT, "float": REAL}
 _NEUTRAL = {"+": 0.0, "min": math.inf, "max": -math.inf}
 _IN_LANES = {REAL: LANES}
-_PANEL_UNROLL, _DORMANT_SHARE = 600, 16
+_DORMANT_SHARE, _UNROLL_AMONG_TILES = 16, 1000
 
 
 class _OpenLanes(NamedTuple):
@@ -348,15 +349,14 @@ class Specialiser(Expressions):
         elif span.style == "lanes" or not self._unrolled(name, span, body):
             wide, outside = span.style == "lanes" and self.simd, self.lanes_depth
             index = Variable(name, LANE if wide else INT)
-            self.lanes_depth, unroll = self.depth + 1 if wide else outside, self.unroll
-            self.unroll = max(unroll, _PANEL_UNROLL) if span.style == "panels" else unroll
+            self.lanes_depth = self.depth + 1 if wide else outside
             opened = self._lanes
             if wide:
                 span = self.settled(span, "end")
                 after_start = True if span.start == 0 else operate(">=", index, span.start)
                 self._lanes = _OpenLanes(operate("and", after_start, operate("<", index, span.stop)), {})
             block, _ = self._nested(body, index)
-            self.lanes_depth, self.unroll = outside, unroll
+            self.lanes_depth = outside
             loop = Loop(index, span.start, span.stop, span.step, block)
             self.block.append(loop)
             loop.stop = self.value_before(len(self.block) - 1, span.stop)  # C reads it in every round
@@ -367,6 +367,11 @@ class Specialiser(Expressions):
         frame.names.pop(name, None)
 
     def _unrolled(self, name: str, span: Span, body: list[ast.stmt]) -> bool:
+        if span.style == "unrolled":
+            usual, self.unroll = self.unroll, _UNROLL_AMONG_TILES if self.tiles else self.unroll
+            done = self._unrolled(name, replace(span, style="range"), body)
+            self.unroll = usual
+            return done
         if not (is_constant(span.start) and is_constant(span.stop)):
             return False
         rounds = range(span.start, span.stop, span.step)

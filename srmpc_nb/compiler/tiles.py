@@ -1,204 +1,161 @@
-"""Products and copies of large matrices, as machine code that keeps a tile of the result in registers.
+"""Products of large matrices, as machine code that keeps a tile of the result in registers.
 
 In a loop over lanes every entry is a vector already. Outside one, a piece of a row is.
 """
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import Any, NamedTuple
+import functools
+import itertools
+from collections import defaultdict
 
-from numba.core.registry import cpu_target
+from ..kernels.language import INNER, WHOLE
+from .assembly import DOUBLE, INT64, Builder, Value
+from .instructions import over_lanes, spread
+from .moves import move
+from .tree import Tiled
+from .vectors import Matrix, Operand, at_corners, interleaved, loop, padded, pieces, registers, resized
 
-from ..kernels.language import MIRRORED, WHOLE
-from .assembly import DOUBLE, INT64, Builder
-from .instructions import spread
-from .tree import WIDTH, Tiled
+IN_FLIGHT = 8  # multiply-adds that a core works on at once: two start in a cycle, and each takes four
+TILE_CYCLES, CODE_CYCLES = 10, 30  # to enter and leave a tile, and what one more shape of tile must save
 
-
-class Operand(NamedTuple):
-    """The doubles from one row to the next and from one column to the next, and whether entries are lanes."""
-
-    down: int
-    across: int
-    wide: bool
-    top: int | None = None  # in a stored triangle, the row that it starts at
-
-    @property
-    def T(self) -> "Operand":
-        return Operand(self.across, self.down, self.wide)
+Tiles = dict[tuple[int, int], list[tuple[int, int]]]  # the corners of those with so many rows and columns
 
 
-class _Matrix:
-    def __init__(self, builder: Builder, pointer: Any, operand: Operand) -> None:
-        self.builder, self.pointer, self.operand = builder, pointer, operand
-
-    def at(self, row: Any, column: Any) -> "_Matrix":
-        b, (down, across, _, top) = self.builder, self.operand
-        if top is not None:
-            row = b.binary("lshr", b.binary("mul", row, b.binary("add", row, INT64(2 * top + 1))), INT64(1))
-        offset = b.binary("add", b.binary("mul", row, INT64(down)), b.binary("mul", column, INT64(across)))
-        return _Matrix(b, b.at(self.pointer, offset), self.operand)
-
-    def _entry(self, i: int, j: int) -> Any:
-        return self.builder.at(self.pointer, int(i * self.operand.down + j * self.operand.across))
-
-    def spread(self, i: int, j: int, kind: Any) -> Any:
-        """One entry in every lane."""
-        if self.operand.wide:
-            return self.builder.load(self._entry(i, j), kind)
-        return spread(self.builder, self.builder.load(self._entry(i, j)), kind)
-
-    def row(self, i: int, j: int, kind: Any) -> Any:
-        if self.operand.wide or self.operand.across == 1:
-            return self.builder.load(self._entry(i, j), kind)
-        row = kind(None)
-        for n in range(kind.width):
-            row = self.builder.with_lane(row, n, self.builder.load(self._entry(i, j + n)))
-        return row
-
-    def store(self, i: int, j: int, row: Any) -> None:
-        if self.operand.wide or self.operand.across == 1:
-            self.builder.store(row, self._entry(i, j))
-            return
-        for n in range(row.type.width):
-            self.builder.store(self.builder.lane(row, n), self._entry(i, j + n))
+def _evenly(count: int, most: int) -> list[tuple[int, int]]:
+    """The starts and lengths of the fewest parts."""
+    parts = -(-count // most)
+    ends = [-(-count * n // parts) for n in range(parts + 1)]
+    return [(start, end - start) for start, end in itertools.pairwise(ends)]
 
 
-def _resized(builder: Builder, row: Any, count: int) -> Any:
-    """Cut, or filled up with zeros. LLVM keeps a row in registers only if its length is a power of 2."""
-    return builder.shuffled(row, [min(n, row.type.width) for n in range(count)])
+def _in_bands(shape: Tiled, height: int, unit: int, room: int) -> Tiles:
+    """Each band of rows is cut into tiles of whole units, whose sums and factors fit the registers."""
+    tiles: Tiles = defaultdict(list)
+    for top in range(0, shape.rows, height):
+        rows = min(height, shape.rows - top)
+        columns = shape.columns if shape.part == WHOLE else top + rows
+        most = (room - 1) // (rows + 1) if rows > 1 else room - 2
+        for first, units in _evenly(-(-columns // unit), most):
+            tiles[rows, min(units * unit, shape.columns - first * unit)].append((top, first * unit))
+    return tiles
 
 
-def _padded(builder: Builder, row: Any) -> Any:
-    return _resized(builder, row, 1 << (row.type.width - 1).bit_length())
+def _cycles(tiles: Tiles, unit: int, depth: int) -> float:
+    total = 0.0
+    for (rows, columns), corners in tiles.items():
+        units = -(-columns // unit)
+        step = max(rows * units, rows + units, IN_FLIGHT) / 2
+        total += CODE_CYCLES + len(corners) * (TILE_CYCLES + rows * units + depth * step)
+    return total
 
 
-@contextmanager
-def _loop(builder: Builder, start: Any, stop: Any, step: int = 1) -> Iterator[Any]:
-    """One that stays rolled: unrolling would gain little, and take most of the time to compile."""
-    with builder.loop(start, stop, step, rolled=True) as (index, _, _):
-        yield index
+def _best_tiles(shape: Tiled, wide: bool) -> Tiles:
+    width, number = registers()
+    unit, room = 1 if wide else width, number
+    choices = (_in_bands(shape, height, unit, room) for height in range(1, min(room - 1, 13)))
+    return min(choices, key=lambda tiles: _cycles(tiles, unit, shape.depth or shape.columns))
 
 
-def _in_tiles(builder: Builder, count: int, most: int, start: Any, body: Callable[[Any, int], None]) -> None:
-    """Tiles of `most` from the one that holds `start`, and then a smaller one."""
-    size, whole = INT64(most), count - count % most
-    if whole:
-        first = builder.binary("mul", builder.binary("udiv", start, size), size)
-        with _loop(builder, first, INT64(whole), most) as offset:
-            body(offset, most)
-    if whole < count:
-        body(INT64(whole), count - whole)
+def _multiply(shape: Tiled, out: Matrix, A: Matrix, B: Matrix, scale: Value, depth: Value) -> None:
+    builder, wide = out.builder, out.operand.wide
 
+    def tile(rows: int, columns: int, row: Value, column: Value) -> None:
+        across = [(j, builder.lanes) for j in range(columns)] if wide else pieces(columns)
+        entries = list(itertools.product(range(rows), across))
+        # A small tile has several sums for each entry, so that no multiply-add waits for the one before.
+        ways = 1 if wide else max(min(IN_FLIGHT // len(entries), shape.depth // 3), 1)
+        sums = [{e: builder.variable(DOUBLE.vector(padded(e[1][1]))) for e in entries} for _ in range(ways)]
+        for total in (total for way in sums for total in way.values()):
+            builder.store(total.type.element(None), total)
 
-def _tile_size(wide: bool) -> tuple[int, int]:
-    """As many rows and columns as leave registers for the factors."""
-    if "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2]:
-        return (4, 4) if wide else (8, 16)
-    return (2, 2) if wide else (6, 8)
-
-
-def _evenly(count: int, most: int) -> int:
-    return -(-count // -(-count // most))
-
-
-def _multiply(builder: Builder, shape: Tiled, out: _Matrix, A: _Matrix, B: _Matrix, scale: Any) -> None:
-    wide, zero = out.operand.wide, INT64(0)
-
-    def tile(row: Any, rows: int, column: Any, columns: int) -> None:
-        exact = DOUBLE.vector(WIDTH if wide else columns)
-        kind = _padded(builder, exact(None)).type
-        across = range(columns if wide else 1)
-        sums = {(i, j): builder.variable(kind) for i in range(rows) for j in across}
-        for total in sums.values():
-            builder.store(kind(None), total)
-        with _loop(builder, zero, INT64(shape.depth)) as index:
+        def add_terms(index: Value | int, count: int) -> None:
             left, right = A.at(row, index), B.at(index, column)
-            factors = (
-                [right.spread(0, j, kind) for j in across]
-                if wide
-                else [_padded(builder, right.row(0, 0, exact))]
+            for m, way in enumerate(sums[:count]):
+                factors = [right.spread(m, j, n) if wide else right.load(m, j, n) for j, n in across]
+                for i in range(rows):
+                    entry = left.spread(i, m, factors[0].type.width)
+                    for piece, factor in zip(across, factors, strict=True):
+                        term = builder.binary("fmul", resized(builder, entry, factor.type.width), factor)
+                        builder.store(
+                            builder.binary("fadd", builder.load(way[i, piece]), term), way[i, piece]
+                        )
+
+        rest = shape.depth % ways
+        with loop(builder, 0, builder.binary("sub", depth, INT64(rest)), ways) as index:
+            add_terms(index, ways)
+        add_terms(shape.depth - rest, rest)
+        target = out.at(row, column)
+        for i, piece in entries:
+            parts = [builder.load(way[i, piece]) for way in sums]
+            target.put(
+                i,
+                *piece,
+                functools.reduce(functools.partial(builder.binary, "fadd"), parts),
+                scale,
+                shape.adds,
             )
-            for i in range(rows):
-                entry = left.spread(i, 0, kind)
-                for j in across:
-                    term = builder.binary("fmul", entry, factors[j])
-                    builder.store(builder.binary("fadd", builder.load(sums[i, j]), term), sums[i, j])
-        target, factor = out.at(row, column), spread(builder, scale, kind)
-        for (i, j), total in sums.items():
-            value = _resized(builder, builder.binary("fmul", factor, builder.load(total)), exact.width)
-            target.store(
-                i, j, builder.binary("fadd", target.row(i, j, exact), value) if shape.adds else value
+
+    for size, corners in _best_tiles(shape, wide).items():
+        at_corners(builder, corners, functools.partial(tile, *size))
+
+
+def _by_dots(shape: Tiled, out: Matrix, A: Matrix, B: Matrix, scale: Value) -> None:
+    """`out` and `B` are vectors, as rows, and A's rows are contiguous. A piece of `out` is summed at once."""
+    builder, along = out.builder, pieces(shape.depth)
+    width = padded(along[0][1])
+    factors = [resized(builder, B.load(0, *piece), width) for piece in along]
+    plus = functools.partial(builder.binary, "fadd")
+
+    def piece_of_result(count: int, row: Value, _: Value) -> None:
+        rows = A.at(row, 0)
+        sums = [DOUBLE.vector(width)(None)] * max(padded(count), width)
+        for i, (piece, factor) in itertools.product(range(count), zip(along, factors, strict=True)):
+            sums[i] = plus(
+                sums[i], builder.binary("fmul", resized(builder, rows.load(i, *piece), width), factor)
             )
+        for level in range(width.bit_length() - 1):
+            sums = [
+                plus(*interleaved(builder, a, b, 1 << level))
+                for a, b in zip(sums[::2], sums[1::2], strict=True)
+            ]
+        target = out.at(0, row)
+        for start, total in zip(range(0, count, width), sums, strict=False):
+            filled = min(width, count - start)
+            target.put(0, start, filled, resized(builder, total, padded(filled)), scale, shape.adds)
 
-    most_rows, most_columns = _tile_size(wide)
-
-    def strip(column: Any, columns: int) -> None:
-        first, size = zero if shape.part == WHOLE else column, _evenly(shape.rows, most_rows)
-        _in_tiles(builder, shape.rows, size, first, lambda row, rows: tile(row, rows, column, columns))
-
-    _in_tiles(builder, shape.columns, most_columns, zero, strip)
-
-
-def _by_dots(builder: Builder, shape: Tiled, out: _Matrix, A: _Matrix, B: _Matrix, scale: Any) -> None:
-    """A vector `B`, as a row, and rows of `A` that are contiguous."""
-    exact, zero = DOUBLE.vector(shape.depth), INT64(0)
-    vector = _padded(builder, B.row(0, 0, exact))
-    total = f"llvm.vector.reduce.fadd.v{vector.type.width}f64"
-    with builder.loop(zero, INT64(shape.rows), 1, rolled=False) as (index, _, _):
-        terms = builder.binary("fmul", _padded(builder, A.at(index, zero).row(0, 0, exact)), vector)
-        value = builder.binary("fmul", scale, builder.call(total, DOUBLE, [DOUBLE(-0.0), terms]))
-        place = out.at(index, zero).pointer
-        builder.store(builder.binary("fadd", builder.load(place), value) if shape.adds else value, place)
+    for count, alike in itertools.groupby(pieces(shape.rows), lambda piece: piece[1]):
+        at_corners(builder, [(start, 0) for start, _ in alike], functools.partial(piece_of_result, count))
 
 
-def _move(builder: Builder, shape: Tiled, out: _Matrix, A: _Matrix, scale: Any) -> None:
-    zero = INT64(0)
-
-    def put(row: Any, column: Any, values: Any) -> None:
-        target, values = (
-            out.at(row, column),
-            builder.binary("fmul", spread(builder, scale, values.type), values),
-        )
-        target.store(
-            0, 0, builder.binary("fadd", target.row(0, 0, values.type), values) if shape.adds else values
-        )
-
-    def piece(row: Any, column: Any, count: int) -> Any:
-        return A.at(row, column).row(0, 0, DOUBLE.vector(count))
-
-    if out.operand.wide:
-        with _loop(builder, zero, INT64(shape.rows)) as i:
-            stop = INT64(shape.columns) if shape.part == WHOLE else builder.binary("add", i, INT64(1))
-            with _loop(builder, zero, stop) as j:
-                entry = A.at(i, j).spread(0, 0, DOUBLE.vector(WIDTH))
-                put(i, j, entry)
-                if shape.part == MIRRORED:
-                    put(j, i, entry)
-    elif shape.part == WHOLE:
-        with _loop(builder, zero, INT64(shape.rows)) as i:
-            _in_tiles(builder, shape.columns, 2 * WIDTH, zero, lambda j, count: put(i, j, piece(i, j, count)))
-    else:
-        for n in range(shape.rows):
-            row = piece(INT64(n), zero, shape.columns if shape.part == MIRRORED else n + 1)
-            for m in range(n + 1, row.type.width):
-                row = builder.with_lane(row, m, builder.load(A.at(INT64(m), INT64(n)).pointer))
-            put(INT64(n), zero, row)
+def _inner(shape: Tiled, out: Matrix, A: Matrix, B: Matrix, scale: Value) -> None:
+    builder, along = out.builder, pieces(shape.columns)
+    kind, plus = DOUBLE.vector(padded(along[0][1])), functools.partial(builder.binary, "fadd")
+    sums = [builder.variable(kind) for _ in along[:IN_FLIGHT]]
+    for total in sums:
+        builder.store(kind(None), total)
+    with loop(builder, 0, shape.rows) as i:
+        for piece, total in zip(along, itertools.cycle(sums)):
+            a, b = (resized(builder, each.at(i, 0).load(0, *piece), kind.width) for each in (A, B))
+            builder.store(plus(builder.load(total), builder.binary("fmul", a, b)), total)
+    lanes = over_lanes(builder, "+", functools.reduce(plus, map(builder.load, sums)))
+    out.put(0, 0, 1, spread(builder, lanes, DOUBLE.vector(1)), scale, shape.adds)
 
 
-def emit(builder: Builder, shape: Tiled, operands: list[tuple[Any, Operand]], scale: Any) -> None:
+def emit(
+    builder: Builder, shape: Tiled, operands: list[tuple[Value, Operand]], scale: Value, depth: Value
+) -> None:
     """The operands are out, A and perhaps B, each with a pointer to its first entry."""
-    matrices = [_Matrix(builder, *operand) for operand in operands]
-    out, A, *_ = matrices
-    turned = [_Matrix(builder, matrix.pointer, matrix.operand.T) for matrix in matrices]
+    out, A, *others = (Matrix(builder, *operand) for operand in operands)
     is_column = shape.columns == 1 and not out.operand.wide
     as_row = shape._replace(rows=1, columns=shape.rows)
-    if len(matrices) == 2:
-        out, A = turned if is_column else matrices
-        _move(builder, as_row if is_column else shape, out, A, scale)
+    if shape.part == INNER:
+        _inner(shape, out, A, others[0], scale)
+    elif not others and is_column:
+        move(as_row, out.T, A.T, scale)
+    elif not others:
+        move(shape, out, A, scale)
     elif not is_column:
-        _multiply(builder, shape, out, A, matrices[2], scale)
-    elif A.operand.across == 1:
-        _by_dots(builder, shape, out, A, turned[2], scale)
+        _multiply(shape, out, A, others[0], scale, depth)
+    elif A.operand.across == 1 and shape.depth:
+        _by_dots(shape, out.T, A, others[0].T, scale)
     else:
-        _multiply(builder, as_row, turned[0], turned[2], turned[1], scale)
+        _multiply(as_row, out.T, others[0].T, A.T, scale, depth)

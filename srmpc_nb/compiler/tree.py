@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 # The kinds of value. LANES and MASK are a real and a truth value in every lane; LANE is the lanes' index.
 INT, REAL, BOOL, LANES, MASK, LANE = "int", "real", "bool", "lanes", "mask", "lane"
 
-WIDTH = 8  # lanes in a block: one AVX-512 register, two of AVX2, four of NEON
+WIDTH = 8  # the most lanes in a block: one AVX-512 register, and a cache line
+ROW_UNIT = 4  # doubles, of which a padded row has a multiple
 
 
 def in_whole_blocks(count: int) -> int:
@@ -54,12 +55,15 @@ class Storage:
     content: Any = None  # a table's values, or a buffer's address
     name_is_final: bool = False  # a kernel's own name for a local beats those that its helpers used
     triangular: bool = False  # of the last two axes only the lower triangle is stored, row after row
+    padded: bool = False  # so that no vector of a long row lies across two cache lines
 
     @property
     def stored_shape(self) -> tuple[Any, ...]:
-        if not self.triangular:
-            return self.shape
-        return (*self.shape[:-2], self.shape[-1] * (self.shape[-1] + 1) // 2)
+        if self.triangular:
+            return (*self.shape[:-2], self.shape[-1] * (self.shape[-1] + 1) // 2)
+        if self.padded and self.shape[-1] > ROW_UNIT:
+            return (*self.shape[:-1], self.shape[-1] + -self.shape[-1] % ROW_UNIT)
+        return self.shape
 
 
 @dataclass(frozen=True)
@@ -111,11 +115,11 @@ class Jump:
 
 
 class Tiled(NamedTuple):
-    """Called with the first cells of out, A and perhaps B, and a scale. See `language.tiled`."""
+    """Called with the first cells of out, A and perhaps B, a scale and the depth. See `language.tiled`."""
 
     rows: int
     columns: int
-    depth: int
+    depth: int  # A's columns in a product, or 0 if they are known only at run time
     adds: bool
     part: int
     axes: tuple[tuple[int, ...], ...]  # each matrix's, in its storage

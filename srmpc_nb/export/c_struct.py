@@ -102,6 +102,10 @@ def _windows(controller: Controller, layout: Layout) -> dict[str, Any]:
 def present_state(controller: Controller, layout: Layout) -> dict[str, Any]:
     """Every field that no kernel derives, at the export's number of stages."""
     values = _windows(controller, layout)
+    if layout.constants["fixed_jacobian"]:
+        spare = controller._ws.spare()
+        spare.run("integrate_stages", 0)
+        values["common_J"] = spare.common_J
     for name, field in layout.fields.items():
         if field.role not in ("scratch", "derived") and name not in (*values, *Timing._fields):
             value = getattr(controller._ws, name)

@@ -32,7 +32,7 @@ import numpy as np
 
 Array = Any
 Pointer = NewType("Pointer", int)  # the address of reals outside the record, or 0 for none
-WHOLE, TRIANGLE, MIRRORED = range(3)  # all of a matrix, its lower triangle, or that on both sides
+WHOLE, TRIANGLE, MIRRORED, INNER = range(4)  # all of a matrix, its lower triangle, or that on both sides
 Decorated = TypeVar("Decorated", bound=Callable[..., Any])
 
 
@@ -94,12 +94,13 @@ def tiled(out: Array, scale: float, A: Array, B: Array | None, adds: bool, part:
     """Where they are large, set a part of `out` to scale · A B, or add that, in tiles. Whether it did.
 
     Without B it is scale · A. A product does not overlap its factors, and may spoil the upper triangle.
+    For `INNER`, A and B have one shape, and the only entry of `out` gets the sum of their entries' products.
     """
     return False
 
 
-def panels(count: int) -> range:
-    """A `rolled` loop over pieces of a large matrix that fit in registers. The loops inside it unroll."""
+def unrolled(count: int) -> range:
+    """A `range` that is worth unrolling even on a large plant, with the loops inside it, if it is short."""
     return range(count)
 
 

@@ -8,9 +8,10 @@ LOWER = "lower"  # as the last axis: as long as the one before, and only the low
 
 @dataclass(frozen=True)
 class Field:
-    """An axis is a number, the name of a size, or one of two that count the stages.
+    """An axis is a number, the name of a size, or one of three that count the stages.
 
     Along "stage", loops may run as lanes. "serial" is for recursions, and keeps a stage's entries together.
+    "sweep" is the first on a small plant and the second on a large one, as `stagewise` loops are.
     The field exists only where the constant named by `when` is true.
     """
 

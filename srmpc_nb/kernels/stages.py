@@ -29,6 +29,7 @@ class Stages(Part):
     angle_states: tuple[int, ...]
     quaternion_states: tuple[tuple[int, ...], ...]
     tol: Tolerances
+    large: bool  # whether matrices are tiled, a stage at a time
 
     T: int = fixed(whole=True)  # stages: the horizon, after those in which an input is already sent
     delay: int = fixed(whole=True)
@@ -67,6 +68,12 @@ def samples_in(stages: Stages, k: int) -> float:
 def start_of(stages: Stages, k: int) -> int:
     """In samples from now."""
     return stages.stage_start[k] if stages.long_stages else k
+
+
+@inline
+def stagewise(stages: Stages, start: int, stop: int) -> range:
+    """For independent stages with matrices. Eight large ones at once would not fit the nearest cache."""
+    return range(start, stop) if stages.large else lanes(start, stop)
 
 
 @inline

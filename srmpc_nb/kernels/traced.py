@@ -15,6 +15,9 @@ class Function:
     n_rows: int
     n_jacobian: int
     jacobian_at: Array  # (row, variable) of each non-zero of the Jacobian, by rows
+    row_start: Array  # where each row's start
+    by_column: Array  # their numbers in the order of their variables
+    column_start: Array  # where each variable's start in that, for as many as there are rows
     n_curved: int
     curved: Array
     n_pairs: int

@@ -9,6 +9,7 @@ from ..kernels import codes
 from ..kernels.objectives.nominal import OUTPUTS
 from ..kernels.tolerances import tolerances
 from .description import Description
+from .elimination import elimination
 
 MOST_UNROLLED = 8  # variables of a stage. Beyond that, tiles are quicker to compile and to run
 MOST_SUBSTEPS, MOST_SUBSTEPS_IN_A_PLAN = 1000, 64  # a wild plan must not stall a real-time step
@@ -17,7 +18,11 @@ MOST_SUBSTEPS, MOST_SUBSTEPS_IN_A_PLAN = 1000, 64  # a wild plan must not stall 
 def constants_of(problem: Description) -> dict[str, Any]:
     sizes = _sizes(problem)
     features = _features(problem, sizes)
+    size = sizes["nx"] * features["implicit"]
+    newton = elimination(size, (entry for entry in problem.model.dynamics.jacobian_at if entry[1] < size))
     patterns = {
+        "newton": newton,
+        "n_newton": newton.n_entries,
         "pattern": _pattern(problem, sizes, 0),
         "augmented_pattern": _pattern(problem, sizes, sizes["nt"]),
     }
@@ -36,7 +41,12 @@ def _reach(problem: Description) -> list[int]:
         if not more:
             break
         reach |= more
-    return sorted(reach)
+    return list(range(min(reach), max(reach) + 1)) if reach and _is_large(problem) else sorted(reach)
+
+
+def _is_large(problem: Description) -> bool:
+    model = problem.model
+    return problem.simd and model.nx + len(model.learnt) + model.nu * (1 + problem.rate_terms) > MOST_UNROLLED
 
 
 def _sizes(problem: Description) -> dict[str, int]:
@@ -74,7 +84,6 @@ def _sizes(problem: Description) -> dict[str, int]:
         "n_pieces": n_rows + 2 * n_guarded,
         "sensor_rows": model.sensor.n_rows,
         "sensor_columns": nu if _sensor_varies(problem) else 0,
-        "gain_columns": problem.ny if dual or _sensor_varies(problem) else 0,
         "n_cov": ne if problem.filters else 0,
         "nd": ne + nx,
         "n_factors": nx + 1 + problem.ny + has_errors,
@@ -86,6 +95,7 @@ def _sizes(problem: Description) -> dict[str, int]:
         "n_bending": n_bending,
         "n_carried": 0 if model.integrator == "map" else n_bending,
         "n_reach": len(_reach(problem)),
+        "first_reached": min(_reach(problem), default=0),
         "substeps": model.substeps,
         "most_substeps": MOST_SUBSTEPS_IN_A_PLAN if problem.capacity > 1 else MOST_SUBSTEPS,
         "substeps_for_jumps": 256 if problem.purpose == "model" else 16,
@@ -121,7 +131,7 @@ def _features(problem: Description, sizes: dict[str, int]) -> dict[str, Any]:
     long_stages, has_discrete = problem.sample_capacity > 0, bool(problem.level_counts)
     varying_cost = bool(costs.hessian_at) or costs.n_rows > OUTPUTS or long_stages
     varying_noise = learns and bool(problem.process_noise.jacobian_at or problem.sensor_noise.jacobian_at)
-    keeps_points = learns or problem.exact_hessian
+    keeps_points = (learns and (reflects or sizes["n_reach"] > 0)) or problem.exact_hessian
     functions = (model.dynamics, costs, constraints, *[model.sensor] * learns)
     steers_filter = learns and bool(sizes["n_reach"] or _sensor_varies(problem) or varying_noise)
     flat_loss = not (steers_filter or costs.hessian_at or constraints.hessian_at)
@@ -130,6 +140,9 @@ def _features(problem: Description, sizes: dict[str, int]) -> dict[str, Any]:
     nonlinear = varying_noise or any(function.nonlinear_rows for function in functions)
     sensor_sees_input = dual and any(model.sensor.rows_with(sizes["ne"]))
     stages_apart = not (varying_noise or sensor_sees_input or long_stages)
+    noise_or_sensor = any(f.n_rows for f in (model.sensor, problem.process_noise, problem.sensor_noise))
+    large, one_jacobian = _is_large(problem), _has_constant_slopes(problem) and not long_stages
+    has_params = len({*model.learnt, *model.forecast_at}) < model.n_params
     runs = problem.purpose in ("controller", "export")
     return {
         "objective": problem.objective,
@@ -158,7 +171,7 @@ def _features(problem: Description, sizes: dict[str, int]) -> dict[str, Any]:
         "nonlinear": nonlinear,
         "constant_slopes": _has_constant_slopes(problem),
         "long_stages": long_stages,
-        "sums_effects": long_stages and keeps_points,
+        "sums_effects": long_stages and (learns or problem.exact_hessian),
         "decays_by_stage": long_stages and bool(set(model.learnt) & set(model.forecast_at)),
         "has_discrete": has_discrete,
         "is_convex": not (nonlinear or has_kinks),
@@ -186,8 +199,16 @@ def _features(problem: Description, sizes: dict[str, int]) -> dict[str, Any]:
         "untraced": model.dynamics.by_address,
         "has_roots": any(".lenient" in source for source in model.dynamics.sources + model.sensor.sources),
         "keeps_points": keeps_points,
-        "keeps_inverses": keeps_points and model.integrator == "implicit",
-        "large": problem.simd and sizes["naw"] > MOST_UNROLLED,
+        "large": large,
+        "large_slopes": large and not one_jacobian,
+        "large_reverse": large and learns,
+        "keeps_H_s": reflects or (large and problem.exact_hessian),
+        "one_jacobian": one_jacobian,
+        "many_jacobians": not one_jacobian,
+        "fixed_jacobian": one_jacobian
+        and problem.purpose == "export"
+        and not (has_params or model.chooses_substeps),
+        "steady_filter": one_jacobian and not noise_or_sensor,
         "in_turns": dual and steers_filter and stages_apart and sizes["ne"] > MOST_UNROLLED and runs,
         "steers_filter": steers_filter,
         "flat_loss": flat_loss,

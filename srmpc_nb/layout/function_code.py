@@ -58,7 +58,11 @@ class FunctionCode:
         }
         pairs["bent"] = bent
         pairs["bends"] = [[number[row, a] for a in self.pair_at[pair]] for row, pair in self.hessian_at]
+        rows, columns = np.reshape(self.jacobian_at, (-1, 2)).T
         return {
+            "row_start": np.searchsorted(rows, range(self.n_rows + 1)).astype(np.int32),
+            "by_column": np.argsort(columns, kind="stable").astype(np.int32),
+            "column_start": np.searchsorted(np.sort(columns), range(self.n_rows + 1)).astype(np.int32),
             **{f"{name}_at": np.array(table, np.int32).reshape(-1, 2) for name, table in pairs.items()},
             "curved": np.array(self.curved, np.int32),
             "n_rows": self.n_rows,

@@ -16,7 +16,7 @@ from ..compiler.tree import INT, REAL, WIDTH, Cell, Storage, in_whole_blocks, si
 from ..compiler.views import View
 from ..kernels.dynamics.parameters import Parameters
 from ..kernels.language import Part
-from ..kernels.roles import LOWER, Field, derived, lasting
+from ..kernels.roles import LOWER, Field, derived, fixed, lasting
 from ..kernels.workspace import Workspace
 from .constants import constants_of
 from .description import Description
@@ -85,6 +85,11 @@ class Layout(Description):
             assert name not in self.constants, f"{name} is both a field and a constant"
             if field.derived_when and self.constants[field.derived_when]:
                 fields[name] = derived(*field.axes)
+            if field.axes[:1] == ("sweep",):
+                stages = "serial" if self.constants["large"] else "stage"
+                fields[name] = dataclasses.replace(field, axes=(stages, *field.axes[1:]))
+        if self.constants["fixed_jacobian"]:
+            fields["common_J"] = fixed(*fields["common_J"].axes)
         for name in [name for name, field in fields.items() if field.remembered and self.window]:
             field = fields[name]
             fields[f"past_{name}"] = lasting("n_slots", *field.axes, whole=field.whole, when="has_window")
@@ -101,6 +106,7 @@ class Layout(Description):
                 "field",
                 staged=field.axes[:1] == ("stage",),
                 triangular=LOWER in field.axes,
+                padded=self.constants["large"] and field.axes[:1] == ("serial",) and len(field.axes) > 2,
             )
             for name, field in self.fields.items()
         }

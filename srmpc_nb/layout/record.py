@@ -75,7 +75,7 @@ def _compiled(layout: Layout, roots: Roots) -> build.Contents:
         kernels = tangent.differentiated(kernels, constant)
         places |= {tangent.twin_name(name): words + WIDTH * place for name, place in places.items()}
         words *= 1 + WIDTH
-    return build.compile_kernels(kernels, places, words, SLOTS)
+    return build.compile_kernels(kernels, places, words, SLOTS, WIDTH if layout.purpose == "fit" else 0)
 
 
 @functools.cache
@@ -119,6 +119,7 @@ class Record:
             # The stage axis is stored last, so that stages are lanes.
             stored = (*shape[1:], shape[0]) if storage.staged else shape
             view = np.ndarray(stored, kind, self.memory, 8 * code.places[name])
+            view = view[..., : storage.shape[-1]] if storage.padded and not storage.triangular else view
             setattr(self, name, view.transpose(-1, *range(len(shape) - 1)) if storage.staged else view)
 
     def __getattr__(self, name: str) -> Any:

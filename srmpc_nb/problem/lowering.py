@@ -166,6 +166,9 @@ def fixed_fields(problem: Statement) -> dict[str, Any]:
         "delay": min(problem._delays),
         "longest_delay": max(problem._delays),
         "sensor_matrix": sensor,
+        "sensed": np.c_[
+            (sensor != 0).argmax(axis=1), sensor.shape[1] - (sensor != 0)[:, ::-1].argmax(axis=1)
+        ],
         "scheduled": set(problem.measure_every) != {1},
         "measure_every": problem.measure_every,
         "period": periods(problem),

@@ -18,9 +18,9 @@ _PREVIEW_ROWS = 16  # that are looked at
 def _rates(problem: Problem, x0: Floats, stage: int | None) -> Any:
     """The eigenvalues at this row of the references, or at the start."""
     x_ref, u, p = problem._reference_at(stage or 0)
-    # The reference of a state with no weight may be anything.
+    # A state with no weight need not have been given a reference.
     weighted = np.diag(problem.Q) + np.diag(problem.P_N) * (not problem.outputs) > 0
-    x = x0 if stage is None else np.where(weighted, x_ref, x0)
+    x = x0 if stage is None else np.where(weighted | np.atleast_2d(problem.x_ref).any(axis=0), x_ref, x0)
     slopes = problem.model._equations.evaluate("jacobian", x, u.clip(problem.u_min, problem.u_max), p)
     return np.linalg.eigvals(np.where(np.isfinite(slopes), slopes, 0)[:, : len(x0)])
 

@@ -107,7 +107,8 @@ _OPTIONAL = {
     "hints.row_units": ("row_scale", 1),
     "hints.row_units_hold": ("scaled", 0),
     "hints.steady_backoffs": ("steady_backoff", np.inf),
-    **{f"hints.{name}": (name, 0) for name in ("cramped_for", "wants_slopes", "settled", "turn", "widening")},
+    **{f"hints.{name}": (name, 0) for name in ("cramped_for", "wants_slopes", "widening")},
+    **{f"hints.{name}": (name, 0) for name in ("settled", "turn", "turn_adjoint")},
     "hints.sqp.hessian_scale": ("hessian_scale", 1),
     **{
         f"hints.sqp.{name}": (name, 0)

@@ -1,6 +1,7 @@
 """The integrator's constants and fields."""
 
 from ..language import Array
+from ..linalg.sparse import Elimination
 from ..roles import LOWER, derived, fixed, lasting, scratch
 from ..stages import Stages
 from ..traced import Function
@@ -10,10 +11,14 @@ from .jacobians import Jacobians
 class Points(Stages):
     """What the first pass keeps of each Runge-Kutta point, for the later ones."""
 
-    newton_inverse: Array = scratch("stage", "n_points", "nx", "nx", when="keeps_inverses")
     zeta: Array = scratch("stage", "n_points", "n_point", when="keeps_points")
-    S: Array = scratch("stage", "n_points", "n_carried", "n_reach", when="keeps_points")
+    S: Array = scratch("sweep", "n_points", "n_carried", "n_reach", when="keeps_points")
     phi_z: Array = scratch("stage", "n_points", "dynamics.n_jacobian", when="keeps_points")
+    factors: Array = scratch("stage", "n_points", "n_newton", when="keeps_points")  # of I − a_ss φ_x
+
+    # The same of the last substep, on their way from the lanes to a large plant's J.
+    latest_phi_z: Array = scratch("stage", "rk_stages", "dynamics.n_jacobian", when="large_slopes")
+    latest_factors: Array = scratch("stage", "rk_stages", "n_newton", when="large_slopes")
 
 
 class Integrator(Jacobians):
@@ -21,6 +26,7 @@ class Integrator(Jacobians):
     dynamics: Function  # φ
     discrete: bool
     implicit: bool
+    newton: Elimination  # of I − a_ss φ_x
     linear: bool
     logged: bool  # whether it follows a log, whose steps may be uneven
     replaying: bool  # or else fitting, which needs only the residuals
@@ -34,6 +40,7 @@ class Integrator(Jacobians):
     n_carried: int  # those whose sensitivities are not the identity's
     n_reach: int
     reach: Array  # the variables of z on which a curved one depends within a step. No others curve f
+    first_reached: int  # on a large plant, the reach has no gaps
     place_in_reach: Array  # of each variable, or −1
 
     rk_a: Array = fixed("rk_stages", "rk_stages")  # the scheme's coefficients times the step
@@ -61,6 +68,7 @@ class Integrator(Jacobians):
     finer_f: Array = scratch("stage", "nx", when="chooses_substeps")
 
     constant_slopes: bool  # whether J changes only with the settings
+    fixed_jacobian: bool  # whether it is a constant of the C
     slopes_known: int = derived(whole=True, when="constant_slopes")  # whether the plan's stages have theirs
 
     adapts: bool
@@ -83,14 +91,16 @@ class Passes(Stages):
     H: Array = scratch(
         "stage", "nz", LOWER, when="keeps_hessian"
     )  # ∇²(λᵀf), to which sweep 2 adds the cost's
-    M: Array = scratch("stage", "nz", LOWER, when="has_gains")
+    M: Array = scratch("sweep", "naw", LOWER, when="has_gains")
     trace: Array = scratch("stage", "nx", when="reflects")
-    J_bar: Array = scratch("stage", "nx", "n_reach", when="learns")
+    J_bar: Array = scratch("sweep", "nx", "n_reach", when="learns")
     g: Array = scratch("stage", "nz", when="learns")  # ∂E/∂z_k with the other stages held
+
+    KS: Array = scratch("stage", "n_points", "dynamics.n_bent", when="large_reverse")  # K̄_s S_sᵀ, where bent
 
     phi_zz: Array = scratch("stage", "n_points", "dynamics.n_written_out", when="reflects")
     mu: Array = scratch("stage", "n_points", "nx", when="reflects")
-    H_s: Array = scratch("stage", "n_points", "dynamics.n_pairs", when="reflects")
-    SM: Array = scratch("stage", "n_points", "dynamics.n_curved", "n_reach", when="reflects")
+    H_s: Array = scratch("stage", "n_points", "dynamics.n_pairs", when="keeps_H_s")
+    SM: Array = scratch("sweep", "n_points", "dynamics.n_curved", "n_reach", when="reflects")
     M_s: Array = scratch("stage", "n_points", "dynamics.n_pairs", when="reflects")
     d: Array = scratch("stage", "n_points", "n_bending", when="reflects")

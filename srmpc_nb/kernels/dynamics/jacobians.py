@@ -1,20 +1,31 @@
 """The linearised dynamics, which the integrator leaves for the QP, the sweeps and the filter."""
 
-from ..language import Array, empty, inline, is_lane, zeros
-from ..linalg.matrix import add, add_product, copy, product
+from ..language import Array, empty, inline, zeros
+from ..linalg.matrix import add, add_product, copy, entry_sum, product
 from ..roles import scratch
-from ..stages import Stages
+from ..stages import Stages, stagewise
 
 
 class Jacobians(Stages):
-    large: bool  # whether matrices are tiled, and sensitivities taken a column at a time
-    J: Array = scratch("stage", "nx", "nz")  # ∂f/∂z
-    J_rows: Array = scratch("serial", "nx", "nz", when="large")  # the same, for the recursions
+    one_jacobian: bool  # whether all stages have the same, which is then stored once
+    J: Array = scratch("sweep", "nx", "nz", when="many_jacobians")  # ∂f/∂z
+    common_J: Array = scratch("nx", "nz", when="one_jacobian")
 
 
 @inline
 def jacobian(slopes: Jacobians, k: int) -> Array:
-    return slopes.J_rows[k] if slopes.large and not is_lane(k) else slopes.J[k]
+    """Outside lanes, or in a `stagewise` loop."""
+    return slopes.common_J if slopes.one_jacobian else slopes.J[k]
+
+
+@inline
+def jacobians_sum(slopes: Jacobians, stop: int) -> float:
+    """Of all entries up to this stage, to show whether they are finite."""
+    total = entry_sum(slopes.common_J) if slopes.one_jacobian else 0.0
+    if not slopes.one_jacobian:
+        for k in stagewise(slopes, 0, stop):
+            total += entry_sum(slopes.J[k])
+    return total
 
 
 @inline

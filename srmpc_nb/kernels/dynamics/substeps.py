@@ -7,11 +7,13 @@ when the plant has become stiffer, or moves further in a sample, than at any mea
 import math
 
 from ..estimator.fields import Noise
-from ..language import Array, discard, empty, inline, kernel, lanes, rare, rolled
+from ..language import Array, discard, inline, kernel, lanes, rare, rolled
 from ..linalg.matrix import add, clip, copy, entry_sum, fill, is_finite, loaded
 from .fields import Integrator
-from .integrator import forget_slopes, integrate_stages, take_substep
+from .integrator import forget_slopes, integrate_stages
+from .jacobians import jacobian
 from .parameters import Parameters
+from .scheme import move_stage, move_stages
 from .states import move_state, normalise
 
 TOLERANCE = 7.5e-4  # the finer result has an error too, and the margins below add a little
@@ -105,9 +107,9 @@ def measure_modes(parameters: Parameters, integrator: Integrator, first: int) ->
     for slowest in rolled(2 if integrator.implicit else 1):
         k = extreme_stage(integrator, first, -1.0 if slowest else 1.0)
         integrate_in(parameters, integrator, first, finer_count(integrator))
-        error = loaded(integrator.J[k, :, : integrator.nx])
+        error = loaded(jacobian(integrator, k)[:, : integrator.nx])
         integrate_in(parameters, integrator, first, substep_count(integrator))
-        change = loaded(integrator.J[k, :, : integrator.nx])
+        change = loaded(jacobian(integrator, k)[:, : integrator.nx])
         add(error, -1.0, change)
         for i in range(integrator.nx):
             change[i, i] -= 1.0
@@ -128,7 +130,9 @@ def largest_change(integrator: Integrator, noise: Noise, i: int) -> float:
     for k in range(integrator.T + 1):
         caused = 0.0
         for j in rolled(integrator.nx):
-            caused += 0.0 if j == i else integrator.J[k, i, j] * (integrator.f[k, j] - integrator.z[k, j])
+            caused += (
+                0.0 if j == i else jacobian(integrator, k)[i, j] * (integrator.f[k, j] - integrator.z[k, j])
+            )
         for moved in (abs(integrator.f[k, i] - integrator.z[k, i]), abs(caused)):
             change = max(change, moved) if is_finite(moved) else change
     return change
@@ -149,7 +153,7 @@ def measure_paths(parameters: Parameters, integrator: Integrator, noise: Noise) 
         for k in range(integrator.T + 1):
             size = abs(integrator.z[k, i])
             for a in rolled(integrator.nz):
-                term = abs(integrator.J[k, i, a] * integrator.z[k, a])
+                term = abs(jacobian(integrator, k)[i, a] * integrator.z[k, a])
                 size += term if is_finite(term) else 0.0
             note_error(
                 integrator,
@@ -253,20 +257,6 @@ def integrate(parameters: Parameters, integrator: Integrator, noise: Noise, firs
 
 
 @inline
-def move_stage(parameters: Parameters, integrator: Integrator, k: int, count: int) -> None:
-    z = loaded(integrator.z[k])
-    if integrator.discrete:
-        f = empty(integrator.nx)
-        integrator.dynamics.value(z, f)
-        copy(integrator.f[k], f)
-    else:
-        guess = loaded(z[: integrator.nx])
-        for substep in rolled(count):
-            take_substep(parameters, integrator, k, substep, z, guess, empty(0, integrator.nx, 1), False)
-        copy(integrator.f[k], z[: integrator.nx])
-
-
-@inline
 def last_substeps(integrator: Integrator) -> int:
     """Those that were chosen last, which it brings into force."""
     if not integrator.chooses_substeps:
@@ -281,12 +271,10 @@ def move_point(parameters: Parameters, integrator: Integrator) -> None:
     move_stage(parameters, integrator, integrator.T, last_substeps(integrator))
 
 
-@kernel
+@inline
 def move_points(parameters: Parameters, integrator: Integrator, first: int) -> None:
     """The same for the stages `first` … T."""
-    count = last_substeps(integrator)
-    for k in lanes(first, integrator.T + 1):
-        move_stage(parameters, integrator, k, count)
+    move_stages(parameters, integrator, first, last_substeps(integrator))
 
 
 @inline

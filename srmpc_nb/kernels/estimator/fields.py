@@ -22,6 +22,7 @@ class Noise(Stages):
     stage_W: Array = scratch("stage", "ne", LOWER, when="long_stages")  # of all of its samples
     W_estimated: Array = derived("ne", "ne")  # W and then the drift, as plans go by them
     sensor_matrix: Array = fixed("ny", "ne")
+    sensed: Array = fixed("ny", 2, whole=True)  # where each of its rows' non-zeros start and stop
     period: Array = fixed("ny")  # of a reading that wraps, or 0
     quaternion_readings: tuple[tuple[int, ...], ...]  # which may come with either sign
     scheduled: int = fixed(whole=True)

@@ -24,6 +24,7 @@ from ..linalg.matrix import (
     lower_sandwich,
     product,
     quadratic,
+    symmetric,
 )
 from ..plan import point
 from .adaptation import adapt, decouple
@@ -33,7 +34,7 @@ from .noise import derive_noise, is_awake, noise_rows, process_cov, sensor_cov
 from .presence import is_due
 from .ranges import clip_to_range, keep_unit_norm, project_to_range
 from .second_order import add_second_order
-from .sensor import drop_reading, kalman_gain, linearise_sensor, rounding_of
+from .sensor import drop_reading, kalman_gain, linearise_sensor, rounding_of, sensor_times
 from .window import forget_window, linearise_path, open_slot, refine_window, remember
 
 STALLS_BETWEEN_RETURNS = 10
@@ -96,7 +97,7 @@ def predict(f: Filter, slot: int) -> bool:
     integrator, estimator, adaptation = f.integrator, f.estimator, f.adaptation
     cov = transformed_cov(estimator, estimated_transition(integrator, f.parameters, f.T))
     x = loaded(integrator.f[f.T])
-    finite = is_finite(dot(x, x) + entry_sum(cov))
+    finite = is_finite(dot(x, x) + entry_sum(symmetric(cov)))
     if adaptation.adapts and finite and (is_awake(adaptation) or f.watch.alarm[0] != 0):
         adapt(f)
     W = process_cov(integrator, f.noise, noise_rows(f.noise.process_noise, integrator.z[f.T]), f.T)
@@ -163,14 +164,14 @@ def advance_filter(f: Filter, first: bool) -> None:
 
 
 @rare
-def update_gain(estimator: Estimator) -> None:
+def update_gain(noise: Noise, estimator: Estimator) -> None:
     """The gain and the corrected covariance for the readings in use, in Joseph's form."""
     C, V = loaded(estimator.C_now), loaded(estimator.V_now)
     for i in range(estimator.ny):
         if estimator.used[i] == 0.0:
             drop_reading(i, C, V)
     S = loaded(V)
-    G = kalman_gain(product(C, estimator.cov), C, S)
+    G = kalman_gain(noise, sensor_times(noise, C, estimator.cov), C, S)
     rest = identity(estimator.ne, estimator.ne)
     add_product(rest, -1.0, G, C)
     cov = transformed_cov(estimator, rest)
@@ -211,7 +212,7 @@ def linearise_readings(plan: Plan, noise: Noise, estimator: Estimator) -> None:
         estimator.V_now[i, i] += last_digits * last_digits + plan.tol.tiny
         estimator.used[i] = 1.0 if is_due(noise, i) else 0.0
         estimator.spread[i] = math.sqrt(quadratic(estimator.cov, estimator.C_now[i]) + estimator.V_now[i, i])
-    update_gain(estimator)
+    update_gain(noise, estimator)
 
 
 @rare

@@ -33,7 +33,6 @@ from ..linalg.matrix import (
     scaled,
     solve_factored,
     solved,
-    trace_of_product,
 )
 from .disturbance import drift_factor, factored_innovation_cov, log_determinant, stated_now, stretch_of
 from .fields import Adaptation, Filter
@@ -113,9 +112,9 @@ def add_variance_terms(adaptation: Adaptation, alpha: Array, score: Array, infor
         S_slope = product(product(C, adaptation.cov_slope[n, :ne, :ne]), C.T)
         add(S_slope, 1.0 if n == ON_V else 0.0, V)
         copy(ratios[n], product(S_inverse, S_slope))
-        score[n] += 0.5 * (quadratic(S_slope, alpha) - trace_of_product(S_inverse, S_slope))
+        score[n] += 0.5 * (quadratic(S_slope, alpha) - dot(S_inverse, S_slope))
         for m in range(n + 1):
-            information[n, m] += 0.5 * trace_of_product(ratios[n], ratios[m].T)
+            information[n, m] += 0.5 * dot(ratios[n], ratios[m].T)
     if adaptation.n_directions > own:
         for i in rolled(ny):
             score[own + i] += 0.5 * V[i, i] * (alpha[i] * alpha[i] - S_inverse[i, i])

@@ -80,7 +80,7 @@ def gate_readings(f: Filter) -> tuple[int, bool]:
         suspect = suspect or (estimator.used[i] > 0.0 and size > SUSPECT * estimator.spread[i])
         changed = changed or estimator.used[i] != expected
     if changed:
-        update_gain(estimator)
+        update_gain(f.noise, estimator)
     return outcome, suspect
 
 

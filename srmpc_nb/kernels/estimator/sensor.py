@@ -1,19 +1,24 @@
 """The sensor's slope and the Kalman gain, which the filter shares with sweep 1."""
 
-from ..language import Array, empty, inline
+from ..language import Array, empty, inline, zeros
 from ..linalg.matrix import (
+    add,
     add_lower,
     add_lower_product,
     add_product,
     copy_symmetric,
     factorise,
     fill,
+    loaded,
     lower_sandwich,
+    product,
     solved,
 )
 from ..stages import Stages
 from ..traced import dense_jacobian
 from .fields import Noise
+
+FEW_STATES = 8  # up to so many, a product with all of C is quicker than a loop over its non-zeros
 
 
 @inline
@@ -35,9 +40,35 @@ def drop_reading(i: int, C: Array, V: Array) -> None:
 
 
 @inline
-def kalman_gain(C_Sigma: Array, C: Array, S: Array) -> Array:
+def skips_zeros(noise: Noise) -> bool:
+    return noise.ne > FEW_STATES and not noise.nonlinear_sensor
+
+
+@inline
+def sensed_states(noise: Noise, i: int) -> tuple[int, int]:
+    """Outside this range, row i of C is 0. Most sensors read one state."""
+    return (noise.sensed[i, 0], noise.sensed[i, 1]) if skips_zeros(noise) else (0, noise.ne)
+
+
+@inline
+def sensor_times(noise: Noise, C: Array, A: Array) -> Array:
+    """C A."""
+    if not skips_zeros(noise):
+        return product(C, A)
+    out = zeros(noise.ny, A.shape[1])
+    for i in range(noise.ny):
+        first, stop = sensed_states(noise, i)
+        add_product(out[i], 1.0, A[first:stop].T, C[i, first:stop])
+    return out
+
+
+@inline
+def kalman_gain(noise: Noise, C_Sigma: Array, C: Array, S: Array) -> Array:
     """G. `S` arrives as V, and leaves as the factors of C Σ Cᵀ + V."""
-    add_lower_product(S, 1.0, C_Sigma, C.T)
+    if not skips_zeros(noise):
+        add_lower_product(S, 1.0, C_Sigma, C.T)
+    else:
+        add(S, 1.0, sensor_times(noise, C, loaded(C_Sigma.T)))
     factorise(S)
     return solved(S, C_Sigma).T
 
@@ -56,6 +87,6 @@ def next_cov(Sigma: Array, F: Array, K: Array, C: Array, V: Array, W: Array) -> 
 def rounding_of(stages: Stages, row: Array, Sigma: Array) -> float:
     """A bound on that of rowᵀ Σ row."""
     total = 0.0
-    for j in range(stages.ne):
+    for j in range(len(row)):
         total += row[j] * row[j] * Sigma[j, j]
     return stages.tol.rounding * stages.ne * total

@@ -142,7 +142,7 @@ def filter_sample(f: Filter, age: int, mean: Array, Sigma: Array) -> None:
     copy(F, past.path_A[slot])
     innovation = linearised_readings(f, slot, error, C, V)
     S = loaded(V)
-    G = kalman_gain(product(C, Sigma), C, S)
+    G = kalman_gain(f.noise, product(C, Sigma), C, S)
     add_product(error, 1.0, G, innovation)
     copy(mean, past.path_f[slot])
     add_product(mean, 1.0, F, error)

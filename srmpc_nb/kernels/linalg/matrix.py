@@ -2,7 +2,7 @@
 
 import math
 
-from ..language import MIRRORED, TRIANGLE, WHOLE, Array, empty, inline, tiled, zeros
+from ..language import INNER, MIRRORED, TRIANGLE, WHOLE, Array, empty, inline, tiled, zeros
 
 
 @inline
@@ -80,17 +80,23 @@ def identity(rows: int, columns: int) -> Array:
 
 @inline
 def entry_sum(A: Array) -> float:
-    total = 0.0
-    for i in range(len(A)):
-        total += A[i] if A.ndim == 1 else entry_sum(A[i])
+    total, sums = 0.0, A if A.ndim == 1 else zeros(A.shape[1])
+    for i in range(len(A) if A.ndim == 2 else 0):
+        add(sums, 1.0, A[i])
+    for i in range(len(sums)):
+        total += sums[i]
     return total
 
 
 @inline
 def dot(a: Array, b: Array) -> float:
+    """Of two vectors, or tr(a bᵀ) of two matrices."""
+    out = empty(1)
+    if tiled(out, 1.0, a, b, False, INNER):
+        return out[0]
     total = 0.0
     for i in range(len(a)):
-        total += a[i] * b[i]
+        total += a[i] * b[i] if a.ndim == 1 else dot(a[i], b[i])
     return total
 
 
@@ -118,15 +124,6 @@ def add_product(out: Array, scale: float, A: Array, B: Array) -> None:
             else:
                 for j in range(B.shape[1]):
                     out[i, j] += scale * dot(A[i], B[:, j])
-
-
-@inline
-def trace_of_product(A: Array, B: Array) -> float:
-    """tr(A Bᵀ)."""
-    total = 0.0
-    for i in range(len(A)):
-        total += dot(A[i], B[i])
-    return total
 
 
 @inline
@@ -191,11 +188,19 @@ def symmetric(A: Array) -> Array:
 
 
 @inline
+def lower_product(A: Array, B: Array) -> Array:
+    """The lower triangle of A B. The rest may be anything."""
+    out = empty(len(A), len(A))
+    if not tiled(out, 1.0, A, B, False, TRIANGLE):
+        fill(out, 0.0)
+        add_lower_product(out, 1.0, A, B)
+    return out
+
+
+@inline
 def lower_sandwich(A: Array, S: Array) -> Array:
     """The lower triangle of A S Aᵀ."""
-    out = zeros(len(A), len(A))
-    add_lower_product(out, 1.0, product(A, S), A.T)
-    return out
+    return lower_product(product(A, S), A.T)
 
 
 @inline
@@ -241,17 +246,15 @@ def solve_factored(factor: Array, b: Array) -> None:
 @inline
 def solved(factor: Array, B: Array) -> Array:
     """Y⁻¹ B for a matrix B, from `factorise`."""
-    out = empty(len(B), B.shape[1])
-    for i in range(len(B)):
+    out, n = empty(len(B), B.shape[1]), len(B)
+    for i in range(n):
         row = loaded(B[i])  # apart from the other rows, so that it moves as a vector
-        for j in range(i):
-            add(row, -factor[i, j], out[j])
+        add_product(row, -1.0, out[:i].T, factor[i, :i])
         copy(out[i], row)
-    for i in reversed(range(len(B))):
-        row = scaled(factor[i, i], out[i])
-        for j in range(i + 1, len(B)):
-            add(row, -factor[j, i], out[j])
-        copy(out[i], row)
+    for i in reversed(range(n)):
+        solution = scaled(factor[i, i], out[i])
+        add_product(solution, -1.0, out[i + 1 :].T, factor[i + 1 :, i])
+        copy(out[i], solution)
     return out
 
 

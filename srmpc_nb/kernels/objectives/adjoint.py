@@ -4,20 +4,21 @@ Each sweep keeps in its recursion only what depends on the neighbouring stage; t
 """
 
 from ..dynamics.fields import Integrator, Passes
+from ..dynamics.integrator import reached
 from ..dynamics.jacobians import jacobian
 from ..dynamics.parameters import Parameters, augmented_jacobian, stage_transition
 from ..estimator.fields import Noise
 from ..estimator.noise import copy_as_rows, factor_on_W, stage_cov, with_sensor_factors
 from ..fields import Limits, Plan
-from ..language import Array, empty, inline, kernel, lanes, zeros
+from ..language import Array, empty, inline, kernel, unrolled, zeros
 from ..linalg.matrix import (
     add,
     add_lower,
-    add_lower_product,
     add_product,
     copy,
     copy_lower,
     copy_symmetric,
+    dot,
     entry_sum,
     fill,
     loaded,
@@ -28,85 +29,57 @@ from ..linalg.matrix import (
 )
 from ..qp.data import StageQP
 from ..sqp.nlp import Nlp
-from ..stages import has_turn, turn_start, turn_stop
+from ..stages import is_whole, stagewise, turn_start, turn_stop
 from ..traced import add_jacobian_gradient
-from .covariance import reading_point
+from .covariance import reading_point, sensor_slope
 from .design import seeds
 from .fields import Cost, Loss, Sweeps
 from .nominal import barrier_cost
 
 
-@inline
-def loss_adjoint(loss: Loss, sweeps: Sweeps, k: int, P_bar: Array) -> Array:
-    """Φ̄ = ½ Σ_k − P̄_k, with Σ⁺_k for D."""
-    Phi_bar = scaled(-1.0, P_bar)
-    add(
-        Phi_bar[sweeps.nv :, sweeps.nv :],
-        0.5,
-        symmetric(sweeps.Sigma_plus[k] if loss.dual else sweeps.Sigma[k]),
-    )
-    return Phi_bar
-
-
-@inline
-def stage_adjoint(loss: Loss, sweeps: Sweeps, k: int, P_bar: Array) -> Array:
-    """M_k = [[P̄_k, Φ̄ Kᵀ], [K Φ̄, −K Φ̄ Kᵀ]]."""
-    K = loaded(sweeps.K[k])
-    K_Phi = product(K, loss_adjoint(loss, sweeps, k, P_bar))
-    M = zeros(sweeps.naw, sweeps.naw)
-    copy(M[: sweeps.na, : sweeps.na], P_bar)
-    copy(M[sweeps.na :, : sweeps.na], K_Phi)
-    add_lower_product(M[sweeps.na :, sweeps.na :], -1.0, K_Phi, K.T)
-    return symmetric(M)
-
-
 @kernel
-def closed_loop_sweep(
-    parameters: Parameters, integrator: Integrator, noise: Noise, loss: Loss, sweeps: Sweeps
-) -> None:
-    """P̄_{k+1} = J M_k Jᵀ. For D it starts from ½ Σ⁺_0, and each stage adds ½ W."""
-    P_bar = zeros(integrator.na, integrator.na)
+def closed_loop_sweep(nlp: Nlp) -> float:
+    """M_k = [[P̄_k, Φ̄ Kᵀ], [K Φ̄, −K Φ̄ Kᵀ]] with Φ̄ = ½ Σ_k − P̄_k, and P̄_{k+1} = J M_k Jᵀ.
+
+    D takes Σ⁺_k, starts from ½ Σ⁺_0, and adds ½ W in each stage. Returns its Σ_k tr(Φ_k Σ⁺_k).
+    """
+    integrator, loss, sweeps, nv, na = nlp.integrator, nlp.loss, nlp.sweeps, nlp.nv, nlp.na
+    M, regret = zeros(nlp.naw, nlp.naw), 0.0
+    P_bar = M[:na, :na]
     if loss.dual:
-        add(P_bar[integrator.nv :, integrator.nv :], 0.5, symmetric(sweeps.Sigma_plus[0]))
-    for k in range(integrator.T):
-        copy_lower(sweeps.P_bar[k], P_bar)
-        J = augmented_jacobian(integrator, parameters, k)
-        A, B = J[:, : integrator.na], J[:, integrator.na :]
-        # J M Jᵀ = A P̄ Aᵀ + B Uᵀ + U Bᵀ with U = (A − ½ B K) Φ̄ Kᵀ, which takes fewer products.
-        half_closed = loaded(A)
-        add_product(half_closed, -0.5, B, sweeps.K[k])
-        U = product(half_closed, product(sweeps.K[k], loss_adjoint(loss, sweeps, k, P_bar)).T)
-        following = lower_sandwich(A, P_bar)
-        add_lower_product(following, 1.0, B, U.T)
-        add_lower_product(following, 1.0, U, B.T)
+        add(P_bar[nv:, nv:], 0.5, symmetric(sweeps.Sigma_plus[0]))
+    for k in range(nlp.T):
+        K = loaded(sweeps.K[k])
+        K_Sigma = product(K[:, nv:], symmetric(sweeps.Sigma_plus[k] if loss.dual else sweeps.Sigma[k]))
+        K_Phi = scaled(-1.0, product(K, P_bar))
+        add(K_Phi[:, nv:], 0.5, K_Sigma)
+        copy(M[na:, :na], K_Phi)
+        copy(M[:na, na:], K_Phi.T)
+        for i in unrolled(nlp.nu):
+            for j in range(i + 1):
+                M[na + i, na + j] = -dot(K_Phi[i], K[j])
+                M[na + j, na + i] = M[na + i, na + j]
+        copy_lower(nlp.passes.M[k], M)
+        following = lower_sandwich(augmented_jacobian(integrator, nlp.parameters, k), M)
         if loss.dual:
-            add(
-                following[integrator.nv :, integrator.nv :],
-                0.5,
-                stage_cov(integrator, noise, sweeps.W_rows[k], k),
-            )
+            regret += dot(K_Sigma, sweeps.X[k])
+            add(following[nv:, nv:], 0.5, stage_cov(integrator, nlp.noise, sweeps.W_rows[k], k))
         copy_symmetric(P_bar, following)
-    copy_lower(sweeps.P_bar[integrator.T], P_bar)
+    fill(M[na:], 0.0)
+    copy_lower(nlp.passes.M[nlp.T], M)
+    return regret
 
 
 @kernel
-def adjoint_forward_sweep(nlp: Nlp) -> None:
-    """P̄, then every M_k and the first term of J̄, 2 P_{k+1} J M_k."""
-    integrator, passes, sweeps = nlp.integrator, nlp.passes, nlp.sweeps
-    closed_loop_sweep(nlp.parameters, integrator, nlp.noise, nlp.loss, sweeps)
-    for stage in lanes(turn_start(nlp), turn_stop(nlp, nlp.T)):
-        M = stage_adjoint(nlp.loss, sweeps, stage, symmetric(sweeps.P_bar[stage]))
-        copy_lower(passes.M[stage], M[nlp.nv :, nlp.nv :])
-        reached = empty(nlp.naw, integrator.n_reach)
-        for a in range(integrator.n_reach):
-            copy(reached[:, a], M[:, nlp.nv + integrator.reach[a]])
-        JM = product(augmented_jacobian(integrator, nlp.parameters, stage), reached)
-        J_bar = zeros(nlp.nx, integrator.n_reach)
-        add_product(J_bar, 2.0, symmetric(sweeps.P[stage + 1])[nlp.nv : nlp.nv + nlp.nx], JM)
-        copy(passes.J_bar[stage], J_bar)
-    if nlp.cost.traced_costs or nlp.limits.constraints.n_rows > 0:
-        fill(passes.M[nlp.T], 0.0)
-        copy_lower(passes.M[nlp.T, : nlp.ne, : nlp.ne], sweeps.P_bar[nlp.T, nlp.nv :, nlp.nv :])
+def start_jacobian_adjoint(
+    parameters: Parameters, integrator: Integrator, passes: Passes, sweeps: Sweeps
+) -> None:
+    """The first term of J̄, 2 P_{k+1} J M_k."""
+    nv, nx = integrator.nv, integrator.nx
+    for k in stagewise(integrator, turn_start(integrator), turn_stop(integrator, integrator.T)):
+        M = reached(integrator, symmetric(passes.M[k])[nv:]).T
+        JM = product(augmented_jacobian(integrator, parameters, k), M)
+        copy(passes.J_bar[k], scaled(2.0, product(symmetric(sweeps.P[k + 1])[nv : nv + nx], JM)))
 
 
 @kernel
@@ -135,7 +108,7 @@ def add_sensor_adjoints(
     Sigma_bar: Array,
 ) -> None:
     """∇⟨C̄, C⟩ and V̄, from Σ̄_{k+1} and 2 Σ̄_{k+1} A Σ⁺. The part in u belongs to the stage before."""
-    G, z, z_bar = loaded(sweeps.G[k]), reading_point(plan, k), zeros(plan.nz)
+    G, z, z_bar = loaded(sweeps.G_T[k]).T, reading_point(plan, k), zeros(plan.nz)
     AG = product(stage_transition(integrator, parameters, k), G)
     C_bar, V_bar = product(scaled(-1.0, AG.T), A_bar), product(AG.T, product(Sigma_bar, AG))
     if loss.dual:
@@ -158,13 +131,13 @@ def start_gradient(
     plan: Plan, passes: Passes, cost: Cost, limits: Limits, loss: Loss, sweeps: Sweeps
 ) -> None:
     """The terms of g in the quadratic weights and the barrier."""
-    for k in lanes(turn_start(plan), turn_stop(plan, plan.T)):
+    for k in stagewise(plan, turn_start(plan), turn_stop(plan, plan.T)):
         g = zeros(plan.nz)
         if loss.has_gains and cost.barrier[0] > 0.0:
             derivatives = zeros(3, plan.nu)
             barrier_cost(plan, cost, limits, k, derivatives)
             for i in range(plan.nu):
-                g[plan.ne + i] = passes.M[k, plan.ne + i, plan.ne + i] * derivatives[2, i]
+                g[plan.ne + i] = passes.M[k, plan.na + i, plan.na + i] * derivatives[2, i]
         if passes.reflects:
             add_product(g[: plan.nx], 1.0, cost.Q, sweeps.lam_bar[k])
         copy(passes.g[k], g)
@@ -174,32 +147,45 @@ def start_gradient(
 def complete_jacobian_adjoint(
     integrator: Integrator, passes: Passes, loss: Loss, sweeps: Sweeps, k: int, A_bar: Array
 ) -> None:
-    for a in range(integrator.n_reach):
-        variable = integrator.reach[a]
+    """`A_bar` has a column of zeros for each input."""
+    J_bar = loaded(reached(integrator, A_bar.T).T)
+    if loss.has_gains:
+        add(J_bar, 1.0, passes.J_bar[k])
+    if passes.reflects:
+        lam_bar = zeros(integrator.nz)
+        copy(lam_bar[: integrator.nx], sweeps.lam_bar[k])
         for i in range(integrator.nx):
-            entry = passes.J_bar[k, i, a] if loss.has_gains else 0.0
-            if variable < integrator.ne:
-                entry += A_bar[i, variable]
-            if passes.reflects and variable < integrator.nx:
-                entry += passes.lam[k + 1, i] * sweeps.lam_bar[k, variable]
-            passes.J_bar[k, i, a] = entry
+            add(J_bar[i], passes.lam[k + 1, i], reached(integrator, lam_bar))
+    copy(passes.J_bar[k], J_bar)
 
 
 @kernel
-def adjoint_backward_sweep(nlp: Nlp) -> None:
-    """Σ̄_k = (I − GC)ᵀ Aᵀ Σ̄_{k+1} A (I − GC) + seed_k, the rest of J̄, and the sensor's terms of g."""
-    passes, noise, loss, sweeps = nlp.passes, nlp.noise, nlp.loss, nlp.sweeps
+def covariance_adjoint_sweep(nlp: Nlp) -> None:
+    """Σ̄_k = Fᵀ Σ̄_{k+1} F + seed_k, with F = A (I − GC). A turn goes on from where the last one ended."""
+    loss, sweeps, stop = nlp.loss, nlp.sweeps, turn_stop(nlp, nlp.T)
     Sigma_bar = symmetric(seeds(loss, sweeps)[nlp.T])
-    for k in reversed(range(turn_start(nlp), nlp.T)):
-        if has_turn(nlp, k):
-            copy_lower(sweeps.Sigma_bar[k + 1], Sigma_bar)
-        earlier = lower_sandwich(loaded(sweeps.A_filter[k]).T, Sigma_bar)
+    if nlp.in_turns and stop < nlp.T:
+        copy_symmetric(Sigma_bar, loss.turn_adjoint)
+    for k in reversed(range(turn_start(nlp), stop)):
+        copy_lower(sweeps.Sigma_bar[k + 1], Sigma_bar)
+        F = loaded(stage_transition(nlp.integrator, nlp.parameters, k))
+        add_product(F, -1.0, product(F, sweeps.G_T[k].T), sensor_slope(nlp.noise, sweeps, k))
+        earlier = lower_sandwich(F.T, Sigma_bar)
         add_lower(earlier, 1.0, seeds(loss, sweeps)[k])
         copy_symmetric(Sigma_bar, earlier)
-    for stage in lanes(turn_start(nlp), turn_stop(nlp, nlp.T)):
-        later, A_bar = symmetric(sweeps.Sigma_bar[stage + 1]), zeros(nlp.ne, nlp.ne)
-        add_product(A_bar, 2.0, later, sweeps.A_Sigma[stage])
-        complete_jacobian_adjoint(nlp.integrator, passes, loss, sweeps, stage, A_bar)
+    if nlp.in_turns and not is_whole(nlp):
+        copy_lower(loss.turn_adjoint, Sigma_bar)
+
+
+@kernel
+def add_filter_adjoints(nlp: Nlp) -> None:
+    """From Σ̄: the rest of J̄, W̄, and the sensor's terms of g."""
+    passes, noise, loss, sweeps = nlp.passes, nlp.noise, nlp.loss, nlp.sweeps
+    for stage in stagewise(nlp, turn_start(nlp), turn_stop(nlp, nlp.T)):
+        later, wide = symmetric(sweeps.Sigma_bar[stage + 1]), zeros(nlp.ne, nlp.nz)
+        A, A_bar = stage_transition(nlp.integrator, nlp.parameters, stage), wide[:, : nlp.ne]
+        add_product(A_bar, 2.0, product(later, A), symmetric(sweeps.Sigma_plus[stage]))
+        complete_jacobian_adjoint(nlp.integrator, passes, loss, sweeps, stage, wide[: nlp.nx])
         if sweeps.sensor_varies:
             add_sensor_adjoints(
                 nlp.plan,

@@ -9,12 +9,18 @@ from ..dynamics.parameters import stage_transition
 from ..estimator.fields import Noise
 from ..estimator.noise import noise_rows, sensor_cov, stage_cov
 from ..estimator.presence import chance_of_reading, misses_readings
-from ..estimator.sensor import drop_reading, kalman_gain, linearise_sensor, rounding_of
+from ..estimator.sensor import (
+    drop_reading,
+    kalman_gain,
+    linearise_sensor,
+    rounding_of,
+    sensed_states,
+    sensor_times,
+)
 from ..fields import Plan
 from ..language import Array, discard, empty, inline, kernel, lanes
 from ..linalg.matrix import (
     add_lower_product,
-    add_product,
     copy,
     copy_lower,
     copy_symmetric,
@@ -27,8 +33,8 @@ from ..linalg.matrix import (
 )
 from ..plan import point, stage_point
 from ..sqp.nlp import Nlp
-from ..stages import has_turn, is_whole, turn_start
-from .fields import Sweeps
+from ..stages import Stages, has_turn, is_whole
+from .fields import Loss, Sweeps
 
 
 @inline
@@ -55,9 +61,43 @@ def merge_readings(noise: Noise, k: int, C: Array, V: Array) -> None:
                 copy(line, scaled(1.0 / math.sqrt(count), line))
 
 
+@inline
+def planned_sensor(noise: Noise, sweeps: Sweeps, k: int) -> tuple[Array, Array]:
+    """C and V, for the readings that are due at this stage."""
+    C, V = loaded(sensor_slope(noise, sweeps, k)), sensor_cov(noise, sweeps.V_rows[k])
+    if noise.long_stages:
+        merge_readings(noise, k, C, V)
+    elif noise.scheduled:
+        for i in range(noise.ny):
+            if noise.measure_every[i] == 0 or k % max(noise.measure_every[i], 1) != noise.wait[i]:
+                drop_reading(i, C, V)
+    return C, V
+
+
+@inline
+def has_settled(stages: Stages, Sigma: Array, before: Array) -> bool:
+    """Whether their lower triangles differ by no more than rounding."""
+    beyond, share = 0.0, stages.tol.accumulated * stages.tol.accumulated
+    for i in range(len(Sigma)):
+        for j in range(i + 1):
+            change = Sigma[i, j] - before[i, j]
+            beyond += 0.0 if change * change <= share * Sigma[i, i] * Sigma[j, j] else 1.0
+    return beyond == 0.0
+
+
+@inline
+def repeat_stage(loss: Loss, sweeps: Sweeps, k: int, Sigma: Array) -> None:
+    """To the end of the plan."""
+    corrected = symmetric(sweeps.Sigma_plus[k]) if loss.learns else Sigma
+    for later in range(k + 1, sweeps.T):
+        copy_lower(sweeps.Sigma[later + 1], Sigma)
+        if loss.learns:
+            copy_lower(sweeps.Sigma_plus[later], corrected)
+
+
 @kernel
 def covariance_sweep(nlp: Nlp) -> None:
-    """From the filter's prior. Keeps G, A Σ⁺ and A (I − GC) for sweep 4. D takes the filter's Σ⁺_0."""
+    """From the filter's prior. Keeps Σ⁺ and G for the other sweeps. D takes the filter's Σ⁺_0."""
     integrator, noise, loss, sweeps = nlp.integrator, nlp.noise, nlp.loss, nlp.sweeps
     for stage in lanes(0, nlp.T):
         if noise.nonlinear_sensor:
@@ -68,44 +108,38 @@ def covariance_sweep(nlp: Nlp) -> None:
     fill(floor, nlp.tol.tiny)
     copy_lower(sweeps.Sigma[0], Sigma)
     for k in range(nlp.T):
-        A, C, S = (
-            stage_transition(integrator, nlp.parameters, k),
-            loaded(sensor_slope(noise, sweeps, k)),
-            sensor_cov(noise, sweeps.V_rows[k]),
-        )
-        if nlp.long_stages:
-            merge_readings(noise, k, C, S)
-        elif noise.scheduled:
-            for i in range(nlp.ny):
-                if noise.measure_every[i] == 0 or k % max(noise.measure_every[i], 1) != noise.wait[i]:
-                    drop_reading(i, C, S)
+        C, S = planned_sensor(noise, sweeps, k)
         for i in range(nlp.ny):
             # What an exact sensor or a wide prior leaves of a variance is rounding, which may be negative.
-            floor[i] = max(floor[i], rounding_of(nlp, C[i], Sigma))
+            first, stop = sensed_states(noise, i)
+            floor[i] = max(floor[i], rounding_of(nlp, C[i, first:stop], Sigma[first:stop, first:stop]))
             S[i, i] += floor[i]
-        C_Sigma = product(C, Sigma)
+        C_Sigma = sensor_times(noise, C, Sigma)
         if unsure:  # the mean of Σ⁺ over whether the reading comes
             for i in range(nlp.ny):
                 S[i, i] += (1.0 / chance_of_reading(noise, i) - 1.0) * (S[i, i] + dot(C_Sigma[i], C[i]))
-        G = kalman_gain(C_Sigma, C, S)
+        G = kalman_gain(noise, C_Sigma, C, S)
+        if loss.steers_filter and has_turn(nlp, k):
+            copy(sweeps.G_T[k], G.T)
         add_lower_product(Sigma, -1.0, G, C_Sigma)
-        if loss.dual:
-            if k == 0 and not (unsure and nlp.estimator.awaiting):
-                copy(Sigma, nlp.estimator.cov_corrected)
+        if loss.dual and k == 0 and not (unsure and nlp.estimator.awaiting):
+            copy(Sigma, nlp.estimator.cov_corrected)
+        if loss.learns:
             copy_lower(sweeps.Sigma_plus[k], Sigma)
-        A_Sigma = product(A, symmetric(Sigma))
+        A = stage_transition(integrator, nlp.parameters, k)
         following = stage_cov(integrator, noise, sweeps.W_rows[k], k)
-        add_lower_product(following, 1.0, A_Sigma, A.T)
+        add_lower_product(following, 1.0, product(A, symmetric(Sigma)), A.T)
         copy_symmetric(Sigma, following)
         if is_whole(nlp):
             copy_lower(sweeps.Sigma[k + 1], following)
-        if loss.steers_filter and (not nlp.in_turns or k >= turn_start(nlp)):
-            copy(sweeps.A_filter[k], A)
-            add_product(sweeps.A_filter[k], -1.0, product(A, G), C)
-            if has_turn(nlp, k):
-                copy(sweeps.A_Sigma[k], A_Sigma)
-            if loss.dual or sweeps.sensor_varies:
-                copy(sweeps.G[k], G)
+        if (
+            sweeps.steady_filter
+            and not noise.scheduled
+            and k > 0
+            and has_settled(nlp, Sigma, sweeps.Sigma[k])
+        ):
+            repeat_stage(loss, sweeps, k, Sigma)
+            break
 
 
 @kernel

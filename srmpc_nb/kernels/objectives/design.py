@@ -77,7 +77,7 @@ def log_determinant(Sigma: Array, gradient: Array) -> float:
 def nonlinear_criterion(loss: Loss, sweeps: Sweeps) -> float:
     """Σ_k Ψ(Σ_k) for the criteria D and E."""
     for sent in range(loss.delay):
-        fill(sweeps.seed[sent], 0.0)
+        fill(sweeps.Sigma_bar[sent], 0.0)
     total = 0.0
     for k in range(loss.delay, loss.T + 1):
         Sigma, gradient = symmetric(sweeps.Sigma[k]), zeros(loss.ne, loss.ne)
@@ -85,13 +85,13 @@ def nonlinear_criterion(loss: Loss, sweeps: Sweeps) -> float:
             total += log_determinant(Sigma, gradient)
         else:
             total += largest_eigenvalue(loss, Sigma, gradient)
-        copy_lower(sweeps.seed[k], scaled(loss.design_weight, gradient))
+        copy_lower(sweeps.Sigma_bar[k], scaled(loss.design_weight, gradient))
     return loss.design_weight * total
 
 
 @inline
 def seeds(loss: Loss, sweeps: Sweeps) -> Array:
-    return loss.stage_weights if loss.objective == A_CRITERION else sweeps.seed
+    return loss.stage_weights if loss.objective == A_CRITERION else sweeps.Sigma_bar
 
 
 @kernel

@@ -11,14 +11,13 @@ from ..dynamics.fields import Integrator, Passes
 from ..dynamics.parameters import Parameters, augmented_jacobian, stage_transition
 from ..estimator.fields import Noise
 from ..estimator.noise import stage_cov
-from ..estimator.sensor import linearise_sensor
+from ..estimator.sensor import linearise_sensor, sensed_states
 from ..fields import Limits, Plan
-from ..language import Array, any_lane, empty, inline, is_lane, kernel, lanes, rolled, zeros
+from ..language import Array, empty, inline, is_lane, kernel, rolled, zeros
 from ..levels import is_committed
 from ..linalg.matrix import (
     add,
     add_lower,
-    add_lower_product,
     add_product,
     copy,
     copy_lower,
@@ -26,21 +25,22 @@ from ..linalg.matrix import (
     dot,
     fill,
     loaded,
+    lower_product,
+    lower_quadratic,
     lower_sandwich,
     product,
     quadratic,
     scaled,
     symmetric,
-    trace_of_product,
 )
 from ..linalg.riccati import is_singular, note_diagonal, regularisation, riccati_step
 from ..plan import stage_point
 from ..qp.data import StageQP
 from ..qp.rows import add_row_curvature, row_variances
 from ..sqp.nlp import Nlp
-from ..stages import start_of, turn_start, turn_stop
+from ..stages import has_turn, stagewise, start_of, turn_start, turn_stop
 from ..traced import add_jacobian_gradient, dense_jacobian
-from .adjoint import closed_loop_sweep, stage_adjoint
+from .adjoint import closed_loop_sweep
 from .covariance import reading_point, sensor_slope
 from .fields import BackOffs, Cost, Loss, Sweeps
 from .nominal import augmented_stage, augmented_terminal_hessian
@@ -88,9 +88,9 @@ def add_saturation(limits: Limits, sweeps: Sweeps, backoffs: BackOffs, qp: Stage
 
 @kernel
 def gain_sweep(nlp: Nlp) -> bool:
-    """Sweep 2: P, K and X. Whether every Y was definite. Inputs already sent keep K = 0.
+    """Sweep 2: P, K, X and the terms of D in P. Whether every Y was definite.
 
-    Like the QP, it starts again with more curvature in the inputs if a Y is singular.
+    Inputs already sent keep K = 0. Like the QP, it starts again with more curvature if a Y is singular.
     """
     cost, limits, sweeps = nlp.cost, nlp.limits, nlp.sweeps
     backoffs, qp = nlp.backoffs, nlp.qp
@@ -98,9 +98,12 @@ def gain_sweep(nlp: Nlp) -> bool:
     for attempt in rolled(2 if qp.may_be_singular else 1):
         end = augmented_terminal_hessian(cost, qp, nlp.naw)
         add_limit_curvature(nlp.passes, cost, limits, sweeps, backoffs, qp, nlp.T, end)
-        P = symmetric(end[: nlp.na, : nlp.na])
+        P, total = symmetric(end[: nlp.na, : nlp.na]), 0.0
         for k in reversed(range(nlp.T)):
-            copy_lower(sweeps.P[k + 1], P)
+            if nlp.loss.steers_filter and has_turn(nlp, k):
+                copy_lower(sweeps.P[k + 1], P)
+            W = stage_cov(nlp.integrator, nlp.noise, sweeps.W_rows[k], k)
+            total += dot(P[nlp.nv :, nlp.nv :], W)
             stage, K = augmented_stage(nlp.parameters, nlp.integrator, qp, k, P), zeros(nlp.nu, nlp.na)
             add_limit_curvature(nlp.passes, cost, limits, sweeps, backoffs, qp, k, stage)
             Y = stage[nlp.na :, nlp.na :]
@@ -120,7 +123,7 @@ def gain_sweep(nlp: Nlp) -> bool:
                     break
             copy(sweeps.K[k], K)
             copy(sweeps.X[k], stage[nlp.na :, nlp.nv : nlp.na])
-        copy_lower(sweeps.P[0], P)
+        nlp.loss.E = 0.5 * (total + dot(P[nlp.nv :, nlp.nv :], symmetric(sweeps.Sigma_plus[0])))
         if definite:
             break
         for i in range(nlp.nu if qp.may_be_singular else 0):
@@ -129,30 +132,18 @@ def gain_sweep(nlp: Nlp) -> bool:
 
 
 @kernel
-def expected_cost(integrator: Integrator, noise: Noise, loss: Loss, sweeps: Sweeps) -> float:
-    """D, and the seeds ∂/∂Σ_k of its terms in Φ_k = Xᵀ K: ½ (I − GC)ᵀ Φ_k (I − GC)."""
-    total = trace_of_product(
-        symmetric(sweeps.P[0, integrator.nv :, integrator.nv :]), symmetric(sweeps.Sigma_plus[0])
-    )
-    for k in lanes(0, integrator.T):
-        K, X, seed = (
-            loaded(sweeps.K[k, :, integrator.nv :]),
-            loaded(sweeps.X[k]),
-            zeros(integrator.ne, integrator.ne),
+def seed_regrets(noise: Noise, loss: Loss, sweeps: Sweeps) -> None:
+    """The seeds ∂/∂Σ_k of D's terms in Φ_k = Xᵀ K: ½ (I − GC)ᵀ Φ_k (I − GC)."""
+    for k in stagewise(loss, turn_start(loss), turn_stop(loss, loss.T)):
+        K, X, G = (
+            loaded(sweeps.K[k, :, loss.nv :]),
+            scaled(0.5 * loss.curiosity, sweeps.X[k]),
+            sweeps.G_T[k].T,
         )
-        regret = trace_of_product(product(K, symmetric(sweeps.Sigma_plus[k])), X)
-        disturbed = trace_of_product(
-            symmetric(sweeps.P[k + 1, integrator.nv :, integrator.nv :]),
-            stage_cov(integrator, noise, sweeps.W_rows[k], k),
-        )
-        total += regret + disturbed
-        if loss.steers_filter:
-            for factor in (K, X):
-                add_product(factor, -1.0, product(factor, sweeps.G[k]), sensor_slope(noise, sweeps, k))
-            add_lower_product(seed, 0.5 * loss.curiosity, X.T, K)
-            copy_lower(sweeps.seed[k], seed)
-    fill(sweeps.seed[integrator.T], 0.0)
-    return 0.5 * total
+        for factor in (K, X):
+            add_product(factor, -1.0, product(factor, G), sensor_slope(noise, sweeps, k))
+        copy_lower(sweeps.Sigma_bar[k], lower_product(X.T, K))
+    fill(sweeps.Sigma_bar[loss.T], 0.0)
 
 
 @kernel
@@ -160,13 +151,15 @@ def add_constraint_adjoints(
     plan: Plan, passes: Passes, limits: Limits, backoffs: BackOffs, qp: StageQP
 ) -> None:
     """g += ∇ Σ_j w_j ∇c_jᵀ M ∇c_j."""
-    for k in lanes(turn_start(plan), turn_stop(plan, plan.T + 1)):
+    for k in stagewise(plan, turn_start(plan), turn_stop(plan, plan.T + 1)):
         second, g = empty(limits.constraints.n_hessian), zeros(plan.nz)
         limits.constraints.hessian(stage_point(plan, k), second)
         C = dense_jacobian(limits.constraints, qp.c_z[k], plan.nz)
         for j in range(limits.constraints.n_rows):
             copy(C[j], scaled(2.0 * backoffs.row_weight[k, limits.n_simple + j], C[j]))
-        add_jacobian_gradient(limits.constraints, g, second, product(C, symmetric(passes.M[k])))
+        add_jacobian_gradient(
+            limits.constraints, g, second, product(C, symmetric(passes.M[k, plan.nv :, plan.nv :]))
+        )
         add(passes.g[k], 1.0, g)
 
 
@@ -187,24 +180,14 @@ def age_information(parameters: Parameters, integrator: Integrator, noise: Noise
 
 
 @inline
-def reading_variances(plan: Plan, noise: Noise, sweeps: Sweeps, k: int) -> Array:
-    """2 C P̄ Cᵀ. Most entries of a sensor's matrix are 0."""
-    C, variances = (
-        linearise_sensor(noise, reading_point(plan, k), empty(plan.ny))
-        if noise.nonlinear_sensor
-        else noise.sensor_matrix,
-        zeros(plan.ny),
-    )
+def reading_variances(plan: Plan, noise: Noise, k: int, P_bar: Array) -> Array:
+    """2 C P̄ Cᵀ, from the lower triangle of P̄."""
+    C, variances = noise.sensor_matrix, empty(plan.ny)
+    if noise.nonlinear_sensor:
+        C = linearise_sensor(noise, reading_point(plan, k), empty(plan.ny))
     for i in rolled(plan.ny):
-        for a in rolled(plan.ne):
-            if any_lane(C[i, a] != 0.0):
-                for b in range(a + 1):
-                    variances[i] += (
-                        (2.0 if a == b else 4.0)
-                        * C[i, a]
-                        * C[i, b]
-                        * sweeps.P_bar[k, plan.nv + a, plan.nv + b]
-                    )
+        first, stop = sensed_states(noise, i)
+        variances[i] = 2.0 * lower_quadratic(P_bar[first:stop, first:stop], C[i, first:stop])
     return variances
 
 
@@ -234,18 +217,19 @@ def measure_spreads(nlp: Nlp) -> None:
             fill(
                 sweeps.K[chosen], 0.0
             )  # these have no spread, and the root of its rounding would count as one
-        closed_loop_sweep(parameters, integrator, noise, nlp.loss, sweeps)
-    fill(sweeps.K[nlp.T], 0.0)
-    fill(sweeps.Sigma_plus[nlp.T], 0.0)
-    for k in lanes(0, nlp.T + 1):
-        M = stage_adjoint(nlp.loss, sweeps, k, symmetric(sweeps.P_bar[k]))
+        closed_loop_sweep(nlp)
+    for k in stagewise(nlp, 0, nlp.T + 1):
+        M = nlp.passes.M[k]
         halves = row_variances(sweeps.augmented_pattern, nlp.qp.c_z[k], M)
         for j in range(nlp.qp.n_rows):
             backoffs.row_spread[k, j] = math.sqrt(max(0.0, 2.0 * halves[j]))
         for i in range(nlp.nx):
             backoffs.state_variance[k, i] = 2.0 * M[nlp.nv + i, nlp.nv + i]
-        copy(backoffs.reading_variance[k], reading_variances(nlp.plan, noise, sweeps, k))
+        copy(backoffs.reading_variance[k], reading_variances(nlp.plan, noise, k, M[nlp.nv :, nlp.nv :]))
         if sweeps.sensor_sees_input and (is_lane(k) or k < nlp.T):
-            copy(sweeps.from_input[k], variances_from_input(nlp.plan, parameters, integrator, noise, k, M))
+            copy(
+                sweeps.from_input[k],
+                variances_from_input(nlp.plan, parameters, integrator, noise, k, symmetric(M)),
+            )
     for k in range(nlp.T if sweeps.sensor_sees_input else 0):
         add(backoffs.reading_variance[k + 1], 1.0, sweeps.from_input[k])

@@ -91,6 +91,7 @@ class Loss(Flagged):
     loss_slope: float = lasting()  # gᵀΔz, where the last step began
     settled: int = lasting(whole=True, when="in_turns")  # whether ĝ was near g, where that was last found
     turn: int = lasting(whole=True, when="in_turns")  # the first stage of the last one
+    turn_adjoint: Array = lasting("ne", LOWER, when="in_turns")  # and Σ̄ there, from which the next goes on
     learning: int = scratch(whole=True)  # whether the term is in the QP
     loss_residual: float = scratch()  # how far ĝ and the weights are from those of this plan, scaled
 
@@ -103,26 +104,23 @@ class Sweeps(Stages):
     varying_noise: bool
     curved_noise: bool
     sensor_sees_input: bool
+    steady_filter: bool  # whether A, C, W and V are the same in every stage
 
-    Sigma: Array = scratch("stage", "ne", LOWER, when="forecasts_cov")
+    Sigma: Array = scratch("sweep", "ne", LOWER, when="forecasts_cov")
     C: Array = scratch("stage", "sensor_rows", "ne", when="forecasts_cov")
     W_rows: Array = scratch("stage", "process_noise.n_rows", when="forecasts_cov")
     V_rows: Array = scratch("stage", "sensor_noise.n_rows", when="forecasts_cov")
-    G: Array = scratch("stage", "ne", "gain_columns", when="learns")
-    Sigma_plus: Array = scratch("stage", "ne", LOWER, when="dual")
-    A_Sigma: Array = scratch("stage", "ne", "ne", when="steers_filter")  # A Σ⁺
-    A_filter: Array = scratch("serial", "ne", "ne", when="steers_filter")  # A (I − GC)
-    seed: Array = scratch("stage", "ne", LOWER, when="learns")  # ∂E/∂Σ_k
-    Sigma_bar: Array = scratch("stage", "ne", LOWER, when="steers_filter")
+    G_T: Array = scratch("sweep", "ny", "ne", when="steers_filter")
+    Sigma_plus: Array = scratch("sweep", "ne", LOWER, when="learns")
+    Sigma_bar: Array = scratch("sweep", "ne", LOWER, when="learns")  # until sweep 4, only its seed ∂E/∂Σ_k
     W_bar: Array = scratch("stage", "process_noise.n_rows", when="learns")
     V_bar: Array = scratch("stage", "sensor_noise.n_rows", when="learns")
     noise_curvature: Array = scratch("stage", "nz", LOWER, when="curved_noise")
     sensor_bar: Array = scratch("stage", "sensor_columns", when="learns")
 
-    P: Array = scratch("stage", "na", LOWER, when="has_gains")
-    K: Array = scratch("stage", "nu", "na", when="has_gains")
-    X: Array = scratch("stage", "nu", "ne", when="dual")
-    P_bar: Array = scratch("stage", "na", LOWER, when="has_gains")
+    P: Array = scratch("sweep", "na", LOWER, when="has_gains")
+    K: Array = scratch("sweep", "nu", "na", when="has_gains")
+    X: Array = scratch("sweep", "nu", "ne", when="dual")
     from_input: Array = scratch(
         "stage", "ny", when="sensor_sees_input"
     )  # its part of the next readings' variance

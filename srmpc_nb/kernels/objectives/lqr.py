@@ -7,6 +7,7 @@ comes by doubling: each round covers twice as many stages as the one before.
 import math
 
 from ..dynamics.fields import Integrator
+from ..dynamics.jacobians import jacobian
 from ..dynamics.substeps import integrate
 from ..language import Array, empty, inline, kernel, rare, rolled, zeros
 from ..linalg.matrix import (
@@ -101,8 +102,8 @@ def solve_lqr(integrator: Integrator, cost: Cost) -> bool:
     """At the point in the spare stage, once that is integrated. If there is no solution, nothing changes."""
     nx, ny, nz = integrator.nx, cost.n_outputs, integrator.nx + integrator.nu
     J, C, y, moves = empty(nx, nz), zeros(ny, nz), zeros(ny), empty(nx)
-    copy(J[:, :nx], integrator.J[integrator.T, :, :nx])
-    copy(J[:, nx:], integrator.J[integrator.T, :, integrator.ne :])
+    copy(J[:, :nx], jacobian(integrator, integrator.T)[:, :nx])
+    copy(J[:, nx:], jacobian(integrator, integrator.T)[:, integrator.ne :])
     for i in range(nx):
         changes = 0.0
         for a in range(nz):

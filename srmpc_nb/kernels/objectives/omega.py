@@ -63,9 +63,9 @@ def omega_sweep(
     P = augmented_terminal_hessian(cost, qp, qp.na)
     if cost.varying_cost:
         add(P[qp.nv :, qp.nv :], 1.0, symmetric(passes.H[qp.T, : qp.ne, : qp.ne]))
-    fill(sweeps.seed[qp.T], 0.0)
+    fill(sweeps.Sigma_bar[qp.T], 0.0)
     for sent in range(qp.delay):
-        for field in (sweeps.K[sent], sweeps.seed[sent], sweeps.P[sent + 1]):
+        for field in (sweeps.K[sent], sweeps.Sigma_bar[sent], sweeps.P[sent + 1]):
             fill(field, 0.0)
     definite = True
     for k in reversed(range(qp.delay, qp.T)):
@@ -79,5 +79,5 @@ def omega_sweep(
         definite = riccati_step(stage, P, K) and definite
         add_lower_product(Phi, 0.5, stage[qp.na :, qp.nv : qp.na].T, K[:, qp.nv :])
         copy(sweeps.K[k], K)
-        copy_lower(sweeps.seed[k], Phi)
+        copy_lower(sweeps.Sigma_bar[k], Phi)
     return definite

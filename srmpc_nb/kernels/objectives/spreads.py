@@ -33,8 +33,7 @@ from ..qp.data import StageQP
 from ..qp.rows import add_rows, row_variances
 from ..sqp.long_stages import follow_long_stages
 from ..sqp.nlp import Nlp
-from ..stages import delay_of
-from .adjoint import stage_adjoint
+from ..stages import delay_of, stagewise
 from .fields import BackOffs
 from .margins import NEAR, has_margin, limit_backoffs, spread_of, widest_backoff
 
@@ -89,9 +88,8 @@ def move_input(nlp: Nlp, i: int, change: float, place: int) -> None:
     integrate_unchecked(nlp.parameters, integrator, 0)
     if nlp.long_stages:
         follow_long_stages(nlp, False)
-    for k in lanes(0, nlp.T):
-        M = stage_adjoint(nlp.loss, nlp.sweeps, k, symmetric(nlp.sweeps.P_bar[k]))
-        cov = scaled(2.0, M[nlp.nv :, nlp.nv :])
+    for k in stagewise(nlp, 0, nlp.T):
+        cov = scaled(2.0, symmetric(nlp.passes.M[k, nlp.nv :, nlp.nv :]))
         values, variances = rows_acted_on(nlp, k, stage_point(nlp.plan, k + 1), cov)
         copy(backoffs.moved_value[k, place], values[first:])
         copy(backoffs.moved_variance[k, place], variances[first:])

@@ -6,16 +6,18 @@ from ..language import discard, kernel
 from ..linalg.matrix import is_finite
 from ..sqp.nlp import Nlp
 from .adjoint import (
-    adjoint_backward_sweep,
-    adjoint_forward_sweep,
+    add_filter_adjoints,
+    closed_loop_sweep,
     costate_adjoint_sweep,
+    covariance_adjoint_sweep,
     end_gradient,
     gradient_sweep,
     start_gradient,
+    start_jacobian_adjoint,
 )
 from .covariance import covariance_sweep
 from .design import linear_criterion, nonlinear_criterion
-from .dual import add_constraint_adjoints, expected_cost, gain_sweep, measure_spreads
+from .dual import add_constraint_adjoints, gain_sweep, measure_spreads, seed_regrets
 from .omega import costate_sweep, is_credible, omega_sweep
 from .traced_cost import add_cost_adjoints, add_cost_hessians
 from .turns import hold_other_stages
@@ -37,14 +39,17 @@ def run_sweeps(nlp: Nlp) -> bool:
         add_cost_hessians(plan, passes, cost, loss, nlp.scales)
     if passes.reflects:
         definite = omega_sweep(nlp.parameters, integrator, passes, cost, sweeps, qp)
-        adjoint_forward_sweep(nlp)
+    if loss.dual:
+        definite = gain_sweep(nlp)
+    regret = closed_loop_sweep(nlp) if loss.has_gains else 0.0
+    if loss.has_gains and integrator.n_reach > 0:
+        start_jacobian_adjoint(nlp.parameters, integrator, passes, sweeps)
+    if passes.reflects:
         trace_pass(integrator, passes)
         costate_adjoint_sweep(integrator, passes, sweeps)
         definite = definite and is_credible(passes, sweeps, nlp.scales)
     if loss.dual:
-        definite = gain_sweep(nlp)
-        adjoint_forward_sweep(nlp)
-        loss.E = expected_cost(integrator, nlp.noise, loss, sweeps)
+        loss.E += 0.5 * regret
         for k in range(nlp.T if nlp.long_stages else 0):
             loss.E += cost.later_noise_cost[k]
     elif loss.objective == D_CRITERION or loss.objective == E_CRITERION:
@@ -53,7 +58,10 @@ def run_sweeps(nlp: Nlp) -> bool:
         loss.E = linear_criterion(loss, sweeps)
     start_gradient(plan, passes, cost, limits, loss, sweeps)
     if loss.steers_filter:
-        adjoint_backward_sweep(nlp)
+        if loss.dual:
+            seed_regrets(nlp.noise, loss, sweeps)
+        covariance_adjoint_sweep(nlp)
+        add_filter_adjoints(nlp)
     if sweeps.varying_noise:
         add_noise_terms(plan, integrator, passes, nlp.noise, sweeps)
     if integrator.n_reach > 0:

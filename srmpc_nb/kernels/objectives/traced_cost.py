@@ -6,7 +6,7 @@ from ..language import Array, empty, inline, kernel, lanes, zeros
 from ..linalg.matrix import add, add_product, copy, copy_lower, fill, loaded, product, scaled, symmetric
 from ..plan import stage_point
 from ..sqp.fields import Scales
-from ..stages import turn_start, turn_stop
+from ..stages import stagewise, turn_start, turn_stop
 from ..traced import add_hessians, add_jacobian_gradient, at_pairs
 from .convex import convex_hessian
 from .fields import Cost, Loss, Sweeps
@@ -82,8 +82,12 @@ def add_output_adjoints(passes: Passes, cost: Cost, k: int, g: Array, second: Ar
 @kernel
 def add_cost_adjoints(plan: Plan, passes: Passes, cost: Cost, loss: Loss, sweeps: Sweeps) -> None:
     """g += ∇²l (λ̄, 0) + ∇⟨M, ∇²l⟩."""
-    for k in lanes(turn_start(plan), turn_stop(plan, plan.T + 1)):
-        second, M, g = second_derivatives(plan, cost, k), symmetric(passes.M[k]), zeros(plan.nz)
+    for k in stagewise(plan, turn_start(plan), turn_stop(plan, plan.T + 1)):
+        second, M, g = (
+            second_derivatives(plan, cost, k),
+            symmetric(passes.M[k, plan.nv :, plan.nv :]),
+            zeros(plan.nz),
+        )
         if passes.reflects:
             add_product(g, 1.0, symmetric(traced_hessian(cost, k, second))[:, : plan.nx], sweeps.lam_bar[k])
         if cost.costs.n_hessian > 0:

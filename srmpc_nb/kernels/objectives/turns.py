@@ -7,7 +7,7 @@ risk rests, are found for all stages in every sample. So is g, for as long as ĝ
 from ..dynamics.fields import Passes
 from ..language import inline, lanes
 from ..sqp.nlp import Nlp
-from ..stages import has_turn, is_whole, turn_start, turn_stop
+from ..stages import has_turn, is_whole, stagewise, turn_start, turn_stop
 from .fields import Loss
 
 BLOCK = 8  # stages in a turn, which is one SIMD value
@@ -17,15 +17,18 @@ NEGLIGIBLE_LAG = 0.1
 
 @inline
 def begin_turn(nlp: Nlp, may: bool) -> None:
-    """At the start of `prepare`."""
+    """At the start of `prepare`. The turns go backwards, as Σ̄ does."""
     loss, sqp = nlp.loss, nlp.sqp
     plain = loss.relaxation > 0.0 and loss.damping == 0.0 and sqp.iterations == 1 and sqp.tolerance == 0.0
     if nlp.backoffs.spreads_move:
         plain = plain and nlp.backoffs.wants_slopes == 0
     if may and plain and loss.settled:
-        loss.turn = loss.turn + BLOCK if loss.turn + BLOCK < nlp.T else 0
+        before = min(loss.turn, nlp.T) if loss.turn > 0 else nlp.T
+        loss.turn = (before - 1) // BLOCK * BLOCK
         stop = loss.turn + BLOCK
         nlp.skipped_first, nlp.skipped_last = loss.turn, nlp.T + 1 - stop if stop < nlp.T else 0
+    else:
+        loss.turn = 0
 
 
 @inline
@@ -47,11 +50,11 @@ def hold_other_stages(passes: Passes, loss: Loss) -> None:
 def judge_lag(passes: Passes, loss: Loss) -> None:
     """Before ĝ moves."""
     worth, count = 0.0, 0.0
-    for k in lanes(turn_start(loss), turn_stop(loss, loss.T)):
+    for k in stagewise(loss, turn_start(loss), turn_stop(loss, loss.T)):
         count += 1.0
         for a in range(loss.nx + loss.nu):
             j = a if a < loss.nx else a + loss.nt
             lag = passes.g[k, j] - loss.relaxed_gradient[k, a]
-            worth += 2.0 * passes.M[k, j, j] * lag * lag
+            worth += 2.0 * passes.M[k, loss.nv + j, loss.nv + j] * lag * lag
     allowed = NEGLIGIBLE_LAG * loss.E / loss.T
     loss.settled = 1 if worth < count * allowed * allowed else 0

@@ -42,7 +42,7 @@ class Held(Stages):
     first_z: Array = scratch("stage", "n_point", when="long_stages")
     sample_row: Array = scratch("stage", "n_ahead", when="long_stages")  # of `sample_rows`, for this pass
     # Up to this pass: J, and what is left of θ.
-    end_J: Array = scratch("stage", "nx", "nz", when="long_stages")
+    end_J: Array = scratch("sweep", "nx", "nz", when="long_stages")
     decayed: Array = scratch("nt", when="long_stages")
 
 

@@ -5,6 +5,7 @@ method brings the input back to the true limit. At a solution of the whole probl
 """
 
 from ..dynamics.fields import Integrator
+from ..dynamics.jacobians import jacobian
 from ..dynamics.states import error_between, move_state
 from ..dynamics.substeps import next_state
 from ..fields import Limits, Plan
@@ -52,7 +53,7 @@ def input_slope(integrator: Integrator, limits: Limits, k: int, j: int, c_z: Arr
         elif a >= integrator.ne:
             slope[a - integrator.ne] += entry
     if k > integrator.delay:
-        copy(slope, product(integrator.J[integrator.delay, :, integrator.ne :].T, states))
+        copy(slope, product(jacobian(integrator, integrator.delay)[:, integrator.ne :].T, states))
     return slope
 
 

@@ -4,7 +4,7 @@ import math
 
 from ..codes import MODEL_NOT_FINITE, QP_FAILED
 from ..dynamics.fields import Integrator
-from ..dynamics.jacobians import jacobian
+from ..dynamics.jacobians import jacobian, jacobians_sum
 from ..dynamics.parameters import Parameters, decay_by_stage
 from ..dynamics.states import error_between, move_state
 from ..dynamics.substeps import following_state, integrate, move_points
@@ -79,9 +79,9 @@ def integrate_plan(nlp: Nlp) -> None:
     elif integrate_all_samples(nlp) and nlp.qp.steady:
         nlp.work.factorised = 0
     if integrator.has_roots:
-        total = 0.0
+        total = jacobians_sum(integrator, nlp.T + 1)
         for k in lanes(0, nlp.T + 1):
-            total += entry_sum(integrator.f[k]) + entry_sum(integrator.J[k])
+            total += entry_sum(integrator.f[k])
         if not is_finite(total):
             parameters.lenient = 1
             integrate_all_samples(nlp)
@@ -90,11 +90,11 @@ def integrate_plan(nlp: Nlp) -> None:
 @kernel
 def find_gaps(plan: Plan, integrator: Integrator, qp: StageQP) -> bool:
     """Whether they and J are finite."""
-    total = 0.0
+    total = jacobians_sum(integrator, plan.T)
     for k in lanes(0, plan.T):
         gap = error_between(following_state(integrator, k), plan.x[k + 1])
         copy(qp.gap[k], gap)
-        total += entry_sum(gap) + entry_sum(integrator.J[k])
+        total += entry_sum(gap)
     return is_finite(total)
 
 

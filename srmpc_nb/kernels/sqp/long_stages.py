@@ -20,16 +20,16 @@ from ..linalg.matrix import (
     copy,
     copy_lower,
     difference,
+    dot,
     fill,
     identity,
     loaded,
     lower_sandwich,
     product,
     symmetric,
-    trace_of_product,
 )
 from ..objectives.nominal import OUTPUTS, add_square, barrier_cost, traced_cost_at
-from ..stages import Stages
+from ..stages import Stages, stagewise
 from ..traced import add_hessians, add_jacobian_transposed, dense_jacobian
 from .nlp import Nlp
 
@@ -111,14 +111,14 @@ def add_sample_cost(nlp: Nlp, k: int, sample: int, S: Array, H: Array) -> None:
 @kernel
 def price_sample(nlp: Nlp, first: int, sample: int) -> None:
     cost = nlp.cost
-    for k in lanes(first, nlp.T):
+    for k in stagewise(nlp, first, nlp.T):
         goes_on, H, S = nlp.stage_samples[k] > sample, zeros(nlp.nz, nlp.nz), sensitivity(nlp, k)
         add_sample_cost(nlp, k, sample, S, H)
         hessian = lower_sandwich(S.T, symmetric(H))
         add_lower(hessian, 1.0, cost.later_hessian[k])
         set_where(nlp, goes_on, cost.later_hessian[k], hessian, True)
         if nlp.loss.dual:
-            noisy = trace_of_product(symmetric(H[: nlp.ne, : nlp.ne]), symmetric(nlp.noise.stage_W[k]))
+            noisy = dot(symmetric(H[: nlp.ne, : nlp.ne]), symmetric(nlp.noise.stage_W[k]))
             cost.later_noise_cost[k] += 0.5 * noisy if goes_on else 0.0
 
 
@@ -126,7 +126,7 @@ def price_sample(nlp: Nlp, first: int, sample: int) -> None:
 def add_sample(nlp: Nlp, first: int, sample: int) -> None:
     """Once it is integrated."""
     integrator, held = nlp.integrator, nlp.held
-    for k in lanes(first, nlp.T):
+    for k in stagewise(nlp, first, nlp.T):
         goes_on = nlp.stage_samples[k] > sample
         set_where(nlp, goes_on, held.end_J[k], product(integrator.J[k], sensitivity(nlp, k)), False)
         if integrator.sums_effects:
@@ -168,7 +168,7 @@ def follow_long_stages(nlp: Nlp, prices: bool) -> bool:
     """After the first samples are integrated. Whether the integrator chose its substeps again."""
     integrator, cost, held, first, chose = nlp.integrator, nlp.cost, nlp.held, 0, False
     fill(held.decayed, 1.0)
-    for k in lanes(0, nlp.T + 1):
+    for k in stagewise(nlp, 0, nlp.T + 1):
         copy(held.first_z[k], integrator.z[k])
         copy(held.end_J[k], integrator.J[k])
         if integrator.sums_effects:
@@ -188,11 +188,9 @@ def follow_long_stages(nlp: Nlp, prices: bool) -> bool:
         if integrator.chooses_substeps:
             integrator.unresolved = max(integrator.unresolved, unresolved)
         add_sample(nlp, first, sample)
-    for k in lanes(0, nlp.T + 1):
+    for k in stagewise(nlp, 0, nlp.T + 1):
         copy(integrator.z[k], held.first_z[k])
         copy(integrator.J[k], held.end_J[k])
-    for stage in range(nlp.T + 1 if integrator.large else 0):
-        copy(integrator.J_rows[stage], integrator.J[stage])
     return chose
 
 

@@ -7,6 +7,7 @@ range.
 
 import math
 
+from ..dynamics.jacobians import jacobian
 from ..fields import Limits, Plan
 from ..language import Array, empty, inline, kernel, lanes, rolled, zeros
 from ..limits import holds, is_limited
@@ -117,7 +118,12 @@ def measure_scales(nlp: Nlp, stepped: bool) -> None:
     """At a plan that is linearised. If `stepped`, its QP is solved, and the step counts."""
     plan, limits, qp = nlp.plan, nlp.limits, nlp.qp
     solution, scales = nlp.solution, nlp.scales
-    n, stake, room, B = nlp.nx + nlp.nu, 0.0, ranges(limits), loaded(qp.J[nlp.longest_delay, :, nlp.ne :])
+    n, stake, room, B = (
+        nlp.nx + nlp.nu,
+        0.0,
+        ranges(limits),
+        loaded(jacobian(qp, nlp.longest_delay)[:, nlp.ne :]),
+    )
     motions, slopes, curvatures = empty(n), empty(n), empty(n)
     for a in range(nlp.nx, n):
         motions[a], slopes[a], curvatures[a] = survey(
