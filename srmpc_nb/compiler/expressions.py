@@ -283,6 +283,8 @@ class Expressions:
                 statements = tiled(*arguments) if self.tiles else []
                 self.block += statements
                 return bool(statements)
+            case language.is_known:
+                return arguments[0].storage.home == "table" and all(map(is_constant, arguments[0].origin))
             case language.is_lane:
                 return kind_of(arguments[0]) == LANE
             case language.rolled | language.unrolled:

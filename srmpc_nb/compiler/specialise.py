@@ -46,7 +46,7 @@ from .views import View
 _KINDS = {"None": None, "bool": BOOL, "int": INT, "float": REAL}
 _NEUTRAL = {"+": 0.0, "min": math.inf, "max": -math.inf}
 _IN_LANES = {REAL: LANES}
-_DORMANT_SHARE, _UNROLL_AMONG_TILES = 16, 1000
+_DORMANT_SHARE, _WORTH_UNROLLING = 16, 1000
 
 
 class _OpenLanes(NamedTuple):
@@ -104,16 +104,17 @@ def _unpacked(value: Any, count: int) -> tuple[Any, ...]:
 class Specialiser(Expressions):
     """`values` maps each attribute of a part to a constant, a function, a cell or a view.
 
-    A loop is unrolled where that gives at most `unroll` statements. Without `simd`, lanes are plain loops.
+    A loop is unrolled where that gives at most `unroll` statements. On a `large` plant, that is so few that
+    `unrolled` loops get more. Without `simd`, lanes are plain loops.
     """
 
-    def __init__(self, values: dict[str, Any], *, simd: bool, unroll: int) -> None:
+    def __init__(self, values: dict[str, Any], *, simd: bool, unroll: int, large: bool = False) -> None:
         super().__init__(simd, unroll)
         self._values = values
         self._parameters: dict[str, list[Any]] = {}
         self._lanes: _OpenLanes | None = None
         self.kernels: dict[str, Kernel] = {}  # callees come before their callers
-        self._usual_unroll = unroll
+        self._usual_unroll, self._large = unroll, large
         self._functions: dict[str, Any] = {}
         self._places: dict[int, tuple[Statement, str]] = {}
 
@@ -368,7 +369,7 @@ class Specialiser(Expressions):
 
     def _unrolled(self, name: str, span: Span, body: list[ast.stmt]) -> bool:
         if span.style == "unrolled":
-            usual, self.unroll = self.unroll, _UNROLL_AMONG_TILES if self.tiles else self.unroll
+            usual, self.unroll = self.unroll, _WORTH_UNROLLING if self._large else self.unroll
             done = self._unrolled(name, replace(span, style="range"), body)
             self.unroll = usual
             return done

@@ -15,7 +15,7 @@ from .tree import Tiled
 from .vectors import Matrix, Operand, at_corners, interleaved, loop, padded, pieces, registers, resized
 
 IN_FLIGHT = 8  # multiply-adds that a core works on at once: two start in a cycle, and each takes four
-TILE_CYCLES, CODE_CYCLES = 10, 30  # to enter and leave a tile, and what one more shape of tile must save
+TILE_CYCLES, CODE_CYCLES = 10, 20  # to enter and leave a tile, and what one more shape of tile must save
 
 Tiles = dict[tuple[int, int], list[tuple[int, int]]]  # the corners of those with so many rows and columns
 
@@ -44,7 +44,7 @@ def _cycles(tiles: Tiles, unit: int, depth: int) -> float:
     for (rows, columns), corners in tiles.items():
         units = -(-columns // unit)
         step = max(rows * units, rows + units, IN_FLIGHT) / 2
-        total += CODE_CYCLES + len(corners) * (TILE_CYCLES + rows * units + depth * step)
+        total += CODE_CYCLES + len(corners) * (TILE_CYCLES + 2 * rows * units + depth * step)
     return total
 
 

@@ -64,8 +64,9 @@ def _product_pays(out: View, A: View, B: View, part: int) -> bool:
         part != WHOLE and out.storage.home != "local"
     ):
         return False
-    if not is_constant(A.shape[1]):
-        return out.ndim == 1 and _is_contiguous(A.T) and out.shape[0] >= LEAST_ROW
+    sums_rows = out.ndim == 1 and _is_contiguous(A.T) and out.shape[0] >= LEAST_ROW and A.shape[1] != 0
+    if sums_rows or not is_constant(A.shape[1]):
+        return sums_rows
     in_rows = _corner(out).kind == LANES or B.ndim == 2 or _is_contiguous(A) or _is_contiguous(A.T)
     return in_rows and math.prod(out.shape) * B.shape[0] >= LEAST_TERMS
 

@@ -21,6 +21,7 @@ from ..compiler.views import View
 from ..kernels import codes
 from ..kernels.estimator import adaptation
 from ..kernels.mpc import previews, report, setters, start, step
+from ..layout.constants import MOST_UNROLLED
 from ..layout.layout import Layout
 from ..runtime.controller import Controller
 from .c_setters import setter_parts
@@ -130,7 +131,9 @@ def _kernels(controller: Controller, layout: Layout, roots: tuple[Any, ...]) -> 
             table = dataclasses.replace(layout.storages[name], home="table", staged=False, content=value)
             known[name] = View.of(table) if value.ndim else value.item()
     known["T"] = Count("STAGES", INT, value=layout.capacity - 1)
-    specialiser = Specialiser(layout.symbols(**known), simd=False, unroll=_UNROLL)
+    large = layout.constants["naw"] > MOST_UNROLLED
+    unroll = layout.constants["naw"] + 2 if large else _UNROLL  # a product's innermost loop, if large
+    specialiser = Specialiser(layout.symbols(**known), simd=False, unroll=unroll, large=large)
     for root in roots:
         specialiser.kernel(root)
     # A call can fold away after its kernel was made, and compilers warn of an unused function.

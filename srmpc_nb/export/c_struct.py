@@ -60,7 +60,7 @@ class Struct:
 
     def initial_values(self, controller: Controller) -> str:
         values, dialect = present_state(controller, self._layout), self._dialect
-        tables, steps = [], []
+        tables, steps, first_with = [], [], dict[Any, str]()
         for name, storage in self.storages.items():
             value = values.get(name)
             if value is None or not value.any():
@@ -69,8 +69,10 @@ class Struct:
             if not value.ndim:
                 steps.append(f"ws->{name} = {dialect.number(value[()])};")
             else:
-                tables.append(dialect.constant(name, storage, value, "    "))
-                steps.append(f"SRMPC_LOAD(ws->{name}, {name});")
+                # A setting mostly equals its twin.
+                table = first_with.setdefault((value.shape, value.dtype, value.tobytes()), name)
+                tables += [dialect.constant(name, storage, value, "    ")] * (table == name)
+                steps.append(f"SRMPC_LOAD(ws->{name}, {table});")
         return "\n".join("    " + line for line in tables + steps)
 
 

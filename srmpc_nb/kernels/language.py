@@ -90,6 +90,11 @@ def is_lane(index: int) -> bool:
     return False
 
 
+def is_known(A: Array) -> bool:
+    """Whether its entries are constants, so that its zeros cost nothing where loops are unrolled."""
+    return False
+
+
 def tiled(out: Array, scale: float, A: Array, B: Array | None, adds: bool, part: int) -> bool:
     """Where they are large, set a part of `out` to scale · A B, or add that, in tiles. Whether it did.
 

@@ -236,6 +236,7 @@ def _spreads_move(problem: Description, known: dict[str, Any]) -> bool:
 def _qp_features(problem: Description, known: dict[str, Any]) -> dict[str, bool]:
     """The problem's, in the QP's terms."""
     has_hard_rows = problem.constraints.n_rows > 0 or known["hard_bounds"]
+    steady = not (known["nonlinear"] or known["n_forecast"] or known["untraced"])
     return {
         "has_hard_rows": has_hard_rows,
         "has_prices": problem.constraints.n_rows > 0 or (known["dual"] and known["hard_bounds"]),
@@ -245,8 +246,9 @@ def _qp_features(problem: Description, known: dict[str, Any]) -> dict[str, bool]
         "may_pivot": known["traced_costs"] and not known["nonlinear"],
         "among_nodes": known["has_discrete"],
         "has_costates": not known["linear"] or known["traced_costs"] or known["has_obstacles"],
-        "rescales": known["traced_costs"] or has_hard_rows,
-        "steady": not (known["nonlinear"] or known["n_forecast"] or known["untraced"]),
+        "rescales": known["traced_costs"]
+        or (has_hard_rows and (known["dual"] or known["has_discrete"] or not steady)),
+        "steady": steady,
         "counts_crossings": known["dual"] and has_hard_rows and problem.adapts,
         "spreads_move": known["dual"] and has_hard_rows and _spreads_move(problem, known),
         "has_dual_form": problem.dense == "dual",

@@ -106,10 +106,15 @@ class Layout(Description):
                 "field",
                 staged=field.axes[:1] == ("stage",),
                 triangular=LOWER in field.axes,
-                padded=self.constants["large"] and field.axes[:1] == ("serial",) and len(field.axes) > 2,
+                padded=self._is_padded(field),
             )
             for name, field in self.fields.items()
         }
+
+    def _is_padded(self, field: Field) -> bool:
+        """The matrices that kernels make, where tiles read them."""
+        is_matrix = field.axes[:1] != ("stage",) and len(field.axes) >= 2 + (field.axes[:1] == ("serial",))
+        return bool(self.constants["large"]) and is_matrix and field.role in ("scratch", "derived")
 
     @property
     def shareable(self) -> set[str]:
@@ -187,9 +192,8 @@ class Layout(Description):
     def placed(self, conflicts: Mapping[str, Collection[str]]) -> tuple[dict[str, int], int]:
         """Each field's place in words of 8 bytes, and the total. Stage-wise fields start on a cache line."""
         order = sorted(self.fields, key=lambda name: (name in conflicts, self._rank(name)))
-        needs = [
-            Need(name, size_of(self.storages[name]), WIDTH if self._rank(name)[1] else 1) for name in order
-        ]
+        aligned = {name for name in order if self._rank(name)[1] or self.storages[name].padded}
+        needs = [Need(name, size_of(self.storages[name]), WIDTH if name in aligned else 1) for name in order]
         places, end = placed(needs, conflicts, len(SLOTS))
         return places, in_whole_blocks(end)
 

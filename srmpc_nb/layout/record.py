@@ -61,7 +61,9 @@ def roots_of(layout: Layout) -> Roots:
 def specialised(layout: Layout, roots: Roots) -> Specialiser:
     small = layout.constants["naw"] <= MOST_UNROLLED
     unroll = 320 if small and (layout.simd or layout.constants["logged"]) else 0
-    specialiser = Specialiser(layout.symbols(), simd=layout.simd, unroll=unroll)
+    specialiser = Specialiser(
+        layout.symbols(), simd=layout.simd, unroll=unroll, large=layout.constants["large"]
+    )
     for root in roots:
         specialiser.kernel(root)
     return specialiser

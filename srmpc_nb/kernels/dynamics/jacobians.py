@@ -31,7 +31,7 @@ def jacobians_sum(slopes: Jacobians, stop: int) -> float:
 @inline
 def controlled_jacobian(slopes: Jacobians, k: int) -> Array:
     """[A B] for the controlled state. It is not to be written to."""
-    if slopes.large and slopes.nw == slopes.nz and slopes.nv == 0:
+    if slopes.nv + slopes.nt == 0:
         return jacobian(slopes, k)
     J = zeros(slopes.nc, slopes.nw)
     for i in range(slopes.nv):

@@ -52,7 +52,7 @@ def decay_by_stage(parameters: Parameters, k: int, theta: Array) -> None:
 @inline
 def estimated_transition(slopes: Jacobians, parameters: Parameters, k: int) -> Array:
     """A for the estimated state (x, θ), over one sample. It is not to be written to."""
-    if slopes.large and slopes.nt == 0:
+    if slopes.nt == 0:
         return jacobian(slopes, k)[:, : slopes.ne]
     A = identity(slopes.ne, slopes.ne)
     copy(A[: slopes.nx], jacobian(slopes, k)[:, : slopes.ne])
@@ -73,7 +73,7 @@ def stage_transition(slopes: Jacobians, parameters: Parameters, k: int) -> Array
 @inline
 def augmented_jacobian(slopes: Jacobians, parameters: Parameters, k: int) -> Array:
     """[A B] for all states, (previous input, x, θ). It is not to be written to."""
-    if slopes.large and slopes.na == slopes.nx:
+    if slopes.na == slopes.nx:
         return jacobian(slopes, k)
     J = zeros(slopes.na, slopes.naw)
     for i in range(slopes.nv):

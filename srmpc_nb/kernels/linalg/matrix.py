@@ -2,7 +2,21 @@
 
 import math
 
-from ..language import INNER, MIRRORED, TRIANGLE, WHOLE, Array, empty, inline, tiled, zeros
+from ..language import (
+    INNER,
+    MIRRORED,
+    TRIANGLE,
+    WHOLE,
+    Array,
+    empty,
+    inline,
+    is_known,
+    tiled,
+    unrolled,
+    zeros,
+)
+
+FEW_ROWS = 6  # of a triangular solve that is worth unrolling
 
 
 @inline
@@ -101,16 +115,25 @@ def dot(a: Array, b: Array) -> float:
 
 
 @inline
+def multiply(out: Array, scale: float, A: Array, B: Array, adds: bool) -> None:
+    """Without tiles. The loops over a constant factor are the ones to unroll."""
+    if B.ndim == 1:
+        for i in unrolled(len(A)) if is_known(A) else range(len(A)):
+            out[i] = (out[i] if adds else 0.0) + scale * dot(A[i], B)
+    elif is_known(A):
+        for j in range(B.shape[1]):
+            multiply(out[:, j], scale, A, B[:, j], adds)
+    else:
+        for i in range(len(A)):
+            multiply(out[i], scale, B.T, A[i], adds)
+
+
+@inline
 def product(A: Array, B: Array) -> Array:
     """A B, for a matrix or a vector B."""
     out = empty(len(A)) if B.ndim == 1 else empty(len(A), B.shape[1])
     if not tiled(out, 1.0, A, B, False, WHOLE):
-        for i in range(len(A)):
-            if B.ndim == 1:
-                out[i] = dot(A[i], B)
-            else:
-                for j in range(B.shape[1]):
-                    out[i, j] = dot(A[i], B[:, j])
+        multiply(out, 1.0, A, B, False)
     return out
 
 
@@ -118,12 +141,7 @@ def product(A: Array, B: Array) -> Array:
 def add_product(out: Array, scale: float, A: Array, B: Array) -> None:
     """out += scale · A B, for a matrix or a vector B."""
     if not tiled(out, scale, A, B, True, WHOLE):
-        for i in range(len(A)):
-            if B.ndim == 1:
-                out[i] += scale * dot(A[i], B)
-            else:
-                for j in range(B.shape[1]):
-                    out[i, j] += scale * dot(A[i], B[:, j])
+        multiply(out, scale, A, B, True)
 
 
 @inline
@@ -191,7 +209,9 @@ def symmetric(A: Array) -> Array:
 def lower_product(A: Array, B: Array) -> Array:
     """The lower triangle of A B. The rest may be anything."""
     out = empty(len(A), len(A))
-    if not tiled(out, 1.0, A, B, False, TRIANGLE):
+    if is_known(B):
+        multiply(out, 1.0, A, B, False)
+    elif not tiled(out, 1.0, A, B, False, TRIANGLE):
         fill(out, 0.0)
         add_lower_product(out, 1.0, A, B)
     return out
@@ -247,14 +267,21 @@ def solve_factored(factor: Array, b: Array) -> None:
 def solved(factor: Array, B: Array) -> Array:
     """Y⁻¹ B for a matrix B, from `factorise`."""
     out, n = empty(len(B), B.shape[1]), len(B)
-    for i in range(n):
-        row = loaded(B[i])  # apart from the other rows, so that it moves as a vector
+    if not tiled(out, 1.0, B, None, False, WHOLE):
+        for j in range(B.shape[1]):
+            column = loaded(B[:, j])
+            solve_factored(factor, column)
+            copy(out[:, j], column)
+        return out
+    for i in unrolled(n) if n <= FEW_ROWS else range(n):
+        row = loaded(out[i])  # apart from the other rows, so that it moves as a vector
         add_product(row, -1.0, out[:i].T, factor[i, :i])
         copy(out[i], row)
-    for i in reversed(range(n)):
-        solution = scaled(factor[i, i], out[i])
-        add_product(solution, -1.0, out[i + 1 :].T, factor[i + 1 :, i])
-        copy(out[i], solution)
+    for m in unrolled(n) if n <= FEW_ROWS else range(n):
+        last = n - 1 - m
+        solution = scaled(factor[last, last], out[last])
+        add_product(solution, -1.0, out[last + 1 :].T, factor[last + 1 :, last])
+        copy(out[last], solution)
     return out
 
 

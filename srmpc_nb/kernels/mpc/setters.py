@@ -32,13 +32,15 @@ from .start import adopt_given_plan, await_measurement
 
 
 @inline
+def take_given(values: Pointer, out: Array) -> None:
+    if values != 0:
+        copy(out, buffer(values, len(out)) if out.ndim == 1 else buffer(values, len(out), len(out)))
+
+
+@inline
 def given_or(values: Pointer, present: Array) -> Array:
     chosen = loaded(present)
-    if values != 0:
-        copy(
-            chosen,
-            buffer(values, len(present)) if present.ndim == 1 else buffer(values, len(present), len(present)),
-        )
+    take_given(values, chosen)
     return chosen
 
 
@@ -180,7 +182,7 @@ def set_weights(
     if not (valid and is_weight(weight[0])):
         return False
     for matrix in matrices:
-        copy(matrix[1], given_or(matrix[0], matrix[1]))
+        take_given(matrix[0], matrix[1])
     copy(pending.new.x_penalty, penalties)
     copy(pending.new.barrier, weight)
     if P_N != 0:
@@ -201,8 +203,8 @@ def set_noise(noise: Noise, pending: Pending, W: Pointer, V: Pointer) -> bool:
     valid = (noise.process_noise.n_rows == 0 or W == 0) and (noise.sensor_noise.n_rows == 0 or V == 0)
     if not (valid and is_weight_matrix(pending, W, pending.nx) and is_weight_matrix(pending, V, pending.ny)):
         return False
-    copy(pending.new.W, given_or(W, pending.new.W))
-    copy(pending.new.V, given_or(V, pending.new.V))
+    take_given(W, pending.new.W)
+    take_given(V, pending.new.V)
     pending.settings_changed |= OTHERS_CHANGED
     return True
 

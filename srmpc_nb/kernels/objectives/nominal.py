@@ -121,7 +121,7 @@ def derive_hessians(cost: Cost, limits: Limits, qp: StageQP, work: QpWork) -> No
     """Those of the quadratic terms, and where the barrier turns quadratic."""
     H = qp.common_hessian
     if qp.steady:
-        work.factorised = 0
+        work.factorised, work.scaled = 0, 0 if qp.has_hard_rows else work.scaled
     fill(H, 0.0)
     copy(H[qp.nv : qp.nv + qp.nx, qp.nv : qp.nv + qp.nx], cost.Q)
     copy(H[qp.nc :, qp.nc :], cost.R)

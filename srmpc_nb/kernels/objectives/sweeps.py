@@ -29,7 +29,12 @@ def run_sweeps(nlp: Nlp) -> bool:
     """E, σ and g from the integrator's first pass and the costs. Whether they mean anything."""
     plan, integrator, passes, cost = nlp.plan, nlp.integrator, nlp.passes, nlp.cost
     limits, loss, sweeps, qp = nlp.limits, nlp.loss, nlp.sweeps, nlp.qp
-    discard(sweeps, passes)
+    discard(sweeps, passes, nlp.solution, nlp.work)  # the QP is built afterwards
+    discard(qp.over, qp.under, qp.stage_factor)
+    if loss.dual:
+        discard(nlp.backoffs.wanted)
+    if qp.has_stage_hessian and not qp.steady:
+        discard(qp.stage_hessian)
     covariance_sweep(nlp)
     definite = True
     if passes.reflects:

@@ -14,7 +14,7 @@ from ..dynamics.substeps import following_state, integrate
 from ..estimator.fields import Estimator
 from ..estimator.noise import is_awake
 from ..fields import Plan
-from ..language import Array, empty, inline, kernel, rare, rolled, zeros
+from ..language import Array, discard, empty, inline, kernel, rare, rolled, zeros
 from ..linalg.matrix import (
     add,
     add_lower,
@@ -163,6 +163,7 @@ def has_settled(integrator: Integrator, P: Array, before: Array) -> bool:
 def lengthen_tail(nlp: Nlp) -> bool:
     """One pass, which leaves no tail where Q will do. Whether more are wanted."""
     integrator, cost, terminal = nlp.integrator, nlp.cost, nlp.terminal
+    discard(integrator.points)
     n, horizon = 1 + nlp.na, nlp.T - nlp.longest_delay
     copy(integrator.z[nlp.T], resting_point(nlp.plan, nlp.estimator, cost))
     integrate(nlp.parameters, integrator, nlp.noise, nlp.T)
