@@ -75,7 +75,7 @@ def _move_rows(shape: Tiled, out: Matrix, A: Matrix, scale: Value) -> None:
             target.put(0, *piece, source.load(0, *piece), scale, shape.adds)
 
     rest = shape.columns % LONGEST_ROW
-    with loop(out.builder, 0, shape.rows) as i:
+    with loop(out.builder, 0, shape.rows, 1, shape.rows * len(pieces(shape.columns))) as i:
         if shape.columns > rest:
             with loop(out.builder, 0, shape.columns - rest, LONGEST_ROW) as j:
                 part_of_row(LONGEST_ROW, i, j)

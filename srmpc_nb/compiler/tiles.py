@@ -12,7 +12,7 @@ from .assembly import DOUBLE, INT64, Builder, Value
 from .instructions import over_lanes, spread
 from .moves import move
 from .tree import Tiled
-from .vectors import Matrix, Operand, at_corners, interleaved, loop, padded, pieces, registers, resized
+from .vectors import SHORT, Matrix, Operand, at_corners, interleaved, loop, padded, pieces, registers, resized
 
 IN_FLIGHT = 8  # multiply-adds that a core works on at once: two start in a cycle, and each takes four
 TILE_CYCLES, CODE_CYCLES = 10, 20  # to enter and leave a tile, and what one more shape of tile must save
@@ -80,7 +80,8 @@ def _multiply(shape: Tiled, out: Matrix, A: Matrix, B: Matrix, scale: Value, dep
                         )
 
         rest = shape.depth % ways
-        with loop(builder, 0, builder.binary("sub", depth, INT64(rest)), ways) as index:
+        size = len(entries) * shape.depth or SHORT
+        with loop(builder, 0, builder.binary("sub", depth, INT64(rest)), ways, size) as index:
             add_terms(index, ways)
         add_terms(shape.depth - rest, rest)
         target = out.at(row, column)

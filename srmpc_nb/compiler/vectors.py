@@ -10,6 +10,8 @@ from numba.core.registry import cpu_target
 from .assembly import DOUBLE, INT64, Builder, Value
 from .instructions import spread
 
+SHORT = 20
+
 
 class Registers(NamedTuple):
     width: int  # in doubles
@@ -103,10 +105,12 @@ class Matrix:
 
 
 @contextmanager
-def loop(builder: Builder, start: Value | int, stop: Value | int, step: int = 1) -> Iterator[Value]:
-    """One that stays rolled: unrolling would gain little, and take most of the time to compile."""
+def loop(
+    builder: Builder, start: Value | int, stop: Value | int, step: int = 1, size: int = SHORT
+) -> Iterator[Value]:
+    """It stays rolled unless its rounds have few vectors in all. Unrolling takes long to compile."""
     start, stop = (INT64(end) if isinstance(end, int) else end for end in (start, stop))
-    with builder.loop(start, stop, step, rolled=True) as (index, _, _):
+    with builder.loop(start, stop, step, rolled=size >= SHORT) as (index, _, _):
         yield index
 
 

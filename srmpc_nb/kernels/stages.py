@@ -29,6 +29,7 @@ class Stages(Part):
     angle_states: tuple[int, ...]
     quaternion_states: tuple[tuple[int, ...], ...]
     tol: Tolerances
+    simd: bool  # whether lanes run at once
     large: bool  # whether matrices are tiled, a stage at a time
 
     T: int = fixed(whole=True)  # stages: the horizon, after those in which an input is already sent

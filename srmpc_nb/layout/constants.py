@@ -199,6 +199,7 @@ def _features(problem: Description, sizes: dict[str, int]) -> dict[str, Any]:
         "untraced": model.dynamics.by_address,
         "has_roots": any(".lenient" in source for source in model.dynamics.sources + model.sensor.sources),
         "keeps_points": keeps_points,
+        "simd": problem.simd,
         "large": large,
         "large_slopes": large and not one_jacobian,
         "large_reverse": large and learns,
@@ -237,17 +238,23 @@ def _qp_features(problem: Description, known: dict[str, Any]) -> dict[str, bool]
     """The problem's, in the QP's terms."""
     has_hard_rows = problem.constraints.n_rows > 0 or known["hard_bounds"]
     steady = not (known["nonlinear"] or known["n_forecast"] or known["untraced"])
+    has_stage_hessian = known["varying_hessian"] or known["curved_noise"]
+    keeps_scales = steady and not (known["dual"] or known["has_discrete"])
+    rescales = known["traced_costs"] or (has_hard_rows and not keeps_scales)
+    same_hessian = not (has_stage_hessian or known["traced_costs"] or known["nt"] or steady)
     return {
+        "reuses_factors": steady or rescales or known["large"],
+        "updates_factors": known["large"] and not known["traced_costs"],
+        "shares_factors": known["large"] and known["in_turns"] and same_hessian,
         "has_hard_rows": has_hard_rows,
         "has_prices": problem.constraints.n_rows > 0 or (known["dual"] and known["hard_bounds"]),
-        "has_stage_hessian": known["varying_hessian"] or known["curved_noise"],
+        "has_stage_hessian": has_stage_hessian,
         "scales_hessian": known["nonlinear"],
         "may_be_singular": known["traced_costs"],
         "may_pivot": known["traced_costs"] and not known["nonlinear"],
         "among_nodes": known["has_discrete"],
         "has_costates": not known["linear"] or known["traced_costs"] or known["has_obstacles"],
-        "rescales": known["traced_costs"]
-        or (has_hard_rows and (known["dual"] or known["has_discrete"] or not steady)),
+        "rescales": rescales,
         "steady": steady,
         "counts_crossings": known["dual"] and has_hard_rows and problem.adapts,
         "spreads_move": known["dual"] and has_hard_rows and _spreads_move(problem, known),

@@ -84,7 +84,7 @@ class Layout(Description):
         for name, field in fields.items():
             assert name not in self.constants, f"{name} is both a field and a constant"
             if field.derived_when and self.constants[field.derived_when]:
-                fields[name] = derived(*field.axes)
+                fields[name] = derived(*field.axes, when=field.when)
             if field.axes[:1] == ("sweep",):
                 stages = "serial" if self.constants["large"] else "stage"
                 fields[name] = dataclasses.replace(field, axes=(stages, *field.axes[1:]))

@@ -5,7 +5,7 @@ plant only the states move in lanes, and these matrices follow a stage at a time
 """
 
 from ..language import Array, any_lane, empty, inline, is_lane, kernel, lanes, rolled, unrolled, zeros
-from ..linalg.matrix import add, copy, difference, fill, identity, loaded, scaled
+from ..linalg.matrix import add, copy, difference, fill, identity, loaded, scaled, set_identity
 from ..linalg.sparse import solve_sparse
 from ..stages import has_turn
 from .fields import Integrator
@@ -190,7 +190,7 @@ def take_large_substep(
             store_map_jacobian(integrator, k, phi_z[k, 0])
         else:
             if substep == 0:
-                copy(integrator.J[k], identity(nx, integrator.nz))
+                set_identity(integrator.J[k])
             kept = substep if keeps_stage(integrator, k, may_keep) else -1
             carry(integrator, k, kept, integrator.J[k], phi_z[k], factors[k])
 

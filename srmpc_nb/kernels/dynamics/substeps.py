@@ -102,22 +102,31 @@ def note_error(integrator: Integrator, error: float, blamed: bool) -> None:
 
 @rare
 def measure_modes(parameters: Parameters, integrator: Integrator, first: int) -> None:
-    """The error in the eigenvalues of the linearised plant, which the plan need not excite."""
-    integrator.frozen, integrator.step_error = 1, 0.0
+    """The error in the eigenvalues of the linearised plant, which the plan need not excite.
+
+    The spare stage stands in for the one that is measured.
+    """
+    spare, z = integrator.T, loaded(integrator.z[integrator.T])
+    stiffest, least_stiff = extreme_stage(integrator, first, 1.0), extreme_stage(integrator, first, -1.0)
+    integrator.frozen, integrator.step_error, own_rate = 1, 0.0, integrator.rate_squared[spare]
     for slowest in rolled(2 if integrator.implicit else 1):
-        k = extreme_stage(integrator, first, -1.0 if slowest else 1.0)
-        integrate_in(parameters, integrator, first, finer_count(integrator))
-        error = loaded(jacobian(integrator, k)[:, : integrator.nx])
-        integrate_in(parameters, integrator, first, substep_count(integrator))
-        change = loaded(jacobian(integrator, k)[:, : integrator.nx])
+        copy(integrator.z[spare], z)
+        copy(integrator.z[spare], loaded(integrator.z[least_stiff if slowest else stiffest]))
+        integrate_in(parameters, integrator, spare, finer_count(integrator))
+        error = loaded(jacobian(integrator, spare)[:, : integrator.nx])
+        integrate_in(parameters, integrator, spare, substep_count(integrator))
+        change = loaded(jacobian(integrator, spare)[:, : integrator.nx])
         add(error, -1.0, change)
         for i in range(integrator.nx):
             change[i, i] -= 1.0
         rounding = integrator.tol.rounding * integrator.nx * substep_count(integrator)
-        fastest = math.sqrt(integrator.rate_squared[k]) * step_length(integrator, substep_count(integrator))
+        fastest = math.sqrt(integrator.rate_squared[spare]) * step_length(
+            integrator, substep_count(integrator)
+        )
         share = (spectral_size(error) - rounding) / (spectral_size(change) + integrator.tol.tiny)
         note_error(integrator, share, fastest > 1.0 and is_finite(fastest))
-    integrator.frozen = 0
+    copy(integrator.z[spare], z)
+    integrator.frozen, integrator.rate_squared[spare] = 0, own_rate
 
 
 @inline
@@ -143,8 +152,10 @@ def measure_paths(parameters: Parameters, integrator: Integrator, noise: Noise) 
     """The error in the next states themselves."""
     count = substep_count(integrator)
     integrator.step_error = 0.0
-    integrate_in(parameters, integrator, 0, finer_count(integrator))
+    integrator.step_scale = 1.0 / finer_count(integrator)
+    move_stages(parameters, integrator, 0, finer_count(integrator))
     for k in range(integrator.T + 1):
+        normalise(integrator, integrator.f[k])
         copy(integrator.finer_f[k], integrator.f[k])
     integrate_in(parameters, integrator, 0, count)
     rounding = integrator.tol.rounding * count * (integrator.tol.newton_noise if integrator.implicit else 1.0)
@@ -268,7 +279,10 @@ def last_substeps(integrator: Integrator) -> int:
 @kernel
 def move_point(parameters: Parameters, integrator: Integrator) -> None:
     """f alone, from z at the spare stage."""
-    move_stage(parameters, integrator, integrator.T, last_substeps(integrator))
+    if integrator.simd:  # whose lanes would spoil the stages beside it
+        move_stage(parameters, integrator, integrator.T, last_substeps(integrator))
+    else:
+        move_points(parameters, integrator, integrator.T)
 
 
 @inline

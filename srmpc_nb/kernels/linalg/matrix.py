@@ -85,6 +85,14 @@ def difference(a: Array, b: Array) -> Array:
 
 
 @inline
+def set_identity(out: Array) -> None:
+    nothing = zeros(out.shape[1])
+    for i in range(len(out)):
+        copy(out[i], nothing)
+        out[i, i] = 1.0
+
+
+@inline
 def identity(rows: int, columns: int) -> Array:
     out = zeros(rows, columns)
     for i in range(rows):

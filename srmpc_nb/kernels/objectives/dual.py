@@ -13,7 +13,7 @@ from ..estimator.fields import Noise
 from ..estimator.noise import stage_cov
 from ..estimator.sensor import linearise_sensor, sensed_states
 from ..fields import Limits, Plan
-from ..language import Array, empty, inline, is_lane, kernel, rolled, zeros
+from ..language import Array, empty, inline, is_lane, kernel, lanes, rolled, zeros
 from ..levels import is_committed
 from ..linalg.matrix import (
     add,
@@ -23,6 +23,7 @@ from ..linalg.matrix import (
     copy_lower,
     copy_symmetric,
     dot,
+    entry_sum,
     fill,
     loaded,
     lower_product,
@@ -36,14 +37,18 @@ from ..linalg.matrix import (
 from ..linalg.riccati import is_singular, note_diagonal, regularisation, riccati_step
 from ..plan import stage_point
 from ..qp.data import StageQP
-from ..qp.rows import add_row_curvature, row_variances
+from ..qp.riccati import keep_factors, keep_unbounded
+from ..qp.rows import add_curvature_of_others, add_row_curvature, row_variances
 from ..sqp.nlp import Nlp
 from ..stages import has_turn, stagewise, start_of, turn_start, turn_stop
 from ..traced import add_jacobian_gradient, dense_jacobian
 from .adjoint import closed_loop_sweep
 from .covariance import reading_point, sensor_slope
-from .fields import BackOffs, Cost, Loss, Sweeps
+from .fields import BackOffs, Loss, Sweeps
 from .nominal import augmented_stage, augmented_terminal_hessian
+
+# Of the cost's own curvature in a row. A large plant drops such a weight, and so can share its factors.
+NEGLIGIBLE = 1e-3
 
 
 @inline
@@ -53,37 +58,41 @@ def feedback_lost(backoffs: BackOffs, k: int, j: int) -> float:
 
 
 @inline
-def add_limit_curvature(
-    passes: Passes,
-    cost: Cost,
-    limits: Limits,
-    sweeps: Sweeps,
-    backoffs: BackOffs,
-    qp: StageQP,
-    k: int,
-    H: Array,
-) -> None:
-    """The traced cost's Hessian, and the weights w."""
-    if cost.varying_cost:
-        add_lower(H[qp.nv :, qp.nv :], 1.0, passes.H[k])
-    weights = zeros(limits.n_rows)
-    copy(weights[limits.n_fed :], backoffs.row_weight[k, limits.n_fed :])
-    add_row_curvature(sweeps.augmented_pattern, qp.c_z[k], H, weights)
+def add_limit_curvature(nlp: Nlp, k: int, H: Array) -> bool:
+    """The traced cost's Hessian, and the weights w. Whether it added none of those."""
+    limits, weights = nlp.limits, zeros(nlp.limits.n_rows)
+    if nlp.cost.varying_cost:
+        add_lower(H[nlp.nv :, nlp.nv :], 1.0, nlp.passes.H[k])
+    for j in range(limits.n_fed, limits.n_rows):
+        weight, scale = nlp.backoffs.row_weight[k, j], nlp.work.row_scale[k, j]
+        weights[j] = 0.0 if nlp.in_turns and weight < NEGLIGIBLE * scale * scale else weight
+    add_curvature_of_others(nlp.sweeps.augmented_pattern, nlp.qp.c_z[k], H, weights)
+    return entry_sum(weights) == 0.0
 
 
 @inline
-def add_saturation(limits: Limits, sweeps: Sweeps, backoffs: BackOffs, qp: StageQP, k: int, H: Array) -> None:
-    """r = Y_ii (1/p − 1), so that an input gives the share p of its feedback."""
-    Y, weights = H[qp.na :, qp.na :], zeros(limits.n_rows)
-    for i in range(qp.nu):
+def add_saturation(nlp: Nlp, k: int, H: Array) -> bool:
+    """r = Y_ii (1/p − 1), so that an input gives the share p of its feedback. Whether all r are 0."""
+    limits, backoffs, nu = nlp.limits, nlp.backoffs, nlp.nu
+    Y, weights = H[nlp.na :, nlp.na :], zeros(limits.n_rows)
+    for i in range(nu):
         backoffs.Y_diagonal[k, i] = Y[i, i]
     for j in range(limits.n_fed):
         lost = feedback_lost(backoffs, k, j)
-        if limits.levels.has_discrete and j < qp.nu and is_committed(limits.levels, k, j % qp.nu):
-            lost = 1.0 / qp.tol.least_feedback
-        weights[j] = Y[j % qp.nu, j % qp.nu] * lost
+        if limits.levels.has_discrete and j < nu and is_committed(limits.levels, k, j % nu):
+            lost = 1.0 / nlp.tol.least_feedback
+        weights[j] = 0.0 if nlp.in_turns and lost < NEGLIGIBLE else Y[j % nu, j % nu] * lost
     copy(backoffs.row_weight[k, : limits.n_fed], weights[: limits.n_fed])
-    add_row_curvature(sweeps.augmented_pattern, qp.c_z[k], H, weights)
+    add_row_curvature(nlp.sweeps.augmented_pattern, nlp.qp.c_z[k], H, weights)
+    return entry_sum(weights[: limits.n_fed]) == 0.0
+
+
+@inline
+def hand_to_qp(nlp: Nlp, shared_from: int) -> None:
+    """Its factors from this stage on, which are those for no weights."""
+    nlp.work.factorised = 1
+    for k in lanes(0, nlp.T + 1):
+        fill(nlp.work.factorised_weight[k], 0.0 if k >= shared_from else math.inf)
 
 
 @kernel
@@ -92,27 +101,31 @@ def gain_sweep(nlp: Nlp) -> bool:
 
     Inputs already sent keep K = 0. Like the QP, it starts again with more curvature if a Y is singular.
     """
-    cost, limits, sweeps = nlp.cost, nlp.limits, nlp.sweeps
-    backoffs, qp = nlp.backoffs, nlp.qp
+    cost, sweeps, backoffs, qp, work = nlp.cost, nlp.sweeps, nlp.backoffs, nlp.qp, nlp.work
     largest, added, definite = zeros(nlp.nu), zeros(nlp.nu), False
     for attempt in rolled(2 if qp.may_be_singular else 1):
         end = augmented_terminal_hessian(cost, qp, nlp.naw)
-        add_limit_curvature(nlp.passes, cost, limits, sweeps, backoffs, qp, nlp.T, end)
+        shared_from = nlp.T if add_limit_curvature(nlp, nlp.T, end) else nlp.T + 1
         P, total = symmetric(end[: nlp.na, : nlp.na]), 0.0
+        if nlp.loss.shares_factors:
+            copy(work.cost_to_go[nlp.T], P)
         for k in reversed(range(nlp.T)):
             if nlp.loss.steers_filter and has_turn(nlp, k):
                 copy_lower(sweeps.P[k + 1], P)
             W = stage_cov(nlp.integrator, nlp.noise, sweeps.W_rows[k], k)
             total += dot(P[nlp.nv :, nlp.nv :], W)
             stage, K = augmented_stage(nlp.parameters, nlp.integrator, qp, k, P), zeros(nlp.nu, nlp.na)
-            add_limit_curvature(nlp.passes, cost, limits, sweeps, backoffs, qp, k, stage)
+            free = add_limit_curvature(nlp, k, stage)
             Y = stage[nlp.na :, nlp.na :]
             if qp.may_be_singular:
                 for i in range(nlp.nu):
                     Y[i, i] += added[i]
                 if k >= nlp.longest_delay:
                     note_diagonal(Y, largest)
-            add_saturation(limits, sweeps, backoffs, qp, k, stage)
+            free = add_saturation(nlp, k, stage) and free
+            shares = nlp.loss.shares_factors and free and shared_from == k + 1
+            if shares:
+                keep_unbounded(work, k, Y)
             if backoffs.delayed and k < nlp.delay:
                 copy_symmetric(P, stage[: nlp.na, : nlp.na])
             else:
@@ -121,10 +134,15 @@ def gain_sweep(nlp: Nlp) -> bool:
                     definite = definite and not is_singular(nlp.tol, Y, largest, qp.floor)
                 if not definite:
                     break
+            if shares:
+                keep_factors(work, k, P, K, Y)
+                shared_from = k
             copy(sweeps.K[k], K)
             copy(sweeps.X[k], stage[nlp.na :, nlp.nv : nlp.na])
         nlp.loss.E = 0.5 * (total + dot(P[nlp.nv :, nlp.nv :], symmetric(sweeps.Sigma_plus[0])))
         if definite:
+            if nlp.loss.shares_factors:
+                hand_to_qp(nlp, shared_from)
             break
         for i in range(nlp.nu if qp.may_be_singular else 0):
             added[i] = regularisation(nlp.tol, largest[i], qp.floor[i])

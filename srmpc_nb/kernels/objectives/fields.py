@@ -73,6 +73,7 @@ class Loss(Flagged):
     dual: bool
     has_gains: bool  # whether it is the paper's or the dual one
     steers_filter: bool  # whether the plan can change Σ, which it cannot with all linear and constant
+    shares_factors: bool  # whether sweep 2 makes the QP's, in the last stages that have no limit in play
     flat_loss: bool  # whether, but for a barrier, it is the same for every plan
     idle_sweeps: bool  # and no margin needs the sweeps either
 

@@ -30,6 +30,7 @@ from ..linalg.matrix import (
 )
 from ..plan import stage_point
 from ..qp.data import StageQP
+from ..qp.riccati import forget_factors
 from ..qp.rows import add_rows, row_variances
 from ..sqp.long_stages import follow_long_stages
 from ..sqp.nlp import Nlp
@@ -157,6 +158,8 @@ def measure_slopes(nlp: Nlp, may_stop: bool) -> None:
     for k in lanes(0, nlp.T + 1):
         for field in (backoffs.own_variance, backoffs.spread_slope, backoffs.spread_bend):
             fill(field[k], 0.0)
+    if nlp.loss.shares_factors:
+        forget_factors(nlp.work)
     for i in rolled(nlp.nu):
         change = DIFFERENCE * nlp.scales.variable_scale[nlp.nx + i]
         move_input(nlp, i, -change, 0)

@@ -135,8 +135,14 @@ class QpWork(Part):
     )  # whether the rows listed for a dense solver act by their multipliers alone
     weight: Array = scratch("stage", "n_rows")  # each row's curvature, on the sides that it is on
 
-    factorised: int = derived(whole=True, when="steady")  # whether the factors are for these weights:
-    factorised_weight: Array = derived("stage", "n_rows", when="steady")
+    reuses_factors: bool  # whether those of a stage can outlast the factorisation that made them
+    updates_factors: bool
+    factorised: int = derived(whole=True, when="reuses_factors")  # whether the factors are for these weights:
+    factorised_weight: Array = scratch("stage", "n_rows", when="reuses_factors", unless="steady")
+    last_updated: int = derived(
+        whole=True, when="updates_factors"
+    )  # the last stage with an update's rounding
+    unbounded_Y: Array = scratch("serial", "nu", "nu", when="updates_factors", unless="steady")
     cost_to_go: Array = scratch("serial", "nc", "nc", unless="steady")
     gain: Array = scratch("serial", "nu", "nc", unless="steady")
     Y_factor: Array = scratch("serial", "nu", "nu", unless="steady")

@@ -6,7 +6,7 @@ sweep_forward   Δu = feedforward − K Δξ      Δξ_{k+1} = J Δw + gap
 """
 
 from ..dynamics.jacobians import advance, controlled_jacobian, pull_back
-from ..language import empty, inline, kernel, lanes, zeros
+from ..language import Array, empty, inline, kernel, lanes, zeros
 from ..linalg.matrix import (
     add,
     add_product,
@@ -24,7 +24,8 @@ from ..linalg.matrix import (
 from ..linalg.riccati import carried_back, is_singular, note_diagonal, regularisation, riccati_step
 from .data import QpWork, Solution, StageQP
 from .hessian import add_stage_hessian
-from .rows import add_row_curvature
+from .rows import add_curvature_of_others, add_row_curvature
+from .updates import update_factors
 
 
 @inline
@@ -39,6 +40,27 @@ def last_outdated(qp: StageQP, work: QpWork) -> int:
     return int(last)
 
 
+@inline
+def keep_unbounded(work: QpWork, k: int, Y: Array) -> None:
+    """Before the weights of the inputs' bounds are in it."""
+    if work.updates_factors:
+        copy_lower(work.unbounded_Y[k], Y)
+
+
+@inline
+def keep_factors(work: QpWork, k: int, P: Array, K: Array, Y: Array) -> None:
+    copy(work.gain[k], K)
+    copy_lower(work.Y_factor[k], Y)
+    copy(work.cost_to_go[k], P)
+
+
+@inline
+def forget_factors(work: QpWork) -> None:
+    """Once the QP's matrices have changed."""
+    if work.reuses_factors:
+        work.factorised = 0
+
+
 @kernel
 def factorise_qp(qp: StageQP, work: QpWork, last: int, regularises: bool) -> bool:
     """From the last stage whose weights have changed. Whether every Y was definite.
@@ -46,8 +68,12 @@ def factorise_qp(qp: StageQP, work: QpWork, last: int, regularises: bool) -> boo
     If it `regularises`, a singular Y counts as indefinite, and every stage's inputs then get more curvature.
     """
     top, whole = last, False
-    if qp.steady:
+    if work.reuses_factors:
         top = min(last, last_outdated(qp, work))
+        if work.updates_factors and work.closing:  # no solve starts with the rounding of another's updates
+            top, work.last_updated = max(top, work.last_updated), -1
+        elif work.updates_factors and work.factorised and not regularises and update_factors(qp, work, top):
+            return True
         whole, work.factorised = top == qp.T or work.factorised != 0, 0
     if top == qp.T:
         end = zeros(qp.nw, qp.nw)
@@ -58,8 +84,11 @@ def factorise_qp(qp: StageQP, work: QpWork, last: int, regularises: bool) -> boo
     for k in reversed(range(qp.delay, min(top + 1, qp.T))):
         stage, K = carried_back(controlled_jacobian(qp, k), P), empty(qp.nu, qp.nc)
         add_stage_hessian(qp, k, stage, True)
-        add_row_curvature(qp.pattern, qp.c_z[k], stage, work.weight[k])
+        add_curvature_of_others(qp.pattern, qp.c_z[k], stage, work.weight[k])
         Y = stage[qp.nc :, qp.nc :]
+        keep_unbounded(work, k, Y)
+        for i in range(qp.nu):
+            Y[i, i] += work.weight[k, i]
         if qp.may_be_singular and k >= qp.longest_delay:
             note_diagonal(Y, largest)
         definite = riccati_step(stage, P, K)
@@ -67,14 +96,12 @@ def factorise_qp(qp: StageQP, work: QpWork, last: int, regularises: bool) -> boo
             definite = definite and not is_singular(qp.tol, Y, largest, qp.floor)
         if not definite:
             break
-        copy(work.gain[k], K)
-        copy_lower(work.Y_factor[k], Y)
-        copy(work.cost_to_go[k], P)
+        keep_factors(work, k, P, K, Y)
     if qp.may_be_singular and regularises and not definite:
         for k in lanes(0, qp.T):
             for i in range(qp.nu):
                 qp.input_curvature[k, i] += regularisation(qp.tol, largest[i], qp.floor[i])
-    if qp.steady and whole and definite:
+    if work.reuses_factors and whole and definite:
         work.factorised = 1
         for k in lanes(0, qp.T + 1):
             copy(work.factorised_weight[k], work.weight[k])

@@ -39,9 +39,15 @@ def add_rows(rows: RowPattern, c_z: Array, q: Array, weights: Array) -> None:
 @inline
 def add_row_curvature(rows: RowPattern, c_z: Array, H: Array, weights: Array) -> None:
     """The lower triangle of H += Σ weight · a aᵀ."""
-    u, at = rows.first_input, rows.entries
     for i in range(rows.nu):
-        H[u + i, u + i] += weights[i]
+        H[rows.first_input + i, rows.first_input + i] += weights[i]
+    add_curvature_of_others(rows, c_z, H, weights)
+
+
+@inline
+def add_curvature_of_others(rows: RowPattern, c_z: Array, H: Array, weights: Array) -> None:
+    """The same for all rows but the inputs' bounds."""
+    u, at = rows.first_input, rows.entries
     for i in range(rows.nv):
         H[u + i, u + i] += weights[rows.nu + i]
         H[u + i, i] -= weights[rows.nu + i]

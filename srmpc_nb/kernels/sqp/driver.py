@@ -23,7 +23,7 @@ from ..qp.data import (
     Solution,
     StageQP,
 )
-from ..qp.riccati import find_costates
+from ..qp.riccati import find_costates, forget_factors
 from ..qp.scaling import scale_rows
 from ..qp.solve import find_direction, prepare_qp, solve_qp
 from .fields import Sqp, Step, is_long_search
@@ -96,8 +96,7 @@ def solve_again(nlp: Nlp, regularises: bool) -> None:
     if qp.may_be_singular and regularises:
         for k in lanes(0, nlp.T):
             add(qp.input_curvature[k], 1.0, qp.floor)
-        if qp.steady:
-            work.factorised = 0
+        forget_factors(work)
         scale_rows(qp, work)
         work.regularised = 1
     back_end, settings.back_end = settings.back_end, RICCATI

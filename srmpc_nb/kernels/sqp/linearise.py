@@ -20,6 +20,7 @@ from ..objectives.loss import HELD, add_loss, evaluate_loss
 from ..objectives.nominal import add_traced_gradients, quadratic_gradients, tail_counts
 from ..plan import stage_point
 from ..qp.data import Solution, StageQP
+from ..qp.riccati import forget_factors
 from ..qp.rows import row_moves
 from ..qp.scaling import row_of, scale_rows
 from ..qp.solve import forget_qp, prepare_qp
@@ -178,6 +179,8 @@ def build_qp(nlp: Nlp, finite: bool, origin: int) -> None:
     if not finite:
         sqp.status |= MODEL_NOT_FINITE
         return
+    if not qp.steady:
+        forget_factors(work)
     if scales.cost_scale == 0.0:
         measure_scales(nlp, False)
     if qp.may_be_singular:
@@ -186,7 +189,9 @@ def build_qp(nlp: Nlp, finite: bool, origin: int) -> None:
         sqp.status |= MODEL_NOT_FINITE
         return
     if qp.steady and (nlp.cost.barrier[0] > 0.0 or work.regularised):
-        work.factorised = 0
+        forget_factors(work)
+    if loss.shares_factors and (qp.hessian_scale != 1.0 or loss.damping > 0.0):
+        forget_factors(work)
     kept = qp.steady and work.factorised != 0 and not qp.may_be_singular
     if qp.has_stage_hessian and not kept and not set_stage_hessians(nlp):
         sqp.status |= MODEL_NOT_FINITE
