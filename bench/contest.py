@@ -31,25 +31,29 @@ class Outcome(NamedTuple):
         return max(*excess, 0) if np.isfinite(self).all() else np.inf
 
 
-def outcome(problem, states, inputs):
-    x = symbolic.symbols(problem.model)[0]
-    rows, lower, upper = symbolic.state_constraints(problem, x)
+def mean_cost(problem, states, inputs):
     errors = np.hstack([states, inputs]) - symbolic.references(problem, len(states))
     pairs = zip(np.hsplit(errors, [problem.model.nx]), (problem.Q, problem.R), strict=True)
     cost = sum(np.sum(error @ weight * error) for error, weight in pairs)
     if problem.x_penalty is not None:
         cost += np.sum((states - states.clip(problem.x_min, problem.x_max)) ** 2 @ problem.x_penalty)
-    elif problem.x_min is not None:
+    return cost / 2 / len(states)
+
+
+def outcome(problem, states, inputs):
+    x = symbolic.symbols(problem.model)[0]
+    rows, lower, upper = symbolic.state_constraints(problem, x)
+    if problem.x_min is not None and problem.x_penalty is None:
         rows, lower, upper = ca.vertcat(rows, x), np.r_[lower, problem.x_min], np.r_[upper, problem.x_max]
     crossing = 0.0
     if len(lower):
         values = ca.Function("rows", [x], [rows])(states.T).full().T
         nearest = values.clip(lower, upper)
         crossing = np.abs((values - nearest) / np.where(nearest, nearest, 1)).max()
-    return Outcome(cost / 2 / len(states), crossing)
+    return Outcome(mean_cost(problem, states, inputs), crossing)
 
 
-def closed_loop(task, control):
+def closed_loop(task, control, judge=outcome):
     """`control` turns the readings into an input. Every call meets the same noise."""
     problem, rng = task.problem, np.random.default_rng(0)
     noise = [rng.multivariate_normal(np.zeros(len(cov)), cov, task.steps) for cov in (problem.W, problem.V)]
@@ -62,10 +66,10 @@ def closed_loop(task, control):
             u = np.clip(control(y), problem.u_min, problem.u_max)
             states.append(x)
             inputs.append(u)
-            if not np.abs(np.r_[x, u]).max() < 1e3:
+            if not np.abs(np.r_[x, u]).max() < 1e6:
                 return Outcome(np.inf, np.inf)
             x = problem.model.step(x, u) + w
-    return outcome(problem, np.array(states), np.array(inputs))
+    return judge(problem, np.array(states), np.array(inputs))
 
 
 def controller(task, objective):

@@ -32,14 +32,13 @@ NEAR = 1e-7  # to a limit, to count as on it
 
 
 @functools.cache
-def sampled():
+def sampled(n=MASSES):
     """A, B, and the matrix of the forces on the masses, each held for a sample."""
-    n = MASSES
     rates = np.zeros((3 * n, 3 * n))  # of positions, velocities and forces
     rates[: 2 * n, n:] = np.eye(2 * n)
     rates[n : 2 * n, :n] = np.eye(n, k=-1) - 2 * np.eye(n) + np.eye(n, k=1)
     A, forces = np.hsplit(expm(DT * rates)[: 2 * n], [2 * n])
-    return A, np.transpose([forces[:, i] - forces[:, j] for i, j in PULLED]), forces
+    return A, np.transpose([forces[:, i] - forces[:, j] for i, j in PULLED if j < n]), forces
 
 
 def problem(variant):

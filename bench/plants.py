@@ -104,9 +104,9 @@ def _flexing(x, u, p):
     return [x[1], on_link / link_inertia, x[3], on_rotor / rotor_inertia, *electrical]
 
 
-def stiff_joint(substeps=None):
+def stiff_joint(**substeps):
     """A flexible joint on a DC motor, whose current settles 500 times in a sample. Its target jumps."""
-    model = sr.Model.from_ode(_flexing, nx=6, nu=1, dt=0.05, integrator="implicit", substeps=substeps)
+    model = sr.Model.from_ode(_flexing, nx=6, nu=1, dt=0.05, integrator="implicit", **substeps)
     x_ref = np.zeros((300, 6))
     x_ref[:200, [0, 2]] = np.repeat([1.2, -0.8, 0.5, -1.2], 50)[:, None]
     costs = {"Q": [100, 0.5, 0, 0.05, 0, 1e-3], "R": 0.01, "x_ref": x_ref}
@@ -115,8 +115,39 @@ def stiff_joint(substeps=None):
 
 
 def stiff_joint_in_one_step():
-    """With `substeps` left out we integrate more finely than the peers do, and than its cost needs."""
+    """As the peers integrate it. With `substeps` left out we take four or five, for an error of 0.1%."""
     return stiff_joint(substeps=1)
+
+
+def pendulums(count):
+    """A row of them, tied by torsion springs. Every third has a motor, and every second angle is read."""
+
+    def rates(x, u, p):
+        angles, speeds = x[:count], x[count:]
+        twists = np.diff(np.concatenate([[0], np.sin(np.diff(angles)), [0]]))
+        torques = np.array([0 if i % 3 else u[i // 3] for i in range(count)])
+        drag = 0.2 * speeds * np.sqrt(1 + speeds**2)
+        return np.concatenate([speeds, 4 * twists - 9 * np.sin(angles) - drag + torques])
+
+    model = sr.Model.from_ode(rates, nx=2 * count, nu=-(-count // 3), dt=0.05, substeps=1)
+    noise = {"C": np.eye(count, 2 * count)[::2], "W": np.repeat([1e-6, 1e-3], count), "V": 1e-4}
+    problem = sr.Problem(model, horizon=25, Q=np.repeat([5, 0.5], count), R=0.05, u_min=-4, u_max=4, **noise)
+    return Task(problem, np.r_[np.linspace(-1, 1, count), np.zeros(count)], 1e-3, 200)
+
+
+def kicked_masses(count, horizon, penalty):
+    """Every 25 samples all get a kick, which throws them far beyond their soft bounds."""
+    (A, _, forces), room, rng = (
+        masses.sampled(count),
+        np.repeat([0.2, np.inf], count),
+        np.random.default_rng(0),
+    )
+    B = forces[:, 0 : count - 1 : 2] - forces[:, 1::2]
+    model = sr.Model.from_map(lambda x, u, p: A @ x + B @ u, nx=len(A), nu=B.shape[1])
+    limits = {"u_min": -0.5, "u_max": 0.5, "x_min": -room, "x_max": room, "x_penalty": penalty}
+    problem = sr.Problem(model, horizon=horizon, Q=1, R=1, W=1e-3 * forces @ forces.T, V=1e-6, **limits)
+    kicks = tuple((sample, forces @ rng.uniform(-1.5, 1.5, count)) for sample in range(5, 400, 25))
+    return Task(problem, np.zeros(len(A)), 1e-6, 400, kicks, "none")
 
 
 def linear_quadrotor():

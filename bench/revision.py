@@ -35,8 +35,8 @@ CONSTRUCTOR_CASES = {f"{name}/constructor": name for name in CONSTRUCTORS}
 
 _COLUMNS = f"{'checkout':>10}{'revision':>10}{'ratio':>7}"
 STEP_HEADING = f"""
-{"":40}{"Median, µs":^27}{"99%, µs":^27}{"Worst":>7}{"Memory":>7}{"Limits":>8}{"Inputs":>8}
-{"Whole step":40}{_COLUMNS * 2}{"ratio":>7}{"ratio":>7}{"in play":>8}{"differ":>8}"""
+{"":40}{"Median, µs":^27}{"99%, µs":^27}{"Worst":>7}{"Memory":>7}{"Cost":>7}{"Limits":>8}{"Inputs":>8}
+{"Whole step":40}{_COLUMNS * 2}{"ratio":>7}{"ratio":>7}{"ratio":>7}{"in play":>8}{"differ":>8}"""
 CONSTRUCTOR_HEADING = f"\n{'Constructor, s':40}{_COLUMNS}{'over cold':>11}"
 
 
@@ -111,7 +111,8 @@ def step_row(name, times, memory, rehearsals):
     difference = abs(ours - theirs).max() / max(1, abs(theirs).max())
     worst = [each[1:].max() for each in times]  # the first step always finds cold caches
     row = f"{name:40}{_cells(*medians, 1)}{_cells(*tails, 1)}{worst[0] / worst[1]:7.2f}"
-    row += f"{memory[0] / memory[1]:7.2f}{np.mean(rehearsals[1]['limits']):8.1f}{difference:8.0e}"
+    row += f"{memory[0] / memory[1]:7.2f}{rehearsals[0]['cost'] / rehearsals[1]['cost']:7.3f}"
+    row += f"{np.mean(rehearsals[1]['limits']):8.1f}{difference:8.0e}"
     # A flagged step may have left work out.
     for side, rehearsal in zip(("checkout", "revision"), rehearsals, strict=True):
         if flagged := np.count_nonzero(rehearsal["flags"]):
@@ -119,13 +120,13 @@ def step_row(name, times, memory, rehearsals):
     return row
 
 
-def time_steps(trees, names):
+def time_steps(trees, names, sleeps):
     print(STEP_HEADING, flush=True)
     with worker_for(trees[0]) as ours, worker_for(trees[1]) as theirs:
         workers = ours, theirs
         for name in names:
             for worker in workers:
-                worker.build(*STEP_CASES[name])
+                worker.build(*STEP_CASES[name], sleeps)
             rehearsals = [worker.rehearse() for worker in workers]
             times = in_turns(workers, len(rehearsals[0]["flags"]))
             print(step_row(name, times, [worker.memory() for worker in workers], rehearsals), flush=True)
@@ -155,6 +156,9 @@ def main(arguments=None):
         "-k", action="append", metavar="TEXT", help="only cases with this in their name; may be repeated"
     )
     parser.add_argument("--cold", action="store_true", help="also time constructors, which takes minutes")
+    parser.add_argument(
+        "--sleep", action="store_true", help="sleep before each step, and set a new reference in it"
+    )
     parser.add_argument("--list", action="store_true", help="print the cases' names, and time nothing")
     options = parser.parse_args(arguments)
     steps = selected(STEP_CASES, options.k)
@@ -168,7 +172,7 @@ def main(arguments=None):
         try:
             print(f"The checkout beside {export(options.revision, folder)[:7]}")
             if steps:
-                time_steps((ROOT, Path(folder)), steps)
+                time_steps((ROOT, Path(folder)), steps, options.sleep)
             if constructors:
                 time_constructors((ROOT, Path(folder)), constructors)
         except Failure as failure:

@@ -11,17 +11,19 @@ import sys
 import tracemalloc
 from functools import partial
 from pathlib import Path
-from time import perf_counter, perf_counter_ns
+from time import perf_counter, perf_counter_ns, sleep
 
 import numpy as np
 
 import srmpc_nb as sr
-from bench import cases, masses
+from bench import cases, contest, masses, plants
+from bench.plants import Task
 from bench.problems import case_named, from_case, problem_named, robot_among_discs
 from bench.timing import at_depth
 
 STEPS = 1000
 COSTLY_STEPS = 300
+NAP, SLEEPY_STEPS = 1e-3, 100
 NEAR = 1e-7  # to a limit, to count as on it
 
 
@@ -37,15 +39,24 @@ def _edited(case):
 
 def _loop(name):
     case = case_named(name)
-    return partial(problem_named, name), (case.x0, case.cov0), COSTLY_STEPS if case.nx > 8 else STEPS
+    return Task(problem_named(name), case.x0, case.cov0, COSTLY_STEPS if case.nx > 8 else STEPS)
 
 
-# A function that makes the problem, the start, and the length of the loop.
+def _masses(variant):
+    return Task(masses.problem(variant), *masses.START, STEPS)
+
+
+# A function that makes each task.
 _NAMED = "reactor no_barrier tightened rate_limits soft_bounds cart_pole jacketed_reactor quadrotor chain"
-LOOPS = {name: _loop(name) for name in _NAMED.split()} | {
-    f"masses_{name}": (partial(masses.problem, name), masses.START, STEPS) for name in masses.VARIANTS
+_KICKED = ((4, 20, 1000), (6, 30, 100), (6, 30, 10_000), (8, 40, 1000), (12, 30, 1000))
+LOOPS = {
+    **{name: partial(_loop, name) for name in _NAMED.split()},
+    **{f"masses_{name}": partial(_masses, name) for name in masses.VARIANTS},
+    "robot": lambda: Task(robot_among_discs()[0], np.array([-0.5, -0.5, 0]), 1e-3, 200),
+    **{name: plants.TASKS[name] for name in ("hanging_chain", "stiff_joint")},
+    **{f"pendulums_{count}": partial(plants.pendulums, count) for count in (7, 13)},
+    **{f"kicked_{sizes[0]}_by_{sizes[2]}": partial(plants.kicked_masses, *sizes) for sizes in _KICKED},
 }
-LOOPS["robot"] = (lambda: robot_among_discs()[0], ([-0.5, -0.5, 0], 1e-3), 200)
 # The case, and the problem of each constructor in turn. The shipped reactor's derivatives are written by
 # hand, so the edit is made to a traced copy.
 CONSTRUCTORS = {
@@ -91,44 +102,60 @@ class Worker:
         sr.Controller(problems[stage](case), case.x0, case.cov0)
         return perf_counter() - started
 
-    def build(self, name, objective, solver):
-        problem, start, self._steps = LOOPS[name]
+    def build(self, name, objective, solver, sleeps):
+        """If it `sleeps`, each timed step comes after a nap, and starts by setting its reference."""
+        task, self._sleeps = LOOPS[name](), sleeps
+        self._task = task._replace(steps=min(task.steps, SLEEPY_STEPS)) if sleeps else task
         if objective == "dual" and not hasattr(sr, "Constraint"):
             objective = "self-reflective"  # the default of a revision that has no dual objective
-        self._build = partial(sr.Controller, problem(), *start, objective=objective, qp_solver=solver)
+        options = {"objective": objective, "qp_solver": solver}
+        self._build = partial(sr.Controller, task.problem, task.x0, task.cov0, **options)
         self._new = self._build()
+        # It drifts by a tenth of the noise, which is enough to be a new one.
+        noise, x_ref = np.sqrt(np.diag(task.problem.W)), np.atleast_2d(task.problem.x_ref)[0]
+        self._references = [x_ref + 0.1 * noise * np.sin(k / 10) for k in range(task.steps)]
 
     def memory(self):
         return kept_bytes(self._build)
 
+    def _step(self, k, y):
+        if self._sleeps:
+            self._controller.set_reference(x_ref=self._references[k])
+        self._controller.prepare()
+        self._feedback(y, out=self._u)
+
     def rehearse(self):
         """Keep the readings of a noisy closed loop, and tell what the controller does with them."""
-        run = sr.simulate(copy.deepcopy(self._new), self._steps, noise="uniform")
-        assert not run.diverged, "the loop to be timed diverged"
-        self._readings = list(run.y)
-        controller, inputs, flags, limits = copy.deepcopy(self._new), [], [], []
-        for y in self._readings:
-            controller.prepare()
-            inputs.append(controller.feedback(y).tolist())
-            flags.append(int(controller.status & ~sr.Status.SOFT_BOUND_EXCEEDED))
-            limits.append(_limits_in_play(controller))
-        return {"inputs": inputs, "flags": flags, "limits": limits}
+        self._readings, found = [], {"inputs": [], "flags": [], "limits": []}
+
+        def control(y):
+            self._step(len(self._readings), y)
+            self._readings.append(y)
+            found["inputs"].append(self._u.tolist())
+            found["flags"].append(int(self._controller.status & ~sr.Status.SOFT_BOUND_EXCEEDED))
+            found["limits"].append(_limits_in_play(self._controller))
+            return self._u
+
+        self.restart()
+        cost = contest.closed_loop(self._task, control, contest.mean_cost)
+        assert np.isfinite(cost).all(), "the loop to be timed diverged"
+        return found | {"cost": cost}
 
     def restart(self):
-        self._controller, self._u = copy.deepcopy(self._new), np.zeros(self._new.problem.model.nu)
+        new = self._controller = copy.deepcopy(self._new)
+        self._feedback = new.feedback_state if self._task.filter == "none" else new.feedback
+        self._u = np.zeros(new.problem.model.nu)
 
     def time(self, first, end, depth):
         """Nanoseconds of each of these steps, as a user calls them."""
-        return at_depth(partial(self._time, self._readings[first:end]), depth)
+        return at_depth(lambda: [self._timed(k) for k in range(first, end)], depth)
 
-    def _time(self, readings):
-        controller, u, durations = self._controller, self._u, []
-        for y in readings:
-            start = perf_counter_ns()
-            controller.prepare()
-            controller.feedback(y, out=u)
-            durations.append(perf_counter_ns() - start)
-        return durations
+    def _timed(self, k):
+        if self._sleeps:
+            sleep(NAP)
+        start = perf_counter_ns()
+        self._step(k, self._readings[k])
+        return perf_counter_ns() - start
 
 
 if __name__ == "__main__":

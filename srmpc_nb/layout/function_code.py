@@ -48,6 +48,10 @@ class FunctionCode:
         found = {row for row, variable in self.jacobian_at if variable >= first_variable}
         return [row in found for row in range(self.n_rows)]
 
+    @property
+    def has_tape(self) -> bool:
+        return any("tape[" in source for source in self.sources)
+
     def constants(self) -> dict[str, Any]:
         bent = sorted({(row, a) for row, pair in self.hessian_at for a in self.pair_at[pair]})
         number = {entry: n for n, entry in enumerate(bent)}

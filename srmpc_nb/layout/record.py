@@ -77,7 +77,9 @@ def _compiled(layout: Layout, roots: Roots) -> build.Contents:
         kernels = tangent.differentiated(kernels, constant)
         places |= {tangent.twin_name(name): words + WIDTH * place for name, place in places.items()}
         words *= 1 + WIDTH
-    return build.compile_kernels(kernels, places, words, SLOTS, WIDTH if layout.purpose == "fit" else 0)
+    # A fit's lanes are its directions. A tape is read once for all lanes, so more pay even beyond a register.
+    all_lanes = layout.purpose == "fit" or layout.model.dynamics.has_tape or layout.costs.has_tape
+    return build.compile_kernels(kernels, places, words, SLOTS, WIDTH if all_lanes else 0)
 
 
 @functools.cache
