@@ -32,7 +32,7 @@ def pytest_addoption(parser):
 SLOW_FILES = """
     adapt building cache closed_loop discrete discrete_faults dual_loops export_arduino export_features
     export_fmu export_folder export_packaging export_previews export_report export_toolchains firmware fit
-    fit_gaps forecast_errors from_a_log glitches hil_tclab identify_control large_models limits linear
+    factors fit_gaps forecast_errors from_a_log glitches hil_tclab identify_control large_models limits linear
     link_plc_examples long_stages lti_loads quaternions real_problems recovery risk running sim_design
     sim_diagnose sim_other_states sim_workers single spreads substeps tail tariffs tracking turns units
     window

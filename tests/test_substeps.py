@@ -11,6 +11,7 @@ from exported import Exported
 from scipy.linalg import expm
 
 import srmpc_nb as sr
+from srmpc_nb.problem.substeps import fewest_substeps
 
 ORDINARY = {"objective": "nominal", "qp_solver": "riccati"}
 
@@ -197,3 +198,18 @@ def test_a_fit_does_not_absorb_the_integrators_error(tau, guess):
 @functools.cache
 def _lag():
     return sr.Model.from_ode(lambda x, u, p: (u - x) / p["tau"], nx=1, nu=1, dt=1, params={"tau": 1.0})
+
+
+def test_a_reference_with_no_weight_counts_where_one_was_given():
+    """Were the rotor taken to stay where it started, the spring would be twisted, and 30 times as stiff."""
+
+    def rates(x, u, p):
+        torque = (30 + 200 * (x[2] - x[0]) ** 2) * (x[2] - x[0])
+        return [x[1], 4 * torque - x[1], x[3], 10 * (u[0] - torque) - x[3]]
+
+    model = sr.Model.from_ode(rates, nx=4, nu=1, dt=0.05, integrator="implicit")
+    counts = [
+        fewest_substeps(sr.Problem(model, horizon=5, Q=Q, R=1, x_ref=[1.2, 0, 1.2, 0], W=1, V=1), np.zeros(4))
+        for Q in ([1, 0, 0, 0], 1)
+    ]
+    assert counts[0] == counts[1] <= 4

@@ -65,7 +65,7 @@ def instruction(builder: Builder, operation: Operation, values: list[Value]) -> 
 def _of_like_values(builder: Builder, name: str, values: list[Value]) -> Value:
     first, whole = values[0], values[0].type == INT64
     if name in (table := _OF_INTEGERS if whole else _OF_REALS):
-        return builder.binary(table[name], *values)
+        return builder.binary(table[name], first, values[1])
     if name == "isnan":
         return builder.compare("!=", first, first)
     if name in COMPARISONS:
@@ -75,7 +75,7 @@ def _of_like_values(builder: Builder, name: str, values: list[Value]) -> Value:
             builder.compare("<" if name == "min" else ">", values[1], first), values[1], first
         )
     if name in _OF_BITS:
-        return builder.binary(_OF_BITS[name], *values)
+        return builder.binary(_OF_BITS[name], first, values[1])
     if name in ("~", "not"):
         return builder.binary("xor", first, INT64(-1) if whole else converted(builder, BIT(1), first.type))
     if name in ("//", "%"):

@@ -38,7 +38,9 @@ def _transpose(shape: Tiled, out: Matrix, A: Matrix, scale: Value) -> None:
     def block(row: Value, column: Value) -> None:
         _put_block(out, row, column, _transposed(out.builder, _block_of(A.T, column, row)), scale)
 
-    at_corners(out.builder, list(itertools.product(*map(_block_starts, (shape.rows, shape.columns)))), block)
+    at_corners(
+        out.builder, list(itertools.product(_block_starts(shape.rows), _block_starts(shape.columns))), block
+    )
 
 
 def _mirror(shape: Tiled, out: Matrix, A: Matrix, scale: Value) -> None:

@@ -119,7 +119,7 @@ def at_corners(
 ) -> None:
     """One copy of the code for all of these rows and columns."""
     if len(corners) == 1:
-        body(*map(INT64, corners[0]))
+        body(INT64(corners[0][0]), INT64(corners[0][1]))
     elif corners:
         numbers = [int(number) for corner in corners for number in corner]
         table = builder.table(f"corners_{builder.label()[1:]}", INT64, len(numbers), numbers)

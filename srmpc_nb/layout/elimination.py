@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 
@@ -21,7 +22,7 @@ def elimination(size: int, non_zeros: Iterable[tuple[int, int]]) -> SimpleNamesp
         order.append(pivot)
         lower.append([(i, pivot) for i in below])
         upper.append([(pivot, j) for j in right])
-    lines = [[(i, i) for i in range(size)], *lower, *upper]
+    lines: list[list[Any]] = [[(i, i) for i in range(size)], *lower, *upper]
     entry_at = np.array([entry for line in lines for entry in line], np.int32).reshape(-1, 2)
     starts, place = np.cumsum(list(map(len, lines)), dtype=np.int32), np.zeros((size, size), np.int32)
     place[*entry_at.T] = range(len(entry_at))

@@ -113,17 +113,8 @@ _OPTIONAL = {
     **{
         f"hints.sqp.{name}": (name, 0)
         for name in (
-            *(
-                "side",
-                "multiplier",
-                "costate",
-                "stopped_at",
-                "relaxed_gradient",
-                "relaxation",
-                "loss_slope",
-                "damping",
-                "reading_variance",
-            ),
+            *("side", "multiplier", "costate", "stopped_at", "reading_variance"),
+            *("relaxed_gradient", "relaxation", "loss_slope", "damping"),
             *_lasting(Scales, Step, SecondPlan),
         )
     },

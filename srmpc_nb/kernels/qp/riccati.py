@@ -59,6 +59,8 @@ def forget_factors(work: QpWork) -> None:
     """Once the QP's matrices have changed."""
     if work.reuses_factors:
         work.factorised = 0
+    if work.updates_factors:
+        work.last_updated = -1
 
 
 @kernel
