@@ -13,7 +13,6 @@ class Case:
     """One problem as plain data. Matrices are full, and a missing bound is ±inf.
 
     `rates(x, u, p)` works on scalars only, so that any tracer can run it. It ignores `p`.
-    `u`, of shape (horizon, nu), is the input plan at which the sweeps are timed.
     """
 
     name: str
@@ -36,7 +35,6 @@ class Case:
     barrier: float
     x0: np.ndarray
     cov0: np.ndarray
-    u: np.ndarray
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -46,12 +44,6 @@ class ProcessCase(Case):
     R_du: np.ndarray
     x_max: np.ndarray
     x_penalty: float
-
-
-def _waves(horizon, amplitudes):
-    """A sinusoid for each input, at different frequencies so that no symmetry cancels the gradient."""
-    stage, channel = np.ogrid[:horizon, : len(amplitudes)]
-    return np.asarray(amplitudes) * np.cos(0.3 * (channel + 1) * stage + channel)
 
 
 def reactor_rates(x, u, p):
@@ -85,7 +77,6 @@ REACTOR = Case(
     barrier=1e-3,
     x0=np.array([1.0, 5.0, 0.0]),
     cov0=np.zeros((3, 3)),
-    u=np.tile([0.6, 0.0, 0.03], (20, 1)),
 )
 
 
@@ -124,7 +115,6 @@ CART_POLE = Case(
     barrier=0.0,
     x0=np.array([0.0, 0.02, 0.0, 0.0]),
     cov0=1e-4 * np.eye(4),
-    u=_waves(40, [-1.0]),
 )
 
 QUADROTOR_MASS = 1.0
@@ -179,7 +169,6 @@ QUADROTOR = Case(
     barrier=0.0,
     x0=np.array([0.1, -0.1, 0.05, 0.02, -0.02, 0.05, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0]),
     cov0=1e-3 * np.eye(12),
-    u=HOVER_THRUST + _waves(20, [0.01] * 4),
 )
 
 
@@ -220,7 +209,6 @@ def _chain(name, masses, measured):
         barrier=0.0,
         x0=np.concatenate([0.2 * np.sin(0.7 * np.arange(1, masses + 1)), np.zeros(masses)]),
         cov0=1e-3 * np.eye(2 * masses),
-        u=_waves(20, [0.3] * 3),
     )
 
 
@@ -266,7 +254,6 @@ JACKETED_REACTOR = ProcessCase(
     barrier=0.0,
     x0=np.array([0.8, 0.5, 134.14, 130.0]),
     cov0=np.zeros((4, 4)),
-    u=np.tile([5.0, 0.0], (20, 1)),
     R_du=np.diag([2e-5, 5e-10]),
     x_max=np.array([np.inf, np.inf, 140.0, np.inf]),
     x_penalty=100.0,

@@ -7,12 +7,11 @@ from functools import partial
 
 import numpy as np
 
-from bench import embedded, filters, in_use, problems, rivals, schedules, sweeps
+from bench import embedded, filters, in_use, problems, schedules, sweeps
 from bench.loops import STEPS, Loop, closed_loop
 from bench.problems import LONG_HORIZON, SOLVERS
 from bench.timing import FEW_ROUNDS, ROUNDS, against, measure, median_of
 
-OTHER_PLANTS = {"cart_pole": "Cart-pole", "quadrotor": "Quadrotor", "chain": "Chain"}
 SLOW_TO_BUILD = ("quadrotor", "chain")
 OBJECTIVES = {"nominal": "ordinary", "self-reflective": "self-reflective"}
 A_THIRD = (0.30, 0.40)
@@ -51,9 +50,8 @@ def _pair(subject, baseline):
     return lambda: against(subject(), baseline())
 
 
-def _beside_g(group, name, title, subject, target=None, plant="reactor"):
-    build = _pair(subject, partial(sweeps.g_sampler, plant))
-    return Benchmark(group, name, title, build, target, recorded=True, slow=plant in SLOW_TO_BUILD)
+def _beside_g(name, title, subject, target=None):
+    return Benchmark("reactor", name, title, _pair(subject, sweeps.g_sampler), target, recorded=True)
 
 
 def _sampler(loop, *arguments, **options):
@@ -81,8 +79,8 @@ def _tail(solver):
 
 
 def _reactor():
-    row = partial(_beside_g, "reactor")
-    yield row("algorithm_1", "Algorithm 1", partial(sweeps.algorithm_1, "reactor"), 0.25)
+    row = _beside_g
+    yield row("algorithm_1", "Algorithm 1", sweeps.algorithm_1, 0.25)
     for solver, target in {"riccati": 0.45, "quadprog": 1.0, "condensed": None}.items():
         yield row(f"step-{solver}", f"Whole step, {solver}", _step("reactor", solver), target)
     for solver, target in {"riccati": 0.06, "quadprog": None, "condensed": None}.items():
@@ -95,6 +93,12 @@ def _reactor():
         yield row(f"ordinary-{solver}", f"Ordinary MPC step, {solver}", _step("reactor", solver, "nominal"))
     flags = "-O2 -march=native"
     yield row("c", f"Whole step of the exported C, `gcc {flags}`", partial(embedded.sampler, flags), 1)
+    yield row(
+        "wall",
+        "Not the reactor but the wall: dual, 5 iterations",
+        _sampler(lambda: Loop(problems.wall(), 20)),
+        2.5,
+    )
 
 
 def _quotients():
@@ -167,30 +171,13 @@ def _growth():
         yield row(f"states-{objective}", f"Chain, 30 states over 10, {word}", build, 27, slow=True)
 
 
-def _peers():
-    build = _pair(_sampler(rivals.jacketed_loop, "quadprog"), _sampler(rivals.jacketed_dompc_loop))
-    yield Benchmark("peers", "dompc", "Jacketed reactor, ordinary, over do-mpc", build, 1 / 50)
-
-
-def _plants():
-    wall = _sampler(lambda: Loop(problems.wall(), 20))
-    yield _beside_g("plants", "wall", "The wall: dual, 5 iterations, beside the reactor's G", wall, 2.5)
-    for plant, label in OTHER_PLANTS.items():
-        row = partial(_beside_g, "plants", plant=plant)
-        yield row(f"{plant}-algorithm_1", f"{label}: Algorithm 1", partial(sweeps.algorithm_1, plant), 1)
-        subject = _step(plant, "riccati", "self-reflective", None, COSTLY_STEPS)
-        yield row(f"{plant}-step-riccati", f"{label}: whole step, riccati", subject)
-
-
 BENCHMARKS = [
     *_reactor(),
-    *_plants(),
     *_quotients(),
     *_in_use(),
     *_filters(),
     *_schedules(),
     *_growth(),
-    *_peers(),
 ]
 
 

@@ -1,7 +1,7 @@
 """Count the floating-point operations of kernels by following their specialised tree.
 
 Loops and branches are decided from the settings in a workspace. Stages count once each, so SIMD lanes that
-only pad a block do not count. A branch on computed data must cost the same either way.
+only pad a block do not count. A branch on computed data counts as its dearer side, and no loop is left early.
 """
 
 import contextlib
@@ -10,12 +10,12 @@ from collections import Counter
 
 from srmpc_nb.compiler.specialise import Specialiser
 from srmpc_nb.compiler.tree import (
+    INT,
     REAL,
     Assign,
     Call,
     Cell,
     If,
-    Jump,
     Loop,
     Operation,
     Variable,
@@ -25,6 +25,7 @@ from srmpc_nb.compiler.tree import (
     walk,
 )
 from srmpc_nb.kernels.objectives.sweeps import run_sweeps
+from srmpc_nb.kernels.qp.riccati import factorise_qp
 from srmpc_nb.kernels.sqp.linearise import linearise
 
 _KINDS = {"+": "additions", "-": "additions", "*": "multiplications"}
@@ -33,16 +34,17 @@ _NOT_ARITHMETIC = {"neg", "abs", "min", "max", "select"}
 
 @functools.cache
 def _scalar_kernels(layout):
-    specialiser = Specialiser(layout.symbols(), simd=False, unroll=320)
-    for root in (linearise, run_sweeps):
+    specialiser = Specialiser(
+        layout.symbols(reuses_factors=False, updates_factors=False), simd=False, unroll=320
+    )
+    for root in (linearise, run_sweeps, factorise_qp):
         specialiser.kernel(root)
     return specialiser.kernels
 
 
-def count_operations(ws, kernel_names):
-    """Additions, multiplications and others (divisions, roots and the like) in one call of each kernel."""
-    follower = _Follower(ws, _scalar_kernels(ws.layout))
-    return sum((follower.kernel(name) for name in kernel_names), Counter())
+def count_operations(ws, kernel, *scalars):
+    """Additions, multiplications and others (divisions, roots and the like) in one call."""
+    return _Follower(ws, _scalar_kernels(ws.layout)).kernel(kernel, *scalars)
 
 
 class _Follower:
@@ -51,9 +53,9 @@ class _Follower:
 
     def kernel(self, name, *scalars):
         kernel = self._kernels[name]
-        return self._block(kernel.body, dict(zip(kernel.arguments, scalars, strict=True)), may_return=True)
+        return self._block(kernel.body, dict(zip(kernel.arguments, scalars, strict=True)))
 
-    def _block(self, block, known, may_return=False):
+    def _block(self, block, known):
         counts = Counter()
         for statement in block:
             counts.update(
@@ -70,8 +72,6 @@ class _Follower:
                     counts += self._loop(statement, known)
                 case Call(_, name, arguments):
                     counts += self.kernel(name, *(self._value(argument, known) for argument in arguments))
-                case Jump(keyword) if not may_return:
-                    raise ValueError(f"cannot count past an early {keyword}")
         return counts
 
     def _loop(self, loop, known):
@@ -96,8 +96,7 @@ class _Follower:
             return self._block(statement.then if condition else statement.otherwise, known)
         other_way = dict(known)
         counts = self._block(statement.then, known)
-        if counts != self._block(statement.otherwise, other_way):
-            raise ValueError("the count depends on the data")
+        counts = max(counts, self._block(statement.otherwise, other_way), key=Counter.total)
         known.update({name: name for name in known | other_way if known.get(name) != other_way.get(name)})
         return counts
 
@@ -110,11 +109,12 @@ class _Follower:
                 place = tuple(self._value(index, known) for index in indices)
                 if all(map(is_constant, place)):
                     return int(storage.content[place])
-            case Cell(storage, indices) if (
-                storage.home == "field" and self._ws.layout.fields[storage.name].role != "scratch"
+            case Cell(storage, indices) if storage.home == "field" and (
+                storage.kind == INT or self._ws.layout.fields[storage.name].role != "scratch"
             ):
-                if all(map(is_constant, indices)) and not storage.triangular:
-                    return getattr(self._ws, storage.name)[indices].item()
+                place = tuple(self._value(index, known) for index in indices)
+                if all(map(is_constant, place)) and not storage.triangular:
+                    return getattr(self._ws, storage.name)[place].item()
             case Operation(name, arguments):
                 value = operate(name, *(self._value(argument, known) for argument in arguments))
         return value if is_constant(value) else Variable("unknown", value.kind)

@@ -6,14 +6,10 @@ from time import perf_counter_ns
 
 import numpy as np
 
-from bench.problems import case_named, new_controller, problem_named
-from bench.timing import replayed
+from bench.problems import new_controller
 from srmpc_nb import Status, simulate
-from srmpc_nb.sim.prior import coloured
-from srmpc_nb.sim.truth import PROCESS, Luck
 
 STEPS = 2000
-STATE_STEPS = 200  # the jacketed reactor's approach to its target is then a good part of the cost
 NOISE = "uniform"
 
 
@@ -73,51 +69,3 @@ class Loop:
 @functools.cache
 def closed_loop(name, solver, objective="self-reflective", horizon=None, steps=STEPS):
     return Loop(new_controller(name, solver, objective, horizon), steps)
-
-
-class StateLoop:
-    """Any controller given the true state, under process noise. `restart()` returns its step, x to u."""
-
-    def __init__(self, name, restart):
-        problem = problem_named(name)
-        self._restart, self.states, self.cost = restart, [], 0.0
-        step, x, before = restart(), case_named(name).x0, problem.u_ref.clip(problem.u_min, problem.u_max)
-        for disturbance in coloured(Luck(0, NOISE).unit(PROCESS, STATE_STEPS, problem.model.nx), problem.W):
-            u = np.array(step(x))
-            self.states.append(x)
-            self.cost += _whole_stage_cost(problem, x, u, before) / STATE_STEPS
-            x, before = problem.model.step(x, u) + disturbance, u
-
-    def durations(self):
-        return replayed(self._restart, self.states)
-
-
-def _whole_stage_cost(problem, x, u, before):
-    cost = problem.stage_cost(x, u)
-    if problem.R_du is not None:
-        cost += (u - before) @ problem.R_du @ (u - before) / 2
-    if problem.x_penalty is not None:
-        cost += problem.x_penalty @ (x - x.clip(problem.x_min, problem.x_max)) ** 2 / 2
-    return float(cost)
-
-
-@functools.cache
-def state_loop(name, solver, objective):
-    start = new_controller(name, solver, objective)
-    u = np.zeros(start.problem.model.nu)
-
-    def restart():
-        controller = copy.deepcopy(start)
-
-        def step(x):
-            controller.prepare()
-            return controller.feedback_state(x, out=u)
-
-        return step
-
-    loop, controller = StateLoop(name, restart), copy.deepcopy(start)
-    for x in loop.states:
-        controller.prepare()
-        controller.feedback_state(x)
-        _require_full_step(controller.status)
-    return loop

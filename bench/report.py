@@ -8,14 +8,14 @@ from pathlib import Path
 
 from tqdm import tqdm
 
-from bench import machine, resources, sweeps
-from bench.catalogue import BENCHMARKS, OTHER_PLANTS, group_of
+from bench import machine, parts, resources
+from bench.catalogue import BENCHMARKS, group_of
 from bench.flops import count_operations
 from bench.problems import SOLVERS, problem_named
 
 PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
 KIB = 2**10
-PLANTS = {"reactor": "Reactor"} | OTHER_PLANTS
+PLANTS = {"reactor": "Reactor", "cart_pole": "Cart-pole", "quadrotor": "Quadrotor", "chain": "Chain"}
 
 # A subject's time is printed once. These comparisons time one again, as their first (0) or second (1).
 REPEATED = {
@@ -35,7 +35,6 @@ REPEATED = {
     "filters/adapting-quadrotor": (0, 1),
     "filters/window-reactor": (1,),
     "filters/dompc-window": (0,),
-    "peers/dompc": (0,),
 }
 
 
@@ -55,7 +54,7 @@ def hardware():
 
 def ratio_table(group, results):
     """`results` has the first time, the second and their ratio, for each benchmark of the group."""
-    beside_g, rows = group in ("reactor", "plants"), []
+    beside_g, rows = group == "reactor", []
     for entry, (*times, ratio) in zip(group_of(group), results, strict=True):
         cells = ["" if i in REPEATED.get(entry.key, ()) else figure(time) for i, time in enumerate(times)]
         rows.append([entry.title, *cells[: 1 if beside_g else 2], figure(ratio)])
@@ -75,17 +74,18 @@ def ratios(group):
 def profile():
     peak_sampler, peak_operations = machine.peak_loop()
     peak, columns = peak_operations / min(peak_sampler() for _ in range(200)), {}
-    for name in ("reactor", "quadrotor", "chain"):
-        ws, times, counts = sweeps.workspace_at_yardstick(name), Counter(), Counter()
-        for kernel, time in sweeps.kernel_times(name).items():
-            times[sweeps.PARTS[kernel]] += time
-            counts[sweeps.PARTS[kernel]] += count_operations(ws, [kernel]).total()
-        columns[PLANTS[name]] = [
-            f"{figure(times[part])} µs, {counts[part] / times[part] / peak:.0%}" for part in sorted(times)
+    for name in ("reactor", "quadrotor", "hanging_chain"):
+        ws, times, counts = parts.workspace(name), Counter(), Counter()
+        for kernel, time in parts.kernel_times(name).items():
+            times[parts.KERNELS[kernel]] += time
+            counts[parts.KERNELS[kernel]] += count_operations(
+                ws, kernel, *parts.arguments_of(ws, kernel)
+            ).total()
+        columns[name.replace("_", " ").capitalize()] = [
+            f"{figure(time)} µs, {figure(counts[part] / 1e3)}, {counts[part] / time / peak:.0%}"
+            for part, time in times.items()
         ]
-    return _table(
-        [f"Of {figure(peak / 1e3)} GFLOP/s", *columns], zip(sorted(times), *columns.values(), strict=True)
-    )
+    return _table([f"Of {figure(peak / 1e3)} GFLOP/s", *columns], zip(times, *columns.values(), strict=True))
 
 
 def memory_and_construction():

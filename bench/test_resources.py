@@ -2,11 +2,10 @@
 
 import pytest
 
-from bench import resources
+from bench import parts, resources
 from bench.catalogue import SLOW_TO_BUILD
 from bench.flops import count_operations
 from bench.problems import SOLVERS
-from bench.sweeps import PARTS, kernel_times, workspace_at_yardstick
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
@@ -35,12 +34,14 @@ def test_constructor(name, pytestconfig):
 
 
 def test_the_count_of_a_sweep_matches_its_formula():
-    """λ_k = Aᵀ λ_{k+1} + ∇l is nx² multiply-adds, for each stage but the first."""
-    ws = workspace_at_yardstick("reactor")
-    products = (ws.T - 1) * ws.layout.model.nx**2
-    assert count_operations(ws, ["costate_sweep"]) == {"additions": products, "multiplications": products}
+    """(x̄_k, σ_k) = Jᵀ x̄_{k+1} + g_k is a product with each entry of each stage's J."""
+    ws = parts.workspace("reactor")
+    assert count_operations(ws, "gradient_sweep")["multiplications"] == ws.T * ws.J[0].size
 
 
-def test_the_profiled_kernels_make_up_algorithm_1():
-    assert list(kernel_times("reactor", rounds=1)) == list(PARTS)
-    assert count_operations(workspace_at_yardstick("reactor"), PARTS).total() > 0
+def test_the_profiled_kernels_give_the_gradient_and_can_be_counted():
+    ws = parts.workspace("reactor")
+    assert list(parts.kernel_times("reactor", rounds=1)) == list(parts.KERNELS)
+    assert (
+        sum(count_operations(ws, name, *parts.arguments_of(ws, name)).total() for name in parts.KERNELS) > 0
+    )

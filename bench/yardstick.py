@@ -6,11 +6,6 @@ With κ = (x, Σ) and ω = (λ, P), symmetric matrices stored as one triangle,
 
 CasADi differentiates F and G in reverse mode. The four sweeps are calls to those stage functions,
 generated as C, built by gcc and run by one call through a FunctionBuffer.
-
-The reactor, the cart-pole and the quadrotor have their stages expanded to scalar code (SX). The chain's
-would be 430,000 operations, five times the quadrotor's, which take gcc a minute. So past
-`MAX_EXPANDED_STATES` the matrix products stay loops (MX) around SX model functions. That form is slower, by
-about four times on the quadrotor, and makes the chain's G the easier one to beat.
 """
 
 import hashlib
@@ -24,7 +19,6 @@ import numpy as np
 import platformdirs
 
 GCC = ("gcc", "-O2", "-march=native", "-fPIC", "-shared")
-MAX_EXPANDED_STATES = 12
 
 
 def build_library(functions):
@@ -136,23 +130,21 @@ class Stages:
     def __init__(self, case):
         self.case = case
         self.size = case.nx + case.nx * (case.nx + 1) // 2
-        self.symbol = ca.SX if case.nx <= MAX_EXPANDED_STATES else ca.MX
         self._derive_model()
-        kappa, omega, a, b = (self.symbol.sym(name, self.size) for name in ("kappa", "omega", "a", "b"))
-        u = self.symbol.sym("u", case.nu)
+        kappa, omega, a, b = (ca.SX.sym(name, self.size) for name in ("kappa", "omega", "a", "b"))
+        u = ca.SX.sym("u", case.nu)
 
         x, cov = unpack(kappa, case.nx)
         x_next, J = self._linearize(x, u)
         kappa_next = pack(x_next, self._riccati(J[:, : case.nx], cov))
-        omega_previous, loss = self._omega(self._expand, x, u, J, cov, omega)
-        terminal = pack(constant(case.P_N) @ (x - case.x_ref), self.symbol(case.P_N))
+        omega_previous, loss = self._omega(x, u, J, cov, omega)
+        terminal = pack(constant(case.P_N) @ (x - case.x_ref), ca.SX(case.P_N))
         self.F = scalar_function("F", [kappa, u], [kappa_next])
         self.G = scalar_function("G", [kappa, omega, u], [omega_previous, loss])
         self.M = scalar_function("M", [kappa], [terminal])
 
         # a and b are ∂E/∂ω and ∂E/∂κ: the paper's multipliers with the opposite sign.
-        omega_held, loss_held = self._omega(self._expand_at_fixed_point, x, u, J, cov, omega)
-        a_next = ca.gradient(loss_held + ca.dot(a, omega_held), omega)
+        a_next = ca.gradient(loss + ca.dot(a, omega_previous), omega)
         lagrangian = loss + ca.dot(a, omega_previous) + ca.dot(b, kappa_next)
         slope = ca.densify(ca.gradient(lagrangian, ca.vertcat(kappa, u)))
         b_last = ca.densify(ca.gradient(ca.dot(a, terminal), kappa))
@@ -171,10 +163,6 @@ class Stages:
         expansion = [gradient[: case.nx], ca.tril(hessian)]
         self._linearize = scalar_function("linearize", [x, u], [x_next, ca.jacobian(x_next, z)])
         self._expand = scalar_function("expand", [x, u, costate], expansion)
-        # Without this hint an MX graph would compute third derivatives in sweep 3 and discard them.
-        self._expand_at_fixed_point = scalar_function(
-            "expand_at_fixed_point", [x, u, costate], expansion, is_diff_in=[False, False, True]
-        )
 
     def _riccati(self, A, cov):
         C = constant(self.case.C)
@@ -183,10 +171,10 @@ class Stages:
         corrected = cov - seen.T @ (_definite_inverse(C.size1())(innovation) @ seen)
         return A @ corrected @ A.T + constant(self.case.W)
 
-    def _omega(self, expand, x, u, J, cov, omega):
+    def _omega(self, x, u, J, cov, omega):
         nx = self.case.nx
         costate, P = unpack(omega, nx)
-        costate_previous, curvature = expand(x, u, costate)
+        costate_previous, curvature = self._expand(x, u, costate)
         H = ca.tril2symm(ca.tril(J.T @ (P @ J)) + curvature)
         Z, X, Y = H[:nx, :nx], H[nx:, :nx], H[nx:, nx:]
         Phi = ca.tril2symm(ca.tril(X.T @ (_definite_inverse(self.case.nu)(Y) @ X)))
@@ -222,14 +210,14 @@ def four_sweeps(case):
 
 
 class Yardstick:
-    """Algorithm 1 for a case, at its `x0`, `cov0` and `u`. `run()` is the call to time.
+    """Algorithm 1 for a case, at its `x0` and `cov0` and these inputs. `run()` is the call to time.
 
     `loss` and `gradient` hold the last run's E and σ; the constructor runs once. To move to another point,
     write into the arrays `x0`, `cov0` and `u`.
     """
 
-    def __init__(self, case):
-        self.x0, self.cov0, self.u = (np.array(a, float, order="C") for a in (case.x0, case.cov0, case.u))
+    def __init__(self, case, plan):
+        self.x0, self.cov0, self.u = (np.array(a, float, order="C") for a in (case.x0, case.cov0, plan))
         self.gradient = np.zeros_like(self.u)
         self._loss = np.zeros(1)
         self._buffer, self.run = bind(
