@@ -131,7 +131,8 @@ def _kernels(controller: Controller, layout: Layout, roots: tuple[Any, ...]) -> 
             table = dataclasses.replace(layout.storages[name], home="table", staged=False, content=value)
             known[name] = View.of(table) if value.ndim else value.item()
     known["T"] = Count("STAGES", INT, value=layout.capacity - 1)
-    large = layout.constants["naw"] > MOST_UNROLLED
+    # A large linear plant's products are mostly in a factorisation that it keeps, so they may stay loops.
+    large = layout.constants["naw"] > MOST_UNROLLED and layout.constants["one_jacobian"]
     unroll = layout.constants["naw"] + 2 if large else _UNROLL  # a product's innermost loop, if large
     specialiser = Specialiser(layout.symbols(**known), simd=False, unroll=unroll, large=large)
     for root in roots:
