@@ -75,6 +75,7 @@ def emulated(firmware, board="mps2-an500"):
             else:
                 sys.exit(f"QEMU did not start: {''.join(said)}")
             with SerialPort(terminal[0]) as port:
+                time.sleep(0.2)  # `reset` in board.c drops a byte that comes while it starts the UART
                 yield port
         finally:
             qemu.kill()
