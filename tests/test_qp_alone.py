@@ -31,7 +31,7 @@ CONSTANTS = {
     **dict.fromkeys(
         ("scales_hessian", "may_be_singular", "steady", "large", "mixed_delays", "one_jacobian"), False
     ),
-    **dict.fromkeys(("reuses_factors", "updates_factors"), False),
+    **dict.fromkeys(("reuses_factors", "updates_factors", "packs_symmetric"), False),
     **dict.fromkeys(
         ("has_dual_form", "has_condensed_form", "may_pivot", "among_nodes", "long_stages"), False
     ),

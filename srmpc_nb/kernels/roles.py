@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 LOWER = "lower"  # as the last axis: as long as the one before, and only the lower triangle is stored
+SYMMETRIC = "symmetric"  # the same in C. In Python all of it is stored, since whole rows move as vectors
 
 
 @dataclass(frozen=True)

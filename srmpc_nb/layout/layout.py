@@ -16,7 +16,7 @@ from ..compiler.tree import INT, REAL, WIDTH, Cell, Storage, in_whole_blocks, si
 from ..compiler.views import View
 from ..kernels.dynamics.parameters import Parameters
 from ..kernels.language import Part
-from ..kernels.roles import LOWER, Field, derived, fixed, lasting
+from ..kernels.roles import LOWER, SYMMETRIC, Field, derived, fixed, lasting
 from ..kernels.workspace import Workspace
 from .constants import constants_of
 from .description import Description
@@ -85,7 +85,9 @@ class Layout(Description):
             assert name not in self.constants, f"{name} is both a field and a constant"
             if field.derived_when and self.constants[field.derived_when]:
                 fields[name] = derived(*field.axes, when=field.when)
-            if field.axes[:1] == ("sweep",):
+            if field.when == "keeps_points" and self.constants["retraces"]:
+                fields[name] = dataclasses.replace(field, axes=(1, *field.axes[1:]))
+            elif field.axes[:1] == ("sweep",):
                 stages = "serial" if self.constants["large"] else "stage"
                 fields[name] = dataclasses.replace(field, axes=(stages, *field.axes[1:]))
         if self.constants["fixed_jacobian"]:
@@ -98,14 +100,16 @@ class Layout(Description):
     @functools.cached_property
     def storages(self) -> dict[str, Storage]:
         sizes: dict[Any, Any] = {**self.constants, "stage": self.capacity, "serial": self.capacity}
+        square = LOWER, SYMMETRIC
         return {
             name: Storage(
                 name,
-                tuple(sizes.get(field.axes[-2] if axis == LOWER else axis, axis) for axis in field.axes),
+                tuple(sizes.get(field.axes[-2] if axis in square else axis, axis) for axis in field.axes),
                 INT if field.whole else REAL,
                 "field",
                 staged=field.axes[:1] == ("stage",),
-                triangular=LOWER in field.axes,
+                triangular=LOWER in field.axes
+                or (SYMMETRIC in field.axes and self.constants["packs_symmetric"]),
                 padded=self._is_padded(field),
             )
             for name, field in self.fields.items()

@@ -11,15 +11,16 @@ from ..linalg.sparse import solve_sparse
 from ..stages import turn_start, turn_stop
 from ..traced import Function, add_jacobian_transposed
 from .fields import Integrator, Passes
-from .integrator import combine, reached
-from .scheme import rk_a, rk_b
+from .integrator import combine, reached, retrace
+from .parameters import Parameters
+from .scheme import kept_at, rk_a, rk_b
 
 
 @inline
 def sensitivity(integrator: Integrator, k: int, point: int) -> Array:
     """S_s."""
     S = empty(integrator.dynamics.n_curved, integrator.n_reach)
-    copy(S[: integrator.n_carried], integrator.points.S[k, point])
+    copy(S[: integrator.n_carried], integrator.points.S[kept_at(integrator, k), point])
     for c in range(integrator.n_carried, len(S)):
         fill(S[c], 0.0)
         S[c, integrator.place_in_reach[integrator.dynamics.curved[c]]] = 1.0
@@ -30,7 +31,7 @@ def sensitivity(integrator: Integrator, k: int, point: int) -> Array:
 def times_sensitivity(integrator: Integrator, k: int, point: int, row: Array, c: int) -> float:
     """Its product with row c of S_s."""
     if c < integrator.n_carried:
-        total = dot(row, integrator.points.S[k, point, c])
+        total = dot(row, integrator.points.S[kept_at(integrator, k), point, c])
     else:
         total = row[integrator.place_in_reach[integrator.dynamics.curved[c]]]
     return total
@@ -79,11 +80,13 @@ def store_hessian(integrator: Integrator, passes: Passes, k: int, H: Array) -> N
 
 
 @kernel
-def hessian_pass(integrator: Integrator, passes: Passes) -> None:
+def hessian_pass(parameters: Parameters, integrator: Integrator, passes: Passes) -> None:
     """H = ∇²(λ_{k+1}ᵀ f) = Σ_s S_sᵀ H_s S_s."""
     points = integrator.points
     phi = integrator.dynamics
     for k in lanes(0, integrator.T):
+        if integrator.retraces:
+            retrace(parameters, integrator, k)
         lam = for_first_sample(integrator, k, passes.lam[k + 1])
         H = zeros(integrator.n_reach, integrator.n_reach)
         pulled = empty(integrator.rk_stages, integrator.nx)
@@ -92,16 +95,16 @@ def hessian_pass(integrator: Integrator, passes: Passes) -> None:
                 point = substep * integrator.rk_stages + s
                 mu = from_later_stages(integrator, s, lam, pulled)
                 if integrator.implicit:
-                    solve_sparse(integrator.newton, points.factors[k, point], mu, True)
+                    solve_sparse(integrator.newton, points.factors[kept_at(integrator, k), point], mu, True)
                 pulled_s = zeros(integrator.nx)
-                add_jacobian_transposed(phi, pulled_s, points.phi_z[k, point], mu)
+                add_jacobian_transposed(phi, pulled_s, points.phi_z[kept_at(integrator, k), point], mu)
                 copy(pulled[s], pulled_s)
                 H_s = zeros(phi.n_pairs)
                 if phi.by_direction:
-                    phi.weighted_hessian(points.zeta[k, point], mu, H_s)
+                    phi.weighted_hessian(points.zeta[kept_at(integrator, k), point], mu, H_s)
                 else:
                     phi_zz = empty(phi.n_hessian)
-                    phi.hessian(points.zeta[k, point], phi_zz)
+                    phi.hessian(points.zeta[kept_at(integrator, k), point], phi_zz)
                     for e in range(phi.n_hessian):
                         H_s[phi.hessian_at[e, 1]] += mu[phi.hessian_at[e, 0]] * phi_zz[e]
                     if passes.reflects:
@@ -166,14 +169,18 @@ def trace_pass(integrator: Integrator, passes: Passes) -> None:
                     add(d_s, rk_a(integrator, s, j), slopes[j])
                 slope = zeros(integrator.nx)
                 if phi.by_direction:
-                    phi.traces(points.zeta[k, point], M_s, slope)
+                    phi.traces(points.zeta[kept_at(integrator, k), point], M_s, slope)
                 for e in range(0 if phi.by_direction else phi.n_hessian):
                     slope[phi.hessian_at[e, 0]] += passes.phi_zz[k, point, e] * M_s[phi.hessian_at[e, 1]]
                 for e in range(phi.n_jacobian):
                     if phi.jacobian_at[e, 1] < integrator.nx:
-                        slope[phi.jacobian_at[e, 0]] += points.phi_z[k, point, e] * d_s[phi.jacobian_at[e, 1]]
+                        slope[phi.jacobian_at[e, 0]] += (
+                            points.phi_z[kept_at(integrator, k), point, e] * d_s[phi.jacobian_at[e, 1]]
+                        )
                 if integrator.implicit:
-                    solve_sparse(integrator.newton, points.factors[k, point], slope, False)
+                    solve_sparse(
+                        integrator.newton, points.factors[kept_at(integrator, k), point], slope, False
+                    )
                     add(d_s, rk_a(integrator, s, s), slope)
                 copy(slopes[s], slope)
                 for c in range(integrator.n_bending):
@@ -206,11 +213,11 @@ def carry_back(integrator: Integrator, passes: Passes, k: int, substep: int, J_b
         if integrator.implicit:
             for c in range(integrator.n_carried if passes.reflects else 0):
                 add(K_bar[phi.curved[c]], 2.0 * rk_a(integrator, s, s), HSM[c])
-            solve_sparse(integrator.newton, points.factors[k, point], K_bar, True)
+            solve_sparse(integrator.newton, points.factors[kept_at(integrator, k), point], K_bar, True)
         for e in unrolled(phi.n_bent):
             KS[s, e] = times_sensitivity(integrator, k, point, K_bar[phi.bent_at[e, 0]], phi.bent_at[e, 1])
         if point > 0:
-            pull_sensitivity(integrator, S_bars[s], points.phi_z[k, point], K_bar)
+            pull_sensitivity(integrator, S_bars[s], points.phi_z[kept_at(integrator, k), point], K_bar)
             for c in range(integrator.n_carried if passes.reflects else 0):
                 add(S_bars[s, phi.curved[c]], 2.0, HSM[c])
     if substep > 0:
@@ -229,23 +236,25 @@ def point_adjoint(integrator: Integrator, passes: Passes, k: int, point: int, KS
                 KS[e] += passes.mu[k, point, phi.bent_at[e, 0]] * passes.d[k, point, phi.bent_at[e, 1]]
     zeta_bar = zeros(integrator.nz)
     if phi.by_direction:
-        phi.jacobian_gradient(points.zeta[k, point], KS, zeta_bar)
+        phi.jacobian_gradient(points.zeta[kept_at(integrator, k), point], KS, zeta_bar)
     else:
         phi_zz = passes.phi_zz[k, point] if passes.reflects else empty(phi.n_hessian)
         if not passes.reflects:
-            phi.hessian(points.zeta[k, point], phi_zz)
+            phi.hessian(points.zeta[kept_at(integrator, k), point], phi_zz)
         for e in unrolled(phi.n_hessian):
             a, b = phi.pair_at[phi.hessian_at[e, 1], 0], phi.pair_at[phi.hessian_at[e, 1], 1]
             zeta_bar[phi.curved[a]] += phi_zz[e] * KS[phi.bends_at[e, 1]]
             if a != b:
                 zeta_bar[phi.curved[b]] += phi_zz[e] * KS[phi.bends_at[e, 0]]
     if passes.reflects:
-        phi.third(points.zeta[k, point], passes.mu[k, point], passes.M_s[k, point], zeta_bar)
+        phi.third(
+            points.zeta[kept_at(integrator, k), point], passes.mu[k, point], passes.M_s[k, point], zeta_bar
+        )
     return zeta_bar
 
 
 @kernel
-def reverse_pass(integrator: Integrator, passes: Passes) -> None:
+def reverse_pass(parameters: Parameters, integrator: Integrator, passes: Passes) -> None:
     """g += ∇_z [⟨J̄, J⟩ + ⟨M, ∇²(λᵀf)⟩], where only the paper's objective has the second term.
 
     Jᵀ x̄_{k+1} is left out, so that stages are independent.
@@ -258,6 +267,8 @@ def reverse_pass(integrator: Integrator, passes: Passes) -> None:
             for substep in reversed(rolled(integrator.substeps)):
                 carry_back(integrator, passes, k, substep, J_bar, passes.KS[k, substep * count :])
     for k in lanes(first, stop):
+        if integrator.retraces:
+            retrace(parameters, integrator, k)
         J_bar = empty(0) if integrator.large else for_first_sample(integrator, k, passes.J_bar[k])
         z_bar, zeta_bars = zeros(integrator.nz), empty(count, integrator.nx)
         for substep in reversed(rolled(integrator.substeps)):
@@ -271,8 +282,10 @@ def reverse_pass(integrator: Integrator, passes: Passes) -> None:
                 zeta_bar = point_adjoint(integrator, passes, k, point, KS[s])
                 if integrator.implicit:
                     add(k_bar, rk_a(integrator, s, s), zeta_bar[: integrator.nx])
-                    solve_sparse(integrator.newton, points.factors[k, point], k_bar, True)
-                add_jacobian_transposed(phi, zeta_bar, points.phi_z[k, point], k_bar)
+                    solve_sparse(
+                        integrator.newton, points.factors[kept_at(integrator, k), point], k_bar, True
+                    )
+                add_jacobian_transposed(phi, zeta_bar, points.phi_z[kept_at(integrator, k), point], k_bar)
                 copy(zeta_bars[s], zeta_bar[: integrator.nx])
                 add(z_bar, 1.0, zeta_bar)
         add(passes.g[k], 1.0, z_bar)

@@ -9,7 +9,10 @@ from .jacobians import Jacobians
 
 
 class Points(Stages):
-    """What the first pass keeps of each Runge-Kutta point, for the later ones."""
+    """What the first pass keeps of each Runge-Kutta point, for the later ones.
+
+    On a chip that would be up to half of the memory, so there a later pass finds it again, stage by stage.
+    """
 
     zeta: Array = scratch("stage", "n_points", "n_point", when="keeps_points")
     S: Array = scratch("sweep", "n_points", "n_carried", "n_reach", when="keeps_points")
@@ -35,6 +38,7 @@ class Integrator(Jacobians):
     rk_band: int  # how many earlier slopes a Runge-Kutta stage uses
     has_roots: bool
     keeps_points: bool  # whether a later pass follows the first
+    retraces: bool  # whether `points` has room for one stage only
 
     n_bending: int  # the states among the curved variables, where they come first
     n_carried: int  # those whose sensitivities are not the identity's

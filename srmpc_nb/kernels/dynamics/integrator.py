@@ -11,7 +11,7 @@ from ..stages import has_turn
 from .fields import Integrator
 from .jacobians import jacobian
 from .parameters import Parameters
-from .scheme import evaluate_slope, move_stages, rk_a, room_for_slopes, take_substep
+from .scheme import evaluate_slope, kept_at, move_stages, rk_a, room_for_slopes, take_substep
 from .states import normalise, to_tangent
 
 
@@ -100,7 +100,7 @@ def carry(integrator: Integrator, k: int, kept: int, J: Array, phi_z: Array, fac
         if integrator.keeps_points and kept >= 0:
             for c in range(integrator.n_carried):
                 row = reached(integrator, S[integrator.dynamics.curved[c]])
-                copy(integrator.points.S[k, kept * count + s, c], row)
+                copy(integrator.points.S[kept_at(integrator, k), kept * count + s, c], row)
     if integrator.implicit:  # whose last point is its result
         copy(J, S[:nx])
     else:
@@ -195,6 +195,25 @@ def take_large_substep(
             carry(integrator, k, kept, integrator.J[k], phi_z[k], factors[k])
 
 
+@kernel
+def retrace(parameters: Parameters, integrator: Integrator, k: int) -> None:
+    """The points of one stage. f and J stay as they are."""
+    z, J = loaded(integrator.z[k]), identity(integrator.nx, integrator.nz)
+    if integrator.discrete:
+        copy(integrator.points.zeta[0, 0], z)
+        evaluate_slope(parameters, integrator, z, empty(integrator.nx), integrator.points.phi_z[0, 0])
+    else:
+        for substep in rolled(integrator.substeps):
+            phi_z, factors = room_for_slopes(integrator)
+            take_substep(parameters, integrator, k, substep, z, phi_z, factors)
+            carry(integrator, k, substep, J, phi_z, factors)
+
+
+@inline
+def keeps_all_points(integrator: Integrator) -> bool:
+    return integrator.keeps_points and not integrator.retraces
+
+
 @inline
 def forget_slopes(integrator: Integrator) -> None:
     if integrator.constant_slopes:
@@ -205,7 +224,7 @@ def forget_slopes(integrator: Integrator) -> None:
 def integrate_stages(parameters: Parameters, integrator: Integrator, first: int) -> None:
     """f and J from z, for the stages `first` … T. For the whole plan, keeps ζ_s, S_s and φ_ζ too."""
     forget_slopes(integrator)
-    may_keep = integrator.keeps_points and first == 0 and substeps_now(integrator) == integrator.substeps
+    may_keep = keeps_all_points(integrator) and first == 0 and substeps_now(integrator) == integrator.substeps
     if integrator.one_jacobian:
         if not integrator.fixed_jacobian:
             integrate_stage(parameters, integrator, integrator.T, False)

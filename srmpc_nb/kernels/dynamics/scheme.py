@@ -97,6 +97,12 @@ def solve_implicit_stage(
 
 
 @inline
+def kept_at(integrator: Integrator, k: int) -> int:
+    """The place of a stage's points."""
+    return 0 if integrator.retraces else k
+
+
+@inline
 def room_for_slopes(integrator: Integrator) -> tuple[Array, Array]:
     """For φ_ζ and the factors at each point of a substep."""
     count = integrator.rk_stages
@@ -124,10 +130,10 @@ def take_substep(
         else:
             evaluate_slope(parameters, integrator, zeta, slopes[s], phi_z[s])
         if integrator.keeps_points and kept >= 0:
-            point = kept * integrator.rk_stages + s
-            copy(points.zeta[k, point], zeta)
-            copy(points.phi_z[k, point], phi_z[s])
-            copy(points.factors[k, point], factors[s])
+            at, point = kept_at(integrator, k), kept * integrator.rk_stages + s
+            copy(points.zeta[at, point], zeta)
+            copy(points.phi_z[at, point], phi_z[s])
+            copy(points.factors[at, point], factors[s])
     for s in rolled(integrator.rk_stages):
         add(z[:nx], moves * rk_b(integrator, s), slopes[s])
 

@@ -10,7 +10,7 @@ from ..estimator.fields import Noise
 from ..language import Array, discard, inline, kernel, lanes, rare, rolled
 from ..linalg.matrix import add, clip, copy, entry_sum, fill, is_finite, loaded
 from .fields import Integrator
-from .integrator import forget_slopes, integrate_stages
+from .integrator import forget_slopes, integrate_stages, keeps_all_points
 from .jacobians import jacobian
 from .parameters import Parameters
 from .scheme import move_stage, move_stages
@@ -57,7 +57,7 @@ def integrate_unchecked(parameters: Parameters, integrator: Integrator, first: i
         kept_scale = (
             1.0 if integrator.implicit or fastest < STABLE else STABLE / fastest
         ) / integrator.substeps
-        if integrator.keeps_points and first == 0:
+        if keeps_all_points(integrator) and first == 0:
             integrator.substeps_taken, integrator.step_scale = integrator.substeps, kept_scale
             integrate_stages(parameters, integrator, 0)
         integrate_in(parameters, integrator, first, substep_count(integrator))

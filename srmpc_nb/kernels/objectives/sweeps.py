@@ -39,7 +39,7 @@ def run_sweeps(nlp: Nlp) -> bool:
     definite = True
     if passes.reflects:
         costate_sweep(integrator, passes, qp)
-        hessian_pass(integrator, passes)
+        hessian_pass(nlp.parameters, integrator, passes)
     if loss.has_gains and cost.varying_cost:
         add_cost_hessians(plan, passes, cost, loss, nlp.scales)
     if passes.reflects:
@@ -70,7 +70,7 @@ def run_sweeps(nlp: Nlp) -> bool:
     if sweeps.varying_noise:
         add_noise_terms(plan, integrator, passes, nlp.noise, sweeps)
     if integrator.n_reach > 0:
-        reverse_pass(integrator, passes)
+        reverse_pass(nlp.parameters, integrator, passes)
     end_gradient(passes, cost, sweeps, qp)
     if loss.has_gains and cost.varying_cost:
         add_cost_adjoints(plan, passes, cost, loss, sweeps)

@@ -9,7 +9,7 @@ its two limits, and price · v + ½ curvature · v² at a distance v beyond one.
 
 from ..dynamics.jacobians import Jacobians
 from ..language import Array, Part
-from ..roles import LOWER, derived, fixed, lasting, scratch
+from ..roles import LOWER, SYMMETRIC, derived, fixed, lasting, scratch
 
 # How a solve ends. NO_FEASIBLE_POINT leaves the least violation, and STOPPED the best solution known.
 # INACCURATE means that a round led so far away that digits were lost: load the rows and solve again.
@@ -137,15 +137,16 @@ class QpWork(Part):
 
     reuses_factors: bool  # whether those of a stage can outlast the factorisation that made them
     updates_factors: bool
+    packs_symmetric: bool
     factorised: int = derived(whole=True, when="reuses_factors")  # whether the factors are for these weights:
     factorised_weight: Array = scratch("stage", "n_rows", when="reuses_factors", unless="steady")
     last_updated: int = derived(
         whole=True, when="updates_factors"
     )  # the last stage with an update's rounding
     unbounded_Y: Array = scratch("serial", "nu", "nu", when="updates_factors", unless="steady")
-    cost_to_go: Array = scratch("serial", "nc", "nc", unless="steady")
+    cost_to_go: Array = scratch("serial", "nc", SYMMETRIC, unless="steady")
     gain: Array = scratch("serial", "nu", "nc", unless="steady")
-    Y_factor: Array = scratch("serial", "nu", "nu", unless="steady")
+    Y_factor: Array = scratch("serial", "nu", SYMMETRIC, unless="steady")
 
     closing: int = scratch(whole=True)  # whether the direction must still close the gaps
     residual: Array = scratch("stage", "nw")  # the iterate's gradient, with the rows' slopes

@@ -6,13 +6,12 @@ sweep_forward   Δu = feedforward − K Δξ      Δξ_{k+1} = J Δw + gap
 """
 
 from ..dynamics.jacobians import advance, controlled_jacobian, pull_back
-from ..language import Array, empty, inline, kernel, lanes, zeros
+from ..language import Array, empty, inline, kernel, lanes, unrolled, zeros
 from ..linalg.matrix import (
     add,
     add_product,
     copy,
     copy_lower,
-    copy_symmetric,
     dot,
     fill,
     is_finite,
@@ -20,6 +19,7 @@ from ..linalg.matrix import (
     scaled,
     solve_lower,
     solve_upper,
+    symmetric,
 )
 from ..linalg.riccati import carried_back, is_singular, note_diagonal, regularisation, riccati_step
 from .data import QpWork, Solution, StageQP
@@ -48,10 +48,32 @@ def keep_unbounded(work: QpWork, k: int, Y: Array) -> None:
 
 
 @inline
+def add_cost_slope(qp: StageQP, work: QpWork, k: int, out: Array, move: Array) -> None:
+    """out += P_k move, where each has the last entries of ξ."""
+    P, first_row, first_column = work.cost_to_go[k], qp.nc - len(out), qp.nc - len(move)
+    if work.packs_symmetric:
+        for i in unrolled(len(out)):
+            for j in range(len(move)):
+                out[i] += (
+                    P[max(first_row + i, first_column + j), min(first_row + i, first_column + j)] * move[j]
+                )
+    else:
+        add_product(out, 1.0, P[first_row:, first_column:], move)
+
+
+@inline
+def keep_cost_to_go(work: QpWork, k: int, P: Array) -> None:
+    if work.packs_symmetric:
+        copy_lower(work.cost_to_go[k], P)
+    else:
+        copy(work.cost_to_go[k], P)
+
+
+@inline
 def keep_factors(work: QpWork, k: int, P: Array, K: Array, Y: Array) -> None:
     copy(work.gain[k], K)
     copy_lower(work.Y_factor[k], Y)
-    copy(work.cost_to_go[k], P)
+    keep_cost_to_go(work, k, P)
 
 
 @inline
@@ -81,8 +103,9 @@ def factorise_qp(qp: StageQP, work: QpWork, last: int, regularises: bool) -> boo
         end = zeros(qp.nw, qp.nw)
         add_stage_hessian(qp, qp.T, end, False)
         add_row_curvature(qp.pattern, qp.c_z[qp.T], end, work.weight[qp.T])
-        copy_symmetric(work.cost_to_go[qp.T], end[: qp.nc, : qp.nc])
-    P, largest, definite = loaded(work.cost_to_go[min(top + 1, qp.T)]), zeros(qp.nu), True
+        keep_cost_to_go(work, qp.T, symmetric(end[: qp.nc, : qp.nc]))
+    kept, largest, definite = work.cost_to_go[min(top + 1, qp.T)], zeros(qp.nu), True
+    P = symmetric(kept) if work.packs_symmetric else loaded(kept)
     for k in reversed(range(qp.delay, min(top + 1, qp.T))):
         stage, K = carried_back(controlled_jacobian(qp, k), P), empty(qp.nu, qp.nc)
         add_stage_hessian(qp, k, stage, True)
@@ -118,7 +141,7 @@ def sweep_back(qp: StageQP, solution: Solution, work: QpWork) -> bool:
         if solution.has_costates:
             copy(work.slope_to_go[k + 1], p[qp.nv :])
         if work.closing:
-            add_product(p, 1.0, work.cost_to_go[k + 1, :, qp.nv :], loaded(qp.gap[k]))
+            add_cost_slope(qp, work, k + 1, p, loaded(qp.gap[k]))
         q = loaded(work.residual[k])
         pull_back(qp, k, q, p)
         copy(p, q[: qp.nc])
@@ -151,7 +174,7 @@ def sweep_forward(qp: StageQP, solution: Solution, work: QpWork) -> None:
             add(dw[qp.nv : qp.nc], 1.0, qp.gap[k])
         if solution.has_costates and k >= qp.delay:
             slope = loaded(work.slope_to_go[k + 1])
-            add_product(slope, 1.0, work.cost_to_go[k + 1, qp.nv :], dw[: qp.nc])
+            add_cost_slope(qp, work, k + 1, slope, dw[: qp.nc])
             copy(work.slope_to_go[k + 1], slope)
     fill(dw[qp.nc :], 0.0)
     copy(work.direction[qp.T], dw)

@@ -38,7 +38,7 @@ def set_stage_hessians(nlp: Nlp) -> bool:
         discard(passes.lam, passes.H)
         for k in lanes(0, nlp.T + 1):
             copy(passes.lam[k], nlp.solution.costate[k])
-        hessian_pass(nlp.integrator, passes)
+        hessian_pass(nlp.parameters, nlp.integrator, passes)
     entries = 0.0
     for k in lanes(0, nlp.T + 1):
         H, multipliers = later_hessian(cost, k), empty(limits.constraints.n_rows)
