@@ -31,11 +31,11 @@ def pytest_addoption(parser):
 # Their tests compile many problems of their own, or build C. Naming one on the command line runs it.
 SLOW_FILES = """
     adapt building cache closed_loop discrete discrete_faults dual_loops export_arduino export_features
-    export_fmu export_folder export_packaging export_previews export_report export_toolchains firmware fit
-    factors fit_gaps forecast_errors from_a_log glitches hil_tclab identify_control large_models limits linear
-    link_plc_examples long_stages lti_loads quaternions real_problems recovery risk running sim_design
-    sim_diagnose sim_other_states sim_workers single spreads substeps tail tariffs tracking turns units
-    window
+    export_fmu export_folder export_memory export_packaging export_previews export_report export_toolchains
+    factors firmware fit fit_gaps forecast_errors from_a_log glitches hil_tclab identify_control large_models
+    limits linear link_plc_examples long_stages lti_loads quaternions real_problems recovery risk running
+    sim_design sim_diagnose sim_other_states sim_workers single spreads substeps tail tariffs tracking turns
+    units window
 """
 
 

@@ -123,6 +123,20 @@ def test_the_robot_gets_round_the_disc_at_its_risk():
     assert np.mean([run.violation["disc"] > 0 for run in runs]) < 0.01
 
 
+def test_margins_along_a_disc_rarely_take_damped_steps():
+    """Their rows nearly depend on each other, so whole steps cycle. With no pivots, 8 steps take over 12."""
+    problem, _, x0 = real_problems.robot()
+    rounds = []
+    for offset in (0.05, 0.15, 0.3, -0.2):
+        controller = sr.Controller(problem, x0, 1e-3, qp_solver="riccati")
+        controller.set_params(centre=[2.5, offset])
+        for y in sr.simulate(copy.deepcopy(controller), 60).y:
+            controller.prepare()
+            controller.feedback(y)
+            rounds.append(controller.report.factorisations)
+    assert np.count_nonzero(np.array(rounds) > 12) <= 2
+
+
 def test_the_range_to_one_beacon_never_locks_onto_the_mirror_image():
     model = sr.Model.from_map(
         lambda x, u, p: x + 0.5 * u, nx=2, nu=2, measure=lambda x, u, p: np.hypot(x[0] - 3, x[1])

@@ -85,13 +85,3 @@ def test_a_constant_jacobian_takes_no_ram_in_c_and_gives_pythons_inputs(tmp_path
     chip = Exported(controller)
     run = sr.simulate(controller, 40)
     np.testing.assert_allclose([chip.prepare() or chip.feedback(y) for y in run.y], run.u, atol=1e-8)
-
-
-def test_a_small_dual_controller_fits_32_kib(tmp_path):
-    def rates(x, u, p):
-        return [x[3] * np.cos(x[2]), x[3] * np.sin(x[2]), x[3] * u[1], u[0] - 0.1 * x[3]]
-
-    model, noise = sr.Model.from_ode(rates, nx=4, nu=2, dt=0.1), {"C": np.eye(2, 4), "W": 1e-4, "V": 1e-3}
-    problem = sr.Problem(model, horizon=20, Q=1, R=0.1, u_min=-1, u_max=1, **noise)
-    controller = sr.Controller(problem, [1, 0, 0, 0.5], 1e-2, objective="dual", qp_solver="riccati")
-    assert sr.export_c(controller, tmp_path, "car", precision="single").ram_bytes < 32 * 1024

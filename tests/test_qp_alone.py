@@ -12,7 +12,7 @@ from srmpc_nb.kernels.qp import data
 from srmpc_nb.kernels.qp.riccati import find_costates
 from srmpc_nb.kernels.qp.scaling import scale_rows
 from srmpc_nb.kernels.qp.solve import prepare_qp, solve_qp
-from srmpc_nb.kernels.roles import LOWER, Field
+from srmpc_nb.kernels.roles import LOWER, SYMMETRIC, Field
 from srmpc_nb.kernels.tolerances import tolerances
 
 T, NX, NU, NW, GENERAL = 5, 2, 2, 4, 2
@@ -45,7 +45,7 @@ def empty_qp():
     for part in (data.StageQP, data.Solution, data.QpSettings, data.QpWork):
         for name in declared(part):
             if isinstance(field := getattr(part, name, None), Field):
-                axes = [field.axes[-2] if axis == LOWER else axis for axis in field.axes]
+                axes = [field.axes[-2] if axis in (LOWER, SYMMETRIC) else axis for axis in field.axes]
                 values[name] = np.zeros([CONSTANTS.get(a, a) for a in axes], int if field.whole else float)[
                     ()
                 ]

@@ -239,6 +239,7 @@ def _qp_features(problem: Description, known: dict[str, Any]) -> dict[str, bool]
     """The problem's, in the QP's terms."""
     has_hard_rows = problem.constraints.n_rows > 0 or known["hard_bounds"]
     steady = not (known["nonlinear"] or known["n_forecast"] or known["untraced"])
+    may_pivot = known["traced_costs"] and not known["nonlinear"]
     has_stage_hessian = known["varying_hessian"] or known["curved_noise"]
     keeps_scales = steady and not (known["dual"] or known["has_discrete"])
     rescales = known["traced_costs"] or (has_hard_rows and not keeps_scales)
@@ -253,7 +254,8 @@ def _qp_features(problem: Description, known: dict[str, Any]) -> dict[str, bool]
         "has_stage_hessian": has_stage_hessian,
         "scales_hessian": known["nonlinear"],
         "may_be_singular": known["traced_costs"],
-        "may_pivot": known["traced_costs"] and not known["nonlinear"],
+        "may_pivot": may_pivot,
+        "has_path": may_pivot or has_hard_rows,
         "among_nodes": known["has_discrete"],
         "has_costates": not known["linear"] or known["traced_costs"] or known["has_obstacles"],
         "rescales": rescales,

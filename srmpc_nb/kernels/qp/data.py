@@ -162,12 +162,9 @@ class QpWork(Part):
     primal_noise: float = scratch()  # what rounding leaves in the distance of a row that pulls
     dual_noise: float = scratch()  # and in the direction
 
-    homotopy: Array = scratch(
-        "stage", 2, "n_pieces", when="may_pivot"
-    )  # each piece's two t, on the way to this QP
-    first_change: Array = scratch(
-        "stage", 3, when="may_pivot"
-    )  # on it: how soon, of which piece, to which side
+    # Each piece's two t on the way to this QP, and a stage's first change: when, which and to what.
+    homotopy: Array = scratch("stage", 2, "n_pieces", when="has_path")
+    first_change: Array = scratch("stage", 3, when="has_path")
 
     # What `classify` found.
     hard_changes: float = scratch()  # the pieces that changed sides

@@ -2,9 +2,10 @@
 
 Each round takes Newton's step on the augmented Lagrangian, with the pieces on the sides that the last round
 or the last solve left. At first the pieces are very stiff and steps are whole: a primal-dual active-set
-method, which moves many rows at once but can cycle. If it stops gaining, the solver damps it: it softens the
-pieces, searches each direction, and stiffens them again. That converges. If the stiffest pieces cannot be
-brought to their limits, the hard ones are relaxed, which gives their least violation.
+method, which moves many rows at once but can cycle. If it stops gaining over a few pieces, the solver pivots.
+If that fails too, it damps the steps: it softens the pieces, searches each direction, and stiffens them
+again. That converges. If the stiffest pieces cannot be brought to their limits, the hard ones are relaxed,
+which gives their least violation.
 """
 
 import math
@@ -44,6 +45,7 @@ from .riccati import factorise_qp, sweep_back, sweep_forward
 from .scaling import least_scale, scale_rows
 
 PATIENCE = 3  # rounds of whole steps that may pass with no fewer changes than the best so far
+PIVOTS, FEW_CHANGES = 16, 4  # damping takes about so many rounds, in which pivots mostly settle so many sides
 REFINEMENTS = 6  # rounds on the same sides, each of which gains what stiff rows cost the factorisation
 SLOW, STALLED = 0.03, 0.5  # shares of its error that an update of the multipliers may leave
 
@@ -124,8 +126,9 @@ def minimise(qp: StageQP, solution: Solution, settings: QpSettings, work: QpWork
     """The rounds, from a direction that is found. `consults` lets a dense solver correct the first."""
     began = clock_us() if settings.strict_budget else 0.0
     searches, waited, refined, fewest, error = False, 0, 0, math.inf, math.inf
-    paid = False
+    paid, singly, patience = False, pivots(qp, work), PATIENCE
     if pivots(qp, work):
+        patience = qp.T * qp.n_rows
         start_path(qp, solution, work, settings.among_nodes and settings.continues != 0)
         if settings.among_nodes:
             settings.continues = 0
@@ -136,7 +139,7 @@ def minimise(qp: StageQP, solution: Solution, settings: QpSettings, work: QpWork
             return FAILED
         length = search_direction(qp, solution, work) if searches else 1.0
         move_iterate(qp, solution, work, length)
-        if pivots(qp, work):
+        if (qp.may_pivot or qp.has_hard_rows) and singly and not work.damped:
             pivot(qp, solution, work, length)
         else:
             classify(qp, solution, work, length)
@@ -152,7 +155,10 @@ def minimise(qp: StageQP, solution: Solution, settings: QpSettings, work: QpWork
         elif (changes > 0.0 or length < 1.0) and not arrived:
             searches, refined = work.damped != 0, 0
             waited, fewest = 0 if changes < fewest else waited + 1, min(fewest, changes)
-            if waited > (qp.T * qp.n_rows if pivots(qp, work) else PATIENCE) and not work.damped:
+            if qp.has_hard_rows and waited > 0 and changes <= FEW_CHANGES and not (singly or work.damped):
+                singly, patience = True, PIVOTS
+                start_path(qp, solution, work, False)
+            if waited > patience and not work.damped:
                 damp(qp, solution, work, False)
         else:  # this is the minimum for the present multipliers
             if work.stiffest_active > 0.0:
@@ -216,6 +222,8 @@ def solve_qp(qp: StageQP, solution: Solution, settings: QpSettings, work: QpWork
 
     A dense solver need not cope with a QP that has no feasible point. On any other, its failure stands.
     """
+    if qp.has_hard_rows and not settings.among_nodes:
+        discard(work.homotopy, work.first_change)
     broken, outcome, solution.stopped_at = False, FAILED, 0.0
     if work.has_condensed_form and settings.back_end == CONDENSED:
         broken = not solve_condensed(qp, solution, work) or not find_direction(qp, solution, work)
