@@ -22,7 +22,7 @@ def car(substeps):
     path = np.outer(np.arange(200), [0.05, 0, 0, 0]) + np.array([-1, 0, 0, 0.5])
     disc = sr.Constraint(lambda x, u, p: (x[0] - 1) ** 2 + (x[1] - 0.1) ** 2, lower=0.09)
     costs = {"Q": [1, 1, 0.01, 0.01], "R": 0.01, "x_ref": path, "u_min": -2, "u_max": 2}
-    return sr.Problem(model, horizon=20, constraints=[disc], C=np.eye(2, 4), W=1e-5, V=1e-4, **costs)
+    return sr.Problem(model, horizon=20, constraints=[disc], C=np.eye(2, 4), W=1e-3, V=1e-4, **costs)
 
 
 def test_a_dual_controller_fits_32_kib_whatever_its_substeps(tmp_path):
