@@ -28,6 +28,7 @@ CONSTANTS = {
     **{"n_rows": ROWS, "n_extra": 1, "n_pieces": ROWS + 1, "constraints.n_jacobian": GENERAL * NW},
     **{"pattern": PATTERN, "row_of": ROW_OF, "yields": np.zeros(ROWS, int), "tol": tolerances(False)},
     **dict.fromkeys(("has_prices", "has_hard_rows", "has_stage_hessian", "has_costates"), True),
+    **dict.fromkeys(("pivots_on_cycles", "has_path"), True),
     **dict.fromkeys(
         ("scales_hessian", "may_be_singular", "steady", "large", "mixed_delays", "one_jacobian"), False
     ),

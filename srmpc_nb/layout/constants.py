@@ -240,6 +240,7 @@ def _qp_features(problem: Description, known: dict[str, Any]) -> dict[str, bool]
     has_hard_rows = problem.constraints.n_rows > 0 or known["hard_bounds"]
     steady = not (known["nonlinear"] or known["n_forecast"] or known["untraced"])
     may_pivot = known["traced_costs"] and not known["nonlinear"]
+    pivots_on_cycles = has_hard_rows and not steady  # a linear plant gains too little for the memory
     has_stage_hessian = known["varying_hessian"] or known["curved_noise"]
     keeps_scales = steady and not (known["dual"] or known["has_discrete"])
     rescales = known["traced_costs"] or (has_hard_rows and not keeps_scales)
@@ -255,7 +256,8 @@ def _qp_features(problem: Description, known: dict[str, Any]) -> dict[str, bool]
         "scales_hessian": known["nonlinear"],
         "may_be_singular": known["traced_costs"],
         "may_pivot": may_pivot,
-        "has_path": may_pivot or has_hard_rows,
+        "pivots_on_cycles": pivots_on_cycles,
+        "has_path": may_pivot or pivots_on_cycles,
         "among_nodes": known["has_discrete"],
         "has_costates": not known["linear"] or known["traced_costs"] or known["has_obstacles"],
         "rescales": rescales,

@@ -46,6 +46,8 @@ class StageQP(Jacobians):
     scales_hessian: bool
     may_be_singular: bool
     may_pivot: bool  # whether it changes one side in each round, where it had to be regularised
+    pivots_on_cycles: bool  # whether it also does so before it damps
+    has_path: bool  # either
     steady: bool  # whether the matrices are the same in every solve, so that the factors can be
 
     common_hessian: Array = derived("nw", "nw")

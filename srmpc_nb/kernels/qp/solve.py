@@ -139,7 +139,7 @@ def minimise(qp: StageQP, solution: Solution, settings: QpSettings, work: QpWork
             return FAILED
         length = search_direction(qp, solution, work) if searches else 1.0
         move_iterate(qp, solution, work, length)
-        if (qp.may_pivot or qp.has_hard_rows) and singly and not work.damped:
+        if qp.has_path and singly and not work.damped:
             pivot(qp, solution, work, length)
         else:
             classify(qp, solution, work, length)
@@ -155,7 +155,8 @@ def minimise(qp: StageQP, solution: Solution, settings: QpSettings, work: QpWork
         elif (changes > 0.0 or length < 1.0) and not arrived:
             searches, refined = work.damped != 0, 0
             waited, fewest = 0 if changes < fewest else waited + 1, min(fewest, changes)
-            if qp.has_hard_rows and waited > 0 and changes <= FEW_CHANGES and not (singly or work.damped):
+            cycles = waited > 0 and changes <= FEW_CHANGES
+            if qp.pivots_on_cycles and cycles and not (singly or work.damped):
                 singly, patience = True, PIVOTS
                 start_path(qp, solution, work, False)
             if waited > patience and not work.damped:
@@ -222,7 +223,7 @@ def solve_qp(qp: StageQP, solution: Solution, settings: QpSettings, work: QpWork
 
     A dense solver need not cope with a QP that has no feasible point. On any other, its failure stands.
     """
-    if qp.has_hard_rows and not settings.among_nodes:
+    if qp.pivots_on_cycles and not settings.among_nodes:
         discard(work.homotopy, work.first_change)
     broken, outcome, solution.stopped_at = False, FAILED, 0.0
     if work.has_condensed_form and settings.back_end == CONDENSED:
