@@ -213,3 +213,23 @@ def test_a_reference_with_no_weight_counts_where_one_was_given():
         for Q in ([1, 0, 0, 0], 1)
     ]
     assert counts[0] == counts[1] <= 4
+
+
+def test_the_gradient_follows_substeps_that_the_plan_has_added():
+    """The spring hardens away from its reference. With that number given, the result is the same."""
+
+    def controller(substeps):
+        def rates(x, u, p):
+            return [x[1], u[0] - 100 * x[0] - 100 * x[0] ** 3 - x[1]]
+
+        model = sr.Model.from_ode(rates, nx=2, nu=1, dt=0.1, substeps=substeps)
+        problem = sr.Problem(model, horizon=10, Q=1, R=1, P_N=1, C=[[1, 0]], W=1e-4, V=1e-4)
+        return sr.Controller(problem, [0.7, 0], 1e-2, objective="dual", qp_solver="riccati")
+
+    free = controller(None)
+    fewest, extra = int(free._ws.fewest_substeps), int(free._ws.extra_substeps)
+    assert 0 < extra <= fewest
+    given = controller(fewest + extra)
+    for each in (free, given):
+        each.prepare()
+    np.testing.assert_allclose(free.loss_gradient, given.loss_gradient, rtol=1e-6)

@@ -49,6 +49,17 @@ def _is_large(problem: Description) -> bool:
     return problem.simd and model.nx + len(model.learnt) + model.nu * (1 + problem.rate_terms) > MOST_UNROLLED
 
 
+def _most_kept(problem: Description) -> int:
+    """The substeps whose points there is room for. A plant that needs several at rest takes more to move."""
+    model = problem.model
+    grows = model.chooses_substeps and model.substeps > 1 and _could_retrace(problem)
+    return model.substeps * (2 if grows else 1)
+
+
+def _could_retrace(problem: Description) -> bool:
+    return problem.objective != codes.SELF_REFLECTIVE and not problem.sample_capacity
+
+
 def _sizes(problem: Description) -> dict[str, int]:
     model = problem.model
     nx, nu, nt, nv = model.nx, model.nu, len(model.learnt), model.nu if problem.rate_terms else 0
@@ -97,11 +108,12 @@ def _sizes(problem: Description) -> dict[str, int]:
         "n_reach": len(_reach(problem)),
         "first_reached": min(_reach(problem), default=0),
         "substeps": model.substeps,
+        "most_kept": _most_kept(problem),
         "most_substeps": MOST_SUBSTEPS_IN_A_PLAN if problem.capacity > 1 else MOST_SUBSTEPS,
         "substeps_for_jumps": 256 if problem.purpose == "model" else 16,
         "rk_stages": model.rk_stages,
         "rk_band": model.rk_stages if model.integrator == "implicit" else 1,
-        "n_points": model.substeps * model.rk_stages,
+        "n_points": _most_kept(problem) * model.rk_stages,
     }
 
 
@@ -199,7 +211,7 @@ def _features(problem: Description, sizes: dict[str, int]) -> dict[str, Any]:
         "untraced": model.dynamics.by_address,
         "has_roots": any(".lenient" in source for source in model.dynamics.sources + model.sensor.sources),
         "keeps_points": keeps_points,
-        "retraces": keeps_points and problem.purpose == "export" and not (reflects or long_stages),
+        "retraces": keeps_points and problem.purpose == "export" and _could_retrace(problem),
         "simd": problem.simd,
         "large": large,
         "large_slopes": large and not one_jacobian,

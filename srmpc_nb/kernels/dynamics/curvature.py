@@ -11,7 +11,7 @@ from ..linalg.sparse import solve_sparse
 from ..stages import turn_start, turn_stop
 from ..traced import Function, add_jacobian_transposed
 from .fields import Integrator, Passes
-from .integrator import combine, reached, retrace
+from .integrator import combine, kept_substeps, reached, retrace
 from .parameters import Parameters
 from .scheme import kept_at, rk_a, rk_b
 
@@ -90,7 +90,7 @@ def hessian_pass(parameters: Parameters, integrator: Integrator, passes: Passes)
         lam = for_first_sample(integrator, k, passes.lam[k + 1])
         H = zeros(integrator.n_reach, integrator.n_reach)
         pulled = empty(integrator.rk_stages, integrator.nx)
-        for substep in reversed(rolled(integrator.substeps)):
+        for substep in reversed(rolled(kept_substeps(integrator))):
             for s in reversed(rolled(integrator.rk_stages)):
                 point = substep * integrator.rk_stages + s
                 mu = from_later_stages(integrator, s, lam, pulled)
@@ -122,7 +122,7 @@ def hessian_pass(parameters: Parameters, integrator: Integrator, passes: Passes)
     if integrator.large:
         for k in range(integrator.T):
             H = zeros(integrator.n_reach, integrator.n_reach)
-            for point in rolled(integrator.substeps * integrator.rk_stages):
+            for point in rolled(kept_substeps(integrator) * integrator.rk_stages):
                 add_point_hessian(integrator, k, point, passes.H_s[k, point], H)
             store_hessian(integrator, passes, k, H)
 
@@ -152,13 +152,13 @@ def trace_pass(integrator: Integrator, passes: Passes) -> None:
     if integrator.large:
         for k in range(integrator.T):
             M = adjoint_in_reach(integrator, passes, k)
-            for point in rolled(integrator.substeps * integrator.rk_stages):
+            for point in rolled(kept_substeps(integrator) * integrator.rk_stages):
                 keep_point_adjoint(integrator, passes, k, point, M)
     for k in lanes(0, integrator.T):
         M = empty(0) if integrator.large else adjoint_in_reach(integrator, passes, k)
         d = zeros(integrator.nx)
         slopes = empty(integrator.rk_stages, integrator.nx)
-        for substep in rolled(integrator.substeps):
+        for substep in rolled(kept_substeps(integrator)):
             for s in rolled(integrator.rk_stages):
                 point = substep * integrator.rk_stages + s
                 if not integrator.large:
@@ -264,14 +264,14 @@ def reverse_pass(parameters: Parameters, integrator: Integrator, passes: Passes)
     if integrator.large:
         for k in range(first, stop):
             J_bar = for_first_sample(integrator, k, passes.J_bar[k])
-            for substep in reversed(rolled(integrator.substeps)):
+            for substep in reversed(rolled(kept_substeps(integrator))):
                 carry_back(integrator, passes, k, substep, J_bar, passes.KS[k, substep * count :])
     for k in lanes(first, stop):
         if integrator.retraces:
             retrace(parameters, integrator, k)
         J_bar = empty(0) if integrator.large else for_first_sample(integrator, k, passes.J_bar[k])
         z_bar, zeta_bars = zeros(integrator.nz), empty(count, integrator.nx)
-        for substep in reversed(rolled(integrator.substeps)):
+        for substep in reversed(rolled(kept_substeps(integrator))):
             KS = passes.KS[k, substep * count :] if integrator.large else empty(count, phi.n_bent)
             if not integrator.large:
                 carry_back(integrator, passes, k, substep, J_bar, KS)

@@ -33,7 +33,8 @@ class Integrator(Jacobians):
     linear: bool
     logged: bool  # whether it follows a log, whose steps may be uneven
     replaying: bool  # or else fitting, which needs only the residuals
-    substeps: int  # if the kernels choose them, those whose points there is room for
+    substeps: int  # if the kernels choose them, those that they start with
+    most_kept: int  # those whose points there is room for
     rk_stages: int
     rk_band: int  # how many earlier slopes a Runge-Kutta stage uses
     has_roots: bool
@@ -63,6 +64,7 @@ class Integrator(Jacobians):
     rates_checked: Array = lasting(2, when="chooses_substeps")  # the `rate_squared` that they serve
     motion_checked: Array = lasting("nx", when="chooses_substeps")  # and each state's change in a sample
     unresolved: int = scratch(whole=True, when="chooses_substeps")  # the most substeps are too few
+    substeps_kept: int = scratch(whole=True, when="chooses_substeps")  # those that the later passes follow
     substeps_taken: int = scratch(whole=True, when="chooses_substeps")
     # Of rk_a and rk_b, which are then for a whole sample.
     step_scale: float = scratch(when="chooses_substeps")

@@ -154,6 +154,11 @@ def substeps_now(integrator: Integrator) -> int:
 
 
 @inline
+def kept_substeps(integrator: Integrator) -> int:
+    return integrator.substeps_kept if integrator.most_kept > integrator.substeps else integrator.substeps
+
+
+@inline
 def integrate_stage(parameters: Parameters, integrator: Integrator, k: int, keeps: bool) -> None:
     if integrator.discrete:
         phi_z = empty(integrator.dynamics.n_jacobian)
@@ -203,7 +208,7 @@ def retrace(parameters: Parameters, integrator: Integrator, k: int) -> None:
         copy(integrator.points.zeta[0, 0], z)
         evaluate_slope(parameters, integrator, z, empty(integrator.nx), integrator.points.phi_z[0, 0])
     else:
-        for substep in rolled(integrator.substeps):
+        for substep in rolled(kept_substeps(integrator)):
             phi_z, factors = room_for_slopes(integrator)
             take_substep(parameters, integrator, k, substep, z, phi_z, factors)
             carry(integrator, k, substep, J, phi_z, factors)
@@ -224,7 +229,9 @@ def forget_slopes(integrator: Integrator) -> None:
 def integrate_stages(parameters: Parameters, integrator: Integrator, first: int) -> None:
     """f and J from z, for the stages `first` … T. For the whole plan, keeps ζ_s, S_s and φ_ζ too."""
     forget_slopes(integrator)
-    may_keep = keeps_all_points(integrator) and first == 0 and substeps_now(integrator) == integrator.substeps
+    may_keep = (
+        keeps_all_points(integrator) and first == 0 and substeps_now(integrator) <= integrator.most_kept
+    )
     if integrator.one_jacobian:
         if not integrator.fixed_jacobian:
             integrate_stage(parameters, integrator, integrator.T, False)

@@ -45,22 +45,23 @@ def integrate_in(parameters: Parameters, integrator: Integrator, first: int, cou
 def integrate_unchecked(parameters: Parameters, integrator: Integrator, first: int) -> None:
     """With the substeps that were chosen last.
 
-    The later passes have room for the points of `substeps` only. If more are needed, those passes get an
-    integration of their own, over as much of the sample as it is stable for.
+    If the later passes have no room for so many, they get an integration of their own, over as much of the
+    sample as it is stable for.
     """
+    count, most = last_substeps(integrator), integrator.most_kept
+    if integrator.chooses_substeps and first == 0:
+        integrator.substeps_kept = min(count, most)
     if not integrator.chooses_substeps:
         integrate_stages(parameters, integrator, first)
-    elif substep_count(integrator) == integrator.substeps:
-        integrate_in(parameters, integrator, first, integrator.substeps)
+    elif count <= most:
+        integrate_in(parameters, integrator, first, count)
     else:
-        fastest = math.sqrt(integrator.rates_checked[1]) * step_length(integrator, integrator.substeps)
-        kept_scale = (
-            1.0 if integrator.implicit or fastest < STABLE else STABLE / fastest
-        ) / integrator.substeps
+        fastest = math.sqrt(integrator.rates_checked[1]) * step_length(integrator, most)
+        kept_scale = (1.0 if integrator.implicit or fastest < STABLE else STABLE / fastest) / most
         if keeps_all_points(integrator) and first == 0:
-            integrator.substeps_taken, integrator.step_scale = integrator.substeps, kept_scale
+            integrator.substeps_taken, integrator.step_scale = most, kept_scale
             integrate_stages(parameters, integrator, 0)
-        integrate_in(parameters, integrator, first, substep_count(integrator))
+        integrate_in(parameters, integrator, first, count)
         integrator.step_scale = kept_scale
 
 
@@ -187,11 +188,34 @@ def refine(integrator: Integrator) -> bool:
     return more
 
 
+@inline
+def has_other_rates(integrator: Integrator, first: int) -> bool:
+    """Than those that were checked."""
+    beyond = 0.0
+    for k in lanes(first, integrator.T + 1):
+        rate = integrator.rate_squared[k]
+        beyond += 1.0 if rate >= integrator.rates_checked[1] and is_finite(rate) else 0.0
+        if integrator.implicit:
+            beyond += 1.0 if rate < integrator.rates_checked[0] and first == 0 else 0.0
+    return beyond > 0.0
+
+
+@inline
+def moves_further(integrator: Integrator) -> bool:
+    beyond = 0.0
+    for k in lanes(0, integrator.T + 1):
+        for i in range(integrator.nx):
+            moved = abs(integrator.f[k, i] - integrator.z[k, i])
+            beyond += 1.0 if moved > integrator.motion_checked[i] and is_finite(moved) else 0.0
+    return beyond > 0.0
+
+
 @rare
 def choose_substeps(parameters: Parameters, integrator: Integrator, noise: Noise, first: int) -> None:
     """Raise their number until the error is small, and note how far that may be trusted."""
     discard(integrator.finer_f)
-    for _ in rolled(SEARCH_ROUNDS):
+    modes_differ, integrator.step_error = has_other_rates(integrator, first), 0.0
+    for _ in rolled(SEARCH_ROUNDS if modes_differ else 0):
         measure_modes(parameters, integrator, first)
         if not refine(integrator):
             break
@@ -222,31 +246,13 @@ def choose_substeps(parameters: Parameters, integrator: Integrator, noise: Noise
                 integrator.motion_checked[i], margin * largest_change(integrator, noise, i)
             )
     rate = RESOLVED / step_length(integrator, substep_count(integrator))
-    trusted = STIFFNESS_MARGIN * most if is_finite(most) and not integrator.unresolved else 0.0
+    trusted = (
+        STIFFNESS_MARGIN * most if modes_differ and is_finite(most) and not integrator.unresolved else 0.0
+    )
     integrator.rates_checked[1] = max(integrator.rates_checked[1], max(trusted, rate * rate))
-    if integrator.implicit and first == 0:  # whose error is largest between slow modes and instant ones
+    # The implicit scheme's error is largest between slow modes and instant ones.
+    if integrator.implicit and first == 0 and modes_differ:
         integrator.rates_checked[0] = 0.25 * least if least > rate * rate and is_finite(least) else 0.0
-
-
-@inline
-def is_beyond_checked(integrator: Integrator, first: int) -> bool:
-    beyond = 0.0
-    for k in lanes(first, integrator.T + 1):
-        beyond += (
-            1.0
-            if integrator.rate_squared[k] >= integrator.rates_checked[1]
-            and is_finite(integrator.rate_squared[k])
-            else 0.0
-        )
-        if integrator.implicit:
-            beyond += 1.0 if integrator.rate_squared[k] < integrator.rates_checked[0] and first == 0 else 0.0
-        if integrator.watches_motion:
-            for i in range(integrator.nx):
-                moved = abs(integrator.f[k, i] - integrator.z[k, i])
-                beyond += (
-                    1.0 if moved > integrator.motion_checked[i] and is_finite(moved) and first == 0 else 0.0
-                )
-    return beyond > 0.0
 
 
 @kernel
@@ -258,7 +264,8 @@ def integrate(parameters: Parameters, integrator: Integrator, noise: Noise, firs
     if integrator.chooses_substeps:
         integrate_unchecked(parameters, integrator, first)
         integrator.unresolved = 0
-        if is_beyond_checked(integrator, first):
+        moved = integrator.watches_motion and first == 0 and moves_further(integrator)
+        if moved or has_other_rates(integrator, first):
             choose_substeps(parameters, integrator, noise, first)
             integrate_unchecked(parameters, integrator, first)
             return True
