@@ -26,7 +26,8 @@ def car(substeps):
 
 
 def test_a_dual_controller_fits_32_kib_whatever_its_substeps(tmp_path):
-    controllers = (sr.Controller(car(n), *START, qp_solver="riccati") for n in (None, 4))
+    problems = car(None), car(4), car(None).replace(constraints=[], x_min=-20, x_max=20)
+    controllers = (sr.Controller(each, *START, objective="dual", qp_solver="riccati") for each in problems)
     sizes = [sr.export_c(each, tmp_path, "car", precision="single").ram_bytes for each in controllers]
     assert max(sizes) < 32 * 1024
 

@@ -8,7 +8,7 @@ Hessian.
 
 from ..codes import LEARNING_SKIPPED
 from ..dynamics.fields import Passes
-from ..language import Array, empty, inline, kernel, lanes
+from ..language import Array, discard, empty, inline, kernel, lanes
 from ..linalg.matrix import add, clip, copy, difference, dot, fill
 from ..qp.data import StageQP
 from ..sqp.fields import Scales, Step
@@ -92,6 +92,8 @@ def evaluate_loss(nlp: Nlp, origin: int) -> float:
 
     Returns the share of the last step that should stand.
     """
+    if nlp.backoffs.guards:  # which read these only after sweeps of this call
+        discard(nlp.passes.M, nlp.sweeps.Sigma_plus)
     loss, backoffs = nlp.loss, nlp.backoffs
     if origin == HELD:
         return 1.0
