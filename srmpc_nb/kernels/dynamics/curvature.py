@@ -85,6 +85,7 @@ def hessian_pass(parameters: Parameters, integrator: Integrator, passes: Passes)
     points = integrator.points
     phi = integrator.dynamics
     for k in lanes(0, integrator.T):
+        at = kept_at(integrator, k)
         if integrator.retraces:
             retrace(parameters, integrator, k)
         lam = for_first_sample(integrator, k, passes.lam[k + 1])
@@ -95,16 +96,16 @@ def hessian_pass(parameters: Parameters, integrator: Integrator, passes: Passes)
                 point = substep * integrator.rk_stages + s
                 mu = from_later_stages(integrator, s, lam, pulled)
                 if integrator.implicit:
-                    solve_sparse(integrator.newton, points.factors[kept_at(integrator, k), point], mu, True)
+                    solve_sparse(integrator.newton, points.factors[at, point], mu, True)
                 pulled_s = zeros(integrator.nx)
-                add_jacobian_transposed(phi, pulled_s, points.phi_z[kept_at(integrator, k), point], mu)
+                add_jacobian_transposed(phi, pulled_s, points.phi_z[at, point], mu)
                 copy(pulled[s], pulled_s)
                 H_s = zeros(phi.n_pairs)
                 if phi.by_direction:
-                    phi.weighted_hessian(points.zeta[kept_at(integrator, k), point], mu, H_s)
+                    phi.weighted_hessian(points.zeta[at, point], mu, H_s)
                 else:
                     phi_zz = empty(phi.n_hessian)
-                    phi.hessian(points.zeta[kept_at(integrator, k), point], phi_zz)
+                    phi.hessian(points.zeta[at, point], phi_zz)
                     for e in range(phi.n_hessian):
                         H_s[phi.hessian_at[e, 1]] += mu[phi.hessian_at[e, 0]] * phi_zz[e]
                     if passes.reflects:
@@ -169,18 +170,14 @@ def trace_pass(integrator: Integrator, passes: Passes) -> None:
                     add(d_s, rk_a(integrator, s, j), slopes[j])
                 slope = zeros(integrator.nx)
                 if phi.by_direction:
-                    phi.traces(points.zeta[kept_at(integrator, k), point], M_s, slope)
+                    phi.traces(points.zeta[k, point], M_s, slope)
                 for e in range(0 if phi.by_direction else phi.n_hessian):
                     slope[phi.hessian_at[e, 0]] += passes.phi_zz[k, point, e] * M_s[phi.hessian_at[e, 1]]
                 for e in range(phi.n_jacobian):
                     if phi.jacobian_at[e, 1] < integrator.nx:
-                        slope[phi.jacobian_at[e, 0]] += (
-                            points.phi_z[kept_at(integrator, k), point, e] * d_s[phi.jacobian_at[e, 1]]
-                        )
+                        slope[phi.jacobian_at[e, 0]] += points.phi_z[k, point, e] * d_s[phi.jacobian_at[e, 1]]
                 if integrator.implicit:
-                    solve_sparse(
-                        integrator.newton, points.factors[kept_at(integrator, k), point], slope, False
-                    )
+                    solve_sparse(integrator.newton, points.factors[k, point], slope, False)
                     add(d_s, rk_a(integrator, s, s), slope)
                 copy(slopes[s], slope)
                 for c in range(integrator.n_bending):
@@ -205,6 +202,7 @@ def pull_sensitivity(integrator: Integrator, out: Array, phi_z: Array, K_bar: Ar
 def carry_back(integrator: Integrator, passes: Passes, k: int, substep: int, J_bar: Array, KS: Array) -> None:
     """J̄ through one substep. `KS` gets K̄_s S_sᵀ at the bent entries."""
     points, phi = integrator.points, integrator.dynamics
+    at = kept_at(integrator, k)
     S_bars = empty(integrator.rk_stages, integrator.nx, integrator.n_reach)
     for s in reversed(rolled(integrator.rk_stages)):
         point = substep * integrator.rk_stages + s
@@ -213,11 +211,11 @@ def carry_back(integrator: Integrator, passes: Passes, k: int, substep: int, J_b
         if integrator.implicit:
             for c in range(integrator.n_carried if passes.reflects else 0):
                 add(K_bar[phi.curved[c]], 2.0 * rk_a(integrator, s, s), HSM[c])
-            solve_sparse(integrator.newton, points.factors[kept_at(integrator, k), point], K_bar, True)
+            solve_sparse(integrator.newton, points.factors[at, point], K_bar, True)
         for e in unrolled(phi.n_bent):
             KS[s, e] = times_sensitivity(integrator, k, point, K_bar[phi.bent_at[e, 0]], phi.bent_at[e, 1])
         if point > 0:
-            pull_sensitivity(integrator, S_bars[s], points.phi_z[kept_at(integrator, k), point], K_bar)
+            pull_sensitivity(integrator, S_bars[s], points.phi_z[at, point], K_bar)
             for c in range(integrator.n_carried if passes.reflects else 0):
                 add(S_bars[s, phi.curved[c]], 2.0, HSM[c])
     if substep > 0:
@@ -230,26 +228,25 @@ def point_adjoint(integrator: Integrator, passes: Passes, k: int, point: int, KS
     """Σ_i ∇²φ_i S_s K̄_s[i]ᵀ + H_s (d_s, 0) + ∇_ζ tr(M_s H_s): all of ζ̄_s but φ_ζᵀ k̄_s."""
     points = integrator.points
     phi = integrator.dynamics
+    at = kept_at(integrator, k)
     if passes.reflects:
         for e in range(phi.n_bent):
             if phi.bent_at[e, 1] < integrator.n_bending:
                 KS[e] += passes.mu[k, point, phi.bent_at[e, 0]] * passes.d[k, point, phi.bent_at[e, 1]]
     zeta_bar = zeros(integrator.nz)
     if phi.by_direction:
-        phi.jacobian_gradient(points.zeta[kept_at(integrator, k), point], KS, zeta_bar)
+        phi.jacobian_gradient(points.zeta[at, point], KS, zeta_bar)
     else:
         phi_zz = passes.phi_zz[k, point] if passes.reflects else empty(phi.n_hessian)
         if not passes.reflects:
-            phi.hessian(points.zeta[kept_at(integrator, k), point], phi_zz)
+            phi.hessian(points.zeta[at, point], phi_zz)
         for e in unrolled(phi.n_hessian):
             a, b = phi.pair_at[phi.hessian_at[e, 1], 0], phi.pair_at[phi.hessian_at[e, 1], 1]
             zeta_bar[phi.curved[a]] += phi_zz[e] * KS[phi.bends_at[e, 1]]
             if a != b:
                 zeta_bar[phi.curved[b]] += phi_zz[e] * KS[phi.bends_at[e, 0]]
     if passes.reflects:
-        phi.third(
-            points.zeta[kept_at(integrator, k), point], passes.mu[k, point], passes.M_s[k, point], zeta_bar
-        )
+        phi.third(points.zeta[at, point], passes.mu[k, point], passes.M_s[k, point], zeta_bar)
     return zeta_bar
 
 
@@ -267,6 +264,7 @@ def reverse_pass(parameters: Parameters, integrator: Integrator, passes: Passes)
             for substep in reversed(rolled(kept_substeps(integrator))):
                 carry_back(integrator, passes, k, substep, J_bar, passes.KS[k, substep * count :])
     for k in lanes(first, stop):
+        at = kept_at(integrator, k)
         if integrator.retraces:
             retrace(parameters, integrator, k)
         J_bar = empty(0) if integrator.large else for_first_sample(integrator, k, passes.J_bar[k])
@@ -282,10 +280,8 @@ def reverse_pass(parameters: Parameters, integrator: Integrator, passes: Passes)
                 zeta_bar = point_adjoint(integrator, passes, k, point, KS[s])
                 if integrator.implicit:
                     add(k_bar, rk_a(integrator, s, s), zeta_bar[: integrator.nx])
-                    solve_sparse(
-                        integrator.newton, points.factors[kept_at(integrator, k), point], k_bar, True
-                    )
-                add_jacobian_transposed(phi, zeta_bar, points.phi_z[kept_at(integrator, k), point], k_bar)
+                    solve_sparse(integrator.newton, points.factors[at, point], k_bar, True)
+                add_jacobian_transposed(phi, zeta_bar, points.phi_z[at, point], k_bar)
                 copy(zeta_bars[s], zeta_bar[: integrator.nx])
                 add(z_bar, 1.0, zeta_bar)
         add(passes.g[k], 1.0, z_bar)
