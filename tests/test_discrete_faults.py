@@ -7,9 +7,9 @@ import os
 
 import numpy as np
 import pytest
+from allocations import peak_bytes, result_in_a_new_process
 from compilers import require
 from exported import Exported
-from test_real_time import peak_bytes
 
 import srmpc_nb as sr
 from bench.peers.highs import ends_of, level_at
@@ -187,7 +187,7 @@ def test_a_restart_from_a_file_goes_on_alike(answered, tmp_path):
     assert runs[0].u == pytest.approx(runs[1].u, abs=1e-6)
 
 
-def test_a_step_allocates_nothing():
+def step_peaks():
     controller, out = copy.copy(started("dual")), np.empty(3)
     readings = list(sr.simulate(copy.copy(controller), 100).y)
 
@@ -198,4 +198,9 @@ def test_a_step_allocates_nothing():
                 controller.feedback(y, out=out)
 
     run(True)
-    assert peak_bytes(lambda: run(True)) <= peak_bytes(lambda: run(False))
+    return peak_bytes(lambda: run(True)), peak_bytes(lambda: run(False))
+
+
+def test_a_step_allocates_nothing():
+    steps, empty_loop = result_in_a_new_process(step_peaks)
+    assert steps <= empty_loop

@@ -1,17 +1,14 @@
 """The fixed-size contract: buffers, budgets, no allocation and no compiling."""
 
-import json
 import mmap
-import os
-import subprocess
 import sys
-import tracemalloc
 from array import array
 from pathlib import Path
 
 import numba
 import numpy as np
 import pytest
+from allocations import in_a_new_process, peak_bytes
 from cases import BACK_ENDS, LAMP_START, REACTOR_START, noisy_everything, twisted_problem
 from numba.core import event
 
@@ -60,19 +57,6 @@ def stepper(kind, solver):
     return run, Status(int(np.bitwise_or.reduce(np.flatnonzero(seen))))
 
 
-def peak_bytes(function):
-    tracemalloc.start()
-    function()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak
-
-
-def in_a_new_process(script, **environment):
-    command, folder = [sys.executable, "-c", script], Path(__file__).parent
-    return json.loads(subprocess.check_output(command, cwd=folder, env=os.environ | environment))
-
-
 def python_peaks(kind, solver):
     run, flags = stepper(kind, solver)
     assert Status.MEASUREMENT_MISSING | Status.MEASUREMENT_REJECTED in flags
@@ -89,7 +73,6 @@ def python_peaks(kind, solver):
 @pytest.mark.parametrize("kind", ["reactor", "every feature", "dual", "window", "design", "no NumPy"])
 @pytest.mark.slow("design", "window")
 def test_python_allocates_nothing(kind):
-    """tracemalloc counts every thread, and the test runner has some of its own."""
     script = f"""
 import json
 from test_real_time import BACK_ENDS, python_peaks

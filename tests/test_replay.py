@@ -1,10 +1,11 @@
 """`replay` against a textbook filter, and the circle from a live loop through its CSV and back."""
 
-import tracemalloc
+import functools
 
 import matplotlib
 import numpy as np
 import pytest
+from allocations import peak_bytes, result_in_a_new_process
 from cases import LAMP_START, noisy_everything
 from logged import lags, pendulum, simulated
 from scipy import stats
@@ -139,21 +140,34 @@ def test_the_circle_from_a_live_loop_to_its_replay(lamp, tmp_path):
     )
 
 
-def test_a_full_recorder_keeps_the_latest_and_allocates_nothing(lamp):
-    controller, y, u = sr.Controller(lamp, *LAMP_START), np.zeros(1), np.zeros(2)
+def recorder_peaks():
+    controller, y, u = sr.Controller(sr.plants.lamp(), *LAMP_START), np.zeros(1), np.zeros(2)
     recorder, rounds = sr.Recorder(controller, 10), [None] * 500
-    with pytest.raises(RuntimeError, match="needs a sample"):
-        recorder.record()
-    peaks = []
-    for record in (recorder.record, recorder.record, lambda: np.zeros(50)):
-        tracemalloc.start()
+
+    def loop(record):
         for _ in rounds:
             controller.prepare()
             controller.feedback(y, out=u)
             record()
-        peaks.append(tracemalloc.get_traced_memory()[1])
-        tracemalloc.stop()
-    assert peaks[1] < 100 < peaks[2]
+
+    records = recorder.record, recorder.record, lambda: np.zeros(50)
+    return [peak_bytes(functools.partial(loop, record)) for record in records]
+
+
+def test_a_full_recorder_allocates_nothing():
+    _, recording, allocating = result_in_a_new_process(recorder_peaks)
+    assert recording < 100 < allocating
+
+
+def test_a_full_recorder_keeps_the_latest(lamp):
+    controller = sr.Controller(lamp, *LAMP_START)
+    recorder = sr.Recorder(controller, 10)
+    with pytest.raises(RuntimeError, match="needs a sample"):
+        recorder.record()
+    for _ in range(1000):
+        controller.prepare()
+        controller.feedback([0.0])
+        recorder.record()
     with pytest.warns(UserWarning, match="lacks the first 990 samples"):
         assert len(recorder.run().u) == 10
 

@@ -3,10 +3,10 @@
 import copy
 import functools
 import pickle
-import tracemalloc
 
 import numpy as np
 import pytest
+from allocations import peak_bytes, result_in_a_new_process
 from cases import everything_on, linear_problem
 from test_tracking import biased
 
@@ -44,24 +44,35 @@ def settings_of(controller):
     return [getattr(problem, name) for name in names], dict(problem.forecast), problem.model.params, limits
 
 
+def setter_peaks():
+    rounds, peaks = [None] * 200, []
+
+    def loop(function):
+        for _ in rounds:
+            function()
+
+    for setter, changes in CHANGES:
+        arguments = ", ".join(f"{key}={key}" for key in changes)
+        call = eval(f"lambda: controller.{setter}({arguments})", changes | {"controller": running()})
+        peaks.append([peak_bytes(functools.partial(loop, each)) for each in (call, lambda: None, call)])
+    return peaks
+
+
+def test_setters_allocate_nothing_for_arrays():
+    peaks = result_in_a_new_process(setter_peaks)
+    for (setter, _), (_, empty_loop, setting) in zip(CHANGES, peaks, strict=True):
+        assert setting <= empty_loop, setter
+
+
 @pytest.mark.parametrize(("setter", "changes"), CHANGES)
-def test_arrays_do_what_lists_do_and_allocate_nothing(setter, changes):
+def test_arrays_do_what_lists_do(setter, changes):
     quick, slow = running(), running()
     getattr(slow, setter)(
         **{k: v if k == "name" else np.array(v, ndmin=1).tolist() for k, v in changes.items()}
     )
     given = copy.deepcopy(changes)
-    call = eval(
-        f"lambda: quick.{setter}({', '.join(f'{key}={key}' for key in given)})", given | {"quick": quick}
-    )
-    peaks, rounds = [], [None] * 200
-    for function in (call, lambda: None, call):
-        tracemalloc.start()
-        for _ in rounds:
-            function()
-        peaks.append(tracemalloc.get_traced_memory()[1])
-        tracemalloc.stop()
-    assert peaks[2] <= peaks[1]
+    for _ in range(3):  # the first call prepares the quick way
+        getattr(quick, setter)(**given)
     for value in given.values():
         if isinstance(value, np.ndarray):
             value[...] = np.nan  # the controller has its own copy

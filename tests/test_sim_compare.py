@@ -11,6 +11,7 @@ from concurrent.futures import Executor, Future, ThreadPoolExecutor
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from allocations import held_bytes, result_in_a_new_process
 from cases import scalar_model
 from distributed import Client, LocalCluster
 from scipy import stats
@@ -188,22 +189,29 @@ print(json.dumps({{name: costs.tolist() for name, costs in result.costs.items()}
     assert "10/10" in done.stderr  # the progress bar
 
 
-@pytest.mark.slow
-def test_few_calls_wait_and_no_run_is_kept(controllers):
-    def peak_bytes(seeds):
-        executor = LazyExecutor()
-        tracemalloc.start()
-        try:
-            sr.compare(controllers, 200, seeds=seeds, workers=1, executor=executor, progress=False)
-            return tracemalloc.get_traced_memory()[1], executor.most
-        finally:
-            tracemalloc.stop()
+def memory_of_a_campaign():
+    """The bytes held after 8 runs and after 48, and the most calls that waited."""
+    controllers, held = lamp_controllers(sr.plants.lamp()), []
 
-    peak_bytes(1)
-    (few, _), (many, waiting) = peak_bytes(4), peak_bytes(24)
+    class Weighing(LazyExecutor):
+        def submit(self, *call):
+            if self.done in (8, 48):
+                held.append(held_bytes())
+            return super().submit(*call)
+
+    executor = Weighing()
+    sr.compare(controllers, 200, seeds=1, workers=1, progress=False)  # imports and compiles, untraced
+    tracemalloc.start()
+    sr.compare(controllers, 200, seeds=30, workers=1, executor=executor, progress=False)
+    return *held, executor.most
+
+
+@pytest.mark.slow
+def test_few_calls_wait_and_no_run_is_kept():
+    early, late, waiting = result_in_a_new_process(memory_of_a_campaign)
     assert waiting == 4
-    # Keeping even one column of each extra run would take this much.
-    assert many - few < 2 * 20 * 200 * 8
+    column = 200 * 8
+    assert late - early < 40 * column / 4
 
 
 def test_a_failure_is_raised_and_cancels_what_waits(controllers):
