@@ -8,13 +8,14 @@ With no TEST file, the last 30% of the rows are the test. The rows are taken to 
 
 import argparse
 import importlib.util
-import tracemalloc
+from functools import partial
 from time import perf_counter
 
 import numpy as np
 from scipy.signal import lfilter
 
 import srmpc_nb as sr
+from bench.memory import peak_bytes
 from srmpc_nb.sim.tables import format_table
 
 WARMUP = 50
@@ -58,10 +59,7 @@ def growth():
     costs = []
     for log in map(synthetic, (10_000, 100_000, 1_000_000)):
         seconds = timed(sr.identify, log)[1]
-        tracemalloc.start()
-        sr.identify(log)
-        costs.append((seconds, tracemalloc.get_traced_memory()[1] / 2**20))
-        tracemalloc.stop()
+        costs.append((seconds, peak_bytes(partial(sr.identify, log)) / 2**20))
         print(f"{len(log):>9,} rows: {costs[-1][0]:.2f} s, {costs[-1][1]:.0f} MiB")
     time, memory = np.max(np.divide(costs[1:], costs[:-1]), axis=0)
     print(f"Ten times the rows take at most {time:.1f} times the time and {memory:.1f} times the memory.")

@@ -5,13 +5,13 @@ import functools
 import statistics
 import tempfile
 import time
-import tracemalloc
 from pathlib import Path
 
 import numpy as np
 from scipy.optimize import least_squares
 
 import srmpc_nb as sr
+from bench.memory import peak_bytes
 
 BOARD, X0 = sr.plants.tclab_fitted(), [21.0] * 4
 GUESS = BOARD.replace(model=BOARD.model.with_params({k: 1.5 * v for k, v in BOARD.model.params.items()}))
@@ -23,14 +23,6 @@ def seconds(call):
     start = time.process_time()
     call()
     return time.process_time() - start
-
-
-def peak_bytes(call):
-    tracemalloc.start()
-    call()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak
 
 
 def step_test(rows):

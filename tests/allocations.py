@@ -6,25 +6,16 @@ import os
 import subprocess
 import sys
 import tracemalloc
-from pathlib import Path
 
 
 def in_a_new_process(script, **environment):
-    command, folder = [sys.executable, "-c", script], Path(__file__).parent
-    return json.loads(subprocess.check_output(command, cwd=folder, env=os.environ | environment))
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)} | environment
+    return json.loads(subprocess.check_output([sys.executable, "-c", script], env=environment))
 
 
 def result_in_a_new_process(function):
     module, name = function.__module__, function.__name__
     return in_a_new_process(f"import json, {module}; print(json.dumps({module}.{name}()))")
-
-
-def peak_bytes(function):
-    tracemalloc.start()
-    function()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak
 
 
 def held_bytes():

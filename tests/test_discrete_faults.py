@@ -7,11 +7,12 @@ import os
 
 import numpy as np
 import pytest
-from allocations import peak_bytes, result_in_a_new_process
+from allocations import result_in_a_new_process
 from compilers import require
 from exported import Exported
 
 import srmpc_nb as sr
+from bench.memory import peak_bytes
 from bench.peers.highs import ends_of, level_at
 from bench.schedules import pump
 

@@ -8,11 +8,12 @@ from pathlib import Path
 import numba
 import numpy as np
 import pytest
-from allocations import in_a_new_process, peak_bytes
+from allocations import in_a_new_process
 from cases import BACK_ENDS, LAMP_START, REACTOR_START, noisy_everything, twisted_problem
 from numba.core import event
 
 import srmpc_nb as sr
+from bench.memory import peak_bytes
 from srmpc_nb import Status
 
 

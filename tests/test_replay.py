@@ -5,13 +5,14 @@ import functools
 import matplotlib
 import numpy as np
 import pytest
-from allocations import peak_bytes, result_in_a_new_process
+from allocations import result_in_a_new_process
 from cases import LAMP_START, noisy_everything
 from logged import lags, pendulum, simulated
 from scipy import stats
 from scipy.integrate import solve_ivp
 
 import srmpc_nb as sr
+from bench.memory import peak_bytes
 
 matplotlib.use("Agg")
 

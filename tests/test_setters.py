@@ -6,11 +6,12 @@ import pickle
 
 import numpy as np
 import pytest
-from allocations import peak_bytes, result_in_a_new_process
+from allocations import result_in_a_new_process
 from cases import everything_on, linear_problem
 from test_tracking import biased
 
 import srmpc_nb as sr
+from bench.memory import peak_bytes
 
 ROWS = np.linspace([0.1, -0.2], [0.5, 0.3], 7)
 CHANGES = [
@@ -71,7 +72,7 @@ def test_arrays_do_what_lists_do(setter, changes):
         **{k: v if k == "name" else np.array(v, ndmin=1).tolist() for k, v in changes.items()}
     )
     given = copy.deepcopy(changes)
-    for _ in range(3):  # the first call prepares the quick way
+    for _ in range(3):  # previews alternate between two tables
         getattr(quick, setter)(**given)
     for value in given.values():
         if isinstance(value, np.ndarray):
